@@ -1,0 +1,1 @@
+"""The Hydra command line: one small module per task."""

@@ -1,0 +1,1 @@
+"""Traces, and the files that they come from and go to."""

@@ -1,0 +1,166 @@
+"""Putting a log, its users and its initial links together as a Trace."""
+
+from dataclasses import replace
+from fractions import Fraction
+
+import numpy as np
+import polars as pl
+
+from coevolve_torch.data.cleaning import settle_kinds, time_order, usable_edges, usable_events
+from coevolve_torch.data.kinds import FOLLOW, JOIN, RETWEET
+from coevolve_torch.data.links import tie_ranks
+from coevolve_torch.data.log import FAULTS, Log, Tally
+from coevolve_torch.data.side_tables import Listing
+from coevolve_torch.data.times import Stamps
+from coevolve_torch.data.trace import Attributes, Trace, check_window, locate_ids
+from coevolve_torch.support.arrays import Array, pair_key, position_in
+from coevolve_torch.support.errors import CoevolveError
+
+_FEW_ROWS = 20
+
+
+def assemble(
+    log: Log,
+    users: Listing | None,
+    links: Listing | None,
+    window: tuple[Fraction | None, Fraction | None],
+    tally: Tally,
+    *,
+    interactions: bool = False,
+) -> Trace:
+    ids = _all_ids(log, users, links)
+    to_user = locate_ids(log.ids, ids)
+    user, source = to_user[log.user], to_user[log.source]
+    kind = settle_kinds(log.kind, user, source, log.place, tally)
+    edges, edge_attributes = np.empty((0, 2), np.int32), None
+    if links is not None:
+        edges = locate_ids(links.ids, ids)[links.members]
+        joins = np.bincount(user[kind == JOIN], minlength=len(ids)) > 0
+        kept = usable_edges(edges, joins, lambda row: f"{links.table.name}, {links.table.place(row)}", tally)
+        edges = edges[kept]
+        if links.extras.width:
+            edge_attributes = Attributes(np.arange(len(edges)), links.extras.filter(kept), links.table.name)
+
+    stamps, rows = log.stamps, time_order(log.stamps.values, kind, user, source, tally)
+    if rows is not None:
+        stamps, kind, user, source = stamps[rows], kind[rows], user[rows], source[rows]
+    span = _span(log, stamps, window)
+    keep = usable_events(
+        tie_ranks(stamps.values),
+        *(kind, user, source, edges, len(ids)),
+        lambda row: log.place(row if rows is None else int(rows[row])),
+        tally,
+    )
+    _refuse_mostly_faults(log, int(keep.sum()), tally)
+    last = stamps.count_before(span[1], inclusive=True)
+    tally.add("after_end", int(keep[last:].sum()))
+    keep[last:] = False
+    user_attributes = None
+    if users is not None and users.extras.width:
+        owner = locate_ids(users.ids, ids)[users.members[:, 0]]
+        user_attributes = Attributes(owner, users.extras, users.table.name, users.since)
+    trace = Trace(ids, stamps, kind, user, source, edges, span, Fraction(1), None, user_attributes, edge_attributes)
+    if log.parent is not None:
+        trace = replace(trace, parent=log.parent if rows is None else _renumbered(log.parent, rows))
+    if not keep.all():
+        trace = take_events(trace, np.flatnonzero(keep))
+    if interactions:
+        tally.notes.append("Read as interactions: each is a retweet, and a pair's first is also a follow.")
+        trace = _with_first_contacts_as_follows(trace)
+    return trace
+
+
+def _all_ids(log: Log, users: Listing | None, links: Listing | None) -> pl.Series:
+    """The listed users in their order, then the others in one that row order cannot change."""
+    seen = pl.concat([log.ids] if links is None else [log.ids, links.ids]).unique().to_frame("id")
+    ids = seen.sort(pl.col("id").str.len_bytes(), "id").to_series()
+    if users is not None:
+        ids = pl.concat([users.ids.gather(users.members[:, 0]), ids]).unique(maintain_order=True)
+    return ids.alias("user").rechunk()
+
+
+def _span(log: Log, stamps: Stamps, window: tuple[Fraction | None, Fraction | None]) -> tuple[Fraction, Fraction]:
+    start, end = (None if instant is None else stamps.snap(instant) for instant in window)
+    if not len(stamps.values) and (start is None or end is None):
+        raise CoevolveError(f"{log.name} has no events. Check the file, or set data.start and data.end.")
+    span = stamps.exact(0) if start is None else start, stamps.exact(-1) if end is None else end
+    check_window(*span)
+    return span
+
+
+def _refuse_mostly_faults(log: Log, kept: int, tally: Tally) -> None:
+    faults = {w: n for w, n in tally.counts.items() if w in FAULTS and w not in ("bad_initial_links", "broken_lines")}
+    if sum(faults.values()) > kept and (sum(faults.values()) >= _FEW_ROWS or not kept):
+        found = "; ".join(f"{count:,} {FAULTS[what]}" for what, count in faults.items())
+        raise CoevolveError(
+            f"{log.name}: most events are unusable ({found}; {kept:,} usable). Check that user and source are the "
+            "right columns, and that data.edges holds only the links from before the first event."
+        )
+
+
+def _renumbered(parent: Array, rows: Array) -> Array:
+    position = np.full(len(parent) + 1, -1, np.int32)
+    position[rows] = np.arange(len(rows))
+    return position[parent[rows]]
+
+
+def take_events(trace: Trace, rows: Array) -> Trace:
+    return replace(
+        trace,
+        stamps=trace.stamps[rows],
+        kind=trace.kind[rows],
+        user=trace.user[rows],
+        source=trace.source[rows],
+        parent=None if trace.parent is None else _renumbered(trace.parent, rows),
+    )
+
+
+def _with_first_contacts_as_follows(trace: Trace) -> Trace:
+    contacts = np.flatnonzero(trace.kind == RETWEET)
+    pairs, first = np.unique(pair_key(trace.user[contacts], trace.source[contacts]), return_index=True)
+    new = position_in(np.sort(pair_key(*trace.edges.T)), pairs) < 0
+    return _with_copies(trace, contacts[first[new]], FOLLOW)
+
+
+def _with_copies(trace: Trace, rows: Array, kind: int, user: Array | None = None) -> Trace:
+    """Add an event of this kind at the time of each row: for the row's pair, or for `user` alone."""
+    copied = take_events(replace(trace, parent=None), np.concatenate([np.arange(len(trace)), rows]))
+    kinds, users, sources = copied.kind.copy(), copied.user.copy(), copied.source.copy()
+    kinds[len(trace) :] = kind
+    if user is not None:
+        users[len(trace) :] = sources[len(trace) :] = user
+    order = time_order(copied.stamps.values, kinds, users, sources, Tally())
+    copied = replace(copied, kind=kinds, user=users, source=sources)
+    return copied if order is None else take_events(copied, order)
+
+
+def with_arrivals(trace: Trace) -> Trace:
+    """Make each user's first appearance her join, unless she has a join or an initial link."""
+    first = np.full(len(trace.ids), len(trace))
+    for column in (trace.user, trace.source):
+        np.minimum.at(first, column, np.arange(len(trace)))
+    first[trace.edges.ravel()] = first[trace.user[trace.kind == JOIN]] = len(trace)
+    arriving = np.flatnonzero(first < len(trace))
+    return _with_copies(trace, first[arriving], JOIN, arriving)
+
+
+def with_users(trace: Trace, chosen: Array, tally: Tally) -> Trace:
+    """The chosen users alone, with the events and links that have both ends among them."""
+    position = np.where(chosen, np.cumsum(chosen) - 1, -1).astype(np.int32)
+    events, links = chosen[trace.user] & chosen[trace.source], chosen[trace.edges].all(axis=1)
+    tally.add("filtered_events", int((~events).sum()))
+    tally.add("filtered_links", int((~links).sum()))
+    trace = take_events(trace, np.flatnonzero(events))
+    of_users, of_links = trace.user_attributes, trace.edge_attributes
+    if of_users is not None:
+        rows = np.flatnonzero(chosen[of_users.owner])
+        of_users = of_users.take(rows, position[of_users.owner[rows]])
+    return replace(
+        trace,
+        ids=trace.ids.filter(chosen),
+        user=position[trace.user],
+        source=position[trace.source],
+        edges=position[trace.edges[links]],
+        user_attributes=of_users,
+        edge_attributes=of_links and of_links.take(np.flatnonzero(links), np.arange(links.sum())),
+    )

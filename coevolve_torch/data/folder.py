@@ -1,0 +1,105 @@
+"""A trace as a folder: events, edges and users tables, with trace.json for its version and window."""
+
+from dataclasses import replace
+from fractions import Fraction
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from coevolve_torch.data.cells import escape_formulas, try_numbers
+from coevolve_torch.data.formats import EVENT_COLUMNS
+from coevolve_torch.data.log import Log, log_from_table
+from coevolve_torch.data.side_tables import Listing, listing_of
+from coevolve_torch.data.sources import Reading, load_table
+from coevolve_torch.data.table import Table
+from coevolve_torch.data.times import Stamps, parse_times
+from coevolve_torch.data.trace import Trace
+from coevolve_torch.support.errors import CoevolveError, check_choice, check_version
+from coevolve_torch.support.files import PathLike, atomic, read_json, write_json
+
+FORMAT_VERSION = 1
+TABLE_FORMS = ("csv", "parquet")
+
+
+def write_table(frame: pl.DataFrame, path: Path) -> None:
+    """Write CSV or Parquet, by the path's suffix. No cell of a CSV runs as a formula."""
+    with atomic(path) as scratch, scratch.open("wb") as file:
+        try:
+            if path.suffix == ".parquet":
+                frame.write_parquet(file)
+            else:
+                names = escape_formulas(pl.Series(frame.columns))
+                inert = [escape_formulas(column) if column.dtype == pl.String else column for column in frame]
+                pl.DataFrame(dict(zip(names, inert, strict=True))).write_csv(file)
+        except pl.exceptions.ComputeError as error:
+            raise OSError(str(error)) from None
+
+
+def write_trace(trace: Trace, folder: PathLike, *, format: str = "csv", overwrite: bool = False) -> None:
+    """Write a folder that `read_trace` reads back as the same trace."""
+    check_choice("format", format, TABLE_FORMS)
+    folder = Path(folder).expanduser()
+    if not overwrite and any((folder / name).exists() for name in ("trace.json", f"events.{format}")):
+        raise CoevolveError(f"{folder} holds a trace already. Choose another folder, or pass overwrite=True.")
+    edges = pl.DataFrame({"user": trace.ids.gather(trace.edges[:, 0]), "source": trace.ids.gather(trace.edges[:, 1])})
+    if trace.edge_attributes is not None:
+        edges = edges.hstack(trace.edge_attributes.columns)
+    for name, frame in (("events", trace.to_polars()), ("edges", edges), ("users", _users_frame(trace))):
+        write_table(frame, folder / f"{name}.{format}")
+    description = {
+        "format_version": FORMAT_VERSION,
+        "tables": format,
+        "start": trace.start,
+        "end": trace.end,
+        "exact": {"start": str(trace.span[0]), "end": str(trace.span[1]), "time_unit": str(trace.unit)},
+        "float_times": trace.stamps.values.dtype.kind == "f",
+        "dated": trace.stamps.dated,
+        "counts": dict(trace.counts),
+        "notes": trace.notes,
+        "stop_reason": trace.stop_reason,
+    }
+    write_json(folder / "trace.json", description)
+
+
+def _users_frame(trace: Trace) -> pl.DataFrame:
+    everyone = pl.DataFrame({"user": trace.ids})
+    known = trace.user_attributes
+    if known is None:
+        return everyone
+    rows = pl.DataFrame({"user": trace.ids.gather(known.owner)}).hstack(known.columns)
+    if known.since is not None:
+        rows = rows.with_columns(known.since.column())
+    frame = everyone.join(rows, on="user", how="left", maintain_order="left_right")
+    return frame if known.since is None else frame.with_columns(pl.col("time").fill_null(strategy="min"))
+
+
+def read_folder(folder: Path, reading: Reading) -> tuple[Log, Listing, Listing, dict[str, Any]]:
+    """The log, users, links and description of a folder that `write_trace` wrote."""
+    description = read_json(folder / "trace.json")
+    check_version(folder / "trace.json", description.get("format_version"), FORMAT_VERSION)
+    try:
+        check_choice(f"{folder / 'trace.json'}: tables", form := description["tables"], TABLE_FORMS)
+        description["exact"] = {key: Fraction(description["exact"][key]) for key in ("start", "end", "time_unit")}
+        description["counts"] = {str(what): int(count) for what, count in description["counts"].items()}
+        description["notes"] = [str(note) for note in description["notes"]]
+        floats, dated = description["float_times"], bool(description["dated"])
+    except (KeyError, TypeError, ValueError, AttributeError, ZeroDivisionError):
+        raise CoevolveError(f"{folder / 'trace.json'} is damaged. Name the tables themselves in its place.") from None
+
+    def table(name: str, keys: tuple[str, ...]) -> Table:
+        loaded = load_table(folder / f"{name}.{form}", name, keys, Reading(), verbatim=True)
+        return loaded.named(keys, (), {})
+
+    events = table("events", EVENT_COLUMNS)
+    times = try_numbers(events, "time") if floats else None
+    exact = parse_times(events if times is None else events.with_frame(times.to_frame("time")))
+    log = log_from_table(events, Stamps(exact.values, exact.tick, dated))
+    if "parent" in events.frame.columns:
+        parent = try_numbers(events, "parent")
+        bad = ~parent.is_between(-1, len(parent) - 1).fill_null(False)
+        events.refuse_first(bad, parent, "the parent {} is no row of this table. Remove the parent column.")
+        log = replace(log, parent=parent.to_numpy().astype(np.int32))
+    users = listing_of(table("users", ("user",)), ("user",), reading)
+    return log, users, listing_of(table("edges", ("user", "source")), ("user", "source"), reading), description

@@ -1,0 +1,212 @@
+"""The trace: validated, time-sorted events with their users, initial links and window."""
+
+import html
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from fractions import Fraction
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from coevolve_torch.data.kinds import KINDS
+from coevolve_torch.data.links import Presence, Spells, find_presence, find_spells, tie_ranks
+from coevolve_torch.data.log import ADJUSTMENTS, FAULTS
+from coevolve_torch.data.times import Stamps, parse_instant, plain_time
+from coevolve_torch.support.arrays import Array
+from coevolve_torch.support.errors import CoevolveError
+
+
+@dataclass(frozen=True)
+class Attributes:
+    """Feature columns. Row i describes user or initial link `owner[i]`, from `since[i]` on if there are times."""
+
+    owner: Array
+    columns: pl.DataFrame
+    origin: str
+    since: Stamps | None = None
+
+    def take(self, rows: Array, owner: Array) -> "Attributes":
+        return Attributes(owner, self.columns[rows], self.origin, None if self.since is None else self.since[rows])
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Trace:
+    """An immutable event log. Make one with `read_trace` or `simulate`.
+
+    `time`, `kind`, `user` and `source` have shape (events,), history included; `edges` has shape (links, 2), as
+    (user, source). Users are positions in `users`. `time` counts units of the rates from the earlier of the first
+    event and the window's start. A simulated trace has each event's `parent` (-1 for none) and a `stop_reason`.
+    """
+
+    ids: pl.Series
+    stamps: Stamps
+    kind: Array
+    user: Array
+    source: Array
+    edges: Array
+    span: tuple[Fraction, Fraction]
+    unit: Fraction = Fraction(1)
+    parent: Array | None = None
+    user_attributes: Attributes | None = None
+    edge_attributes: Attributes | None = None
+    counts: Mapping[str, int] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
+    stop_reason: str | None = None
+
+    def __post_init__(self) -> None:
+        for name in ("kind", "user", "source", "edges"):
+            object.__setattr__(self, name, _frozen(getattr(self, name)))
+
+    def __len__(self) -> int:
+        return len(self.kind)
+
+    @property
+    def users(self) -> list[str]:
+        return self.ids.to_list()
+
+    @property
+    def start(self) -> float:
+        """The window's start, on the clock of the input."""
+        return plain_time(self.span[0])
+
+    @property
+    def end(self) -> float:
+        return plain_time(self.span[1])
+
+    @cached_property
+    def origin(self) -> Fraction:
+        return min(self.span[0], self.stamps.exact(0)) if len(self) else self.span[0]
+
+    @cached_property
+    def time(self) -> Array:
+        return _frozen(self.stamps.offsets(self.origin, self.unit))
+
+    @cached_property
+    def rank(self) -> Array:
+        """How many events are strictly earlier than each. Ties are decided here, never by `time`."""
+        return tie_ranks(self.stamps.values)
+
+    @cached_property
+    def bounds(self) -> tuple[float, float]:
+        """The window on the scale of `time`."""
+        return self.offset(self.span[0]), self.offset(self.span[1])
+
+    @property
+    def duration(self) -> float:
+        return self.bounds[1] - self.bounds[0]
+
+    @cached_property
+    def history(self) -> int:
+        """How many events come before the window."""
+        return self.stamps.count_before(self.span[0])
+
+    @cached_property
+    def presence(self) -> Presence:
+        return find_presence(self.time, self.rank, self.kind, self.user, len(self.ids))
+
+    @cached_property
+    def spells(self) -> Spells:
+        return find_spells(self.time, self.rank, self.kind, self.user, self.source, self.edges, self.presence)
+
+    def offset(self, instant: Fraction) -> float:
+        """An instant on the scale of `time`, rounded just as an event at that instant is."""
+        row = self.stamps.count_before(instant)
+        if row < len(self) and self.stamps.exact(row) == instant:
+            return float(self.time[row])
+        return float((instant - self.origin) / self.unit)
+
+    def instant(self, value: Any, name: str = "time") -> Fraction:
+        return self.stamps.snap(parse_instant(value, name))
+
+    def positions(self, ids: Iterable[Any]) -> Array:
+        """Each id's position in `users`; an unknown one is refused."""
+        wanted = pl.Series([str(one) for one in ids], dtype=pl.String)
+        found = locate_ids(wanted, self.ids)
+        if (found < 0).any():
+            raise CoevolveError(
+                f"{wanted[int(np.argmax(found < 0))]!r} is not a user of this trace. Check the id, or list her in "
+                "the users table."
+            )
+        return found
+
+    def window(self, start: Any = None, end: Any = None) -> "Trace":
+        """The same trace with another window. Earlier events become history, and later ones are left out."""
+        first = self.span[0] if start is None else self.instant(start, "start")
+        last = self.span[1] if end is None else self.instant(end, "end")
+        check_window(first, last)
+        return self.head(self.stamps.count_before(last, inclusive=True), (first, last))
+
+    def head(self, events: int, span: tuple[Fraction, Fraction]) -> "Trace":
+        """The first events alone, in the given window."""
+        return replace(
+            self,
+            stamps=self.stamps[:events],
+            kind=self.kind[:events],
+            user=self.user[:events],
+            source=self.source[:events],
+            parent=None if self.parent is None else self.parent[:events],
+            span=span,
+        )
+
+    def including(self, ids: pl.Series) -> "Trace":
+        """The trace with these users too, the new ones idle and last."""
+        new = ids.filter(locate_ids(ids, self.ids) < 0)
+        return replace(self, ids=pl.concat([self.ids, new.alias(self.ids.name)])) if len(new) else self
+
+    def event_counts(self) -> dict[str, int]:
+        """Events in the window, by kind."""
+        return dict(zip(KINDS, np.bincount(self.kind[self.history :], minlength=len(KINDS)).tolist(), strict=True))
+
+    def to_polars(self) -> pl.DataFrame:
+        """Events as time, kind, user and source, with the input's own times and ids."""
+        columns = {
+            "time": self.stamps.column(),
+            "kind": pl.Series(KINDS).gather(self.kind),
+            "user": self.ids.gather(self.user),
+            "source": self.ids.gather(self.source),
+        }
+        return pl.DataFrame(columns if self.parent is None else {**columns, "parent": self.parent})
+
+    def to_pandas(self) -> Any:
+        return self.to_polars().to_pandas()
+
+    def __repr__(self) -> str:
+        events = ", ".join(f"{count:,} {kind}s" for kind, count in self.event_counts().items() if count)
+        lines = [
+            f"Trace of {len(self.ids):,} users from {self.start} to {self.end}: {events or 'no events'}",
+            f"  {len(self.edges):,} initial links; {self.history:,} earlier events as history",
+        ]
+        return "\n".join([*lines, *(f"  {remark}" for remark in self.remarks())])
+
+    def remarks(self) -> list[str]:
+        """What reading dropped, changed or assumed."""
+        wording = {**ADJUSTMENTS, **{what: f"{words}, dropped" for what, words in FAULTS.items()}}
+        return [*(f"{count:,} {wording.get(what, what)}" for what, count in self.counts.items()), *self.notes]
+
+    def _repr_html_(self) -> str:
+        return f"<pre>{html.escape(repr(self))}</pre>{self.head(5, self.span).to_polars()._repr_html_()}"
+
+
+def locate_ids(wanted: pl.Series, ids: pl.Series) -> Array:
+    """Each wanted id's position among distinct `ids`, or -1."""
+    if wanted is ids or wanted.equals(ids):
+        return np.arange(len(ids), dtype=np.int32)
+    known = pl.DataFrame({"id": ids, "position": np.arange(len(ids), dtype=np.int32)})
+    joined = pl.DataFrame({"id": wanted}).join(known, on="id", how="left", maintain_order="left")
+    return joined["position"].fill_null(-1).to_numpy(writable=True)
+
+
+def check_window(start: Fraction, end: Fraction) -> None:
+    if end < start:
+        raise CoevolveError(
+            f"The window is empty: it starts at {plain_time(start)} and ends at {plain_time(end)}. "
+            "Set data.start and data.end on the events' own clock."
+        )
+
+
+def _frozen(values: Array) -> Array:
+    view = values.view()
+    view.flags.writeable = False
+    return view

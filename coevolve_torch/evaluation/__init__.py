@@ -1,0 +1,1 @@
+"""Prediction, ranking, baselines, residuals and network statistics."""

@@ -1,0 +1,1 @@
+"""From a trace to intensities and masses: integer plans, then torch."""

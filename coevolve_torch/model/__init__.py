@@ -1,0 +1,1 @@
+"""The table of terms: signals, kernels, weights, and their stored form."""

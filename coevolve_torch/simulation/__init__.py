@@ -1,0 +1,1 @@
+"""The exact heap simulator, and forecasts built on it."""

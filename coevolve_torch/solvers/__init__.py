@@ -1,0 +1,1 @@
+"""Fitting: convex solvers, decay search, Adam, uncertainty, shards and checkpoints."""

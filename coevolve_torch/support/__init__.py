@@ -1,0 +1,1 @@
+"""Errors, compilation, threads and atomic files: what every layer needs."""

@@ -1,0 +1,44 @@
+"""Numba compilation with a cache on disk, and threads to run compiled code on."""
+
+import os
+import sys
+import threading
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeVar
+
+import numba
+
+Item = TypeVar("Item")
+Outcome = TypeVar("Outcome")
+_THREAD_NAME = "coevolve-worker"
+
+
+def compiled(function: Callable[..., Any], **options: Any) -> Any:
+    """Compile on first use. Numba caches beside the source or, in a read-only install, in the user's cache."""
+    options = {"nogil": True, "error_model": "numpy", **options}
+    try:
+        return numba.njit(cache=True, **options)(function)
+    except RuntimeError:  # no writable folder anywhere
+        return numba.njit(**options)(function)
+
+
+def inlined(function: Callable[..., Any]) -> Any:
+    """For helpers of hot loops, where a call would count references to every array passed."""
+    return compiled(function, inline="always")
+
+
+def thread_count() -> int:
+    """Follow torch's setting, so that one switch governs the whole library."""
+    torch = sys.modules.get("torch")
+    return int(torch.get_num_threads()) if torch else os.cpu_count() or 1
+
+
+def in_threads(work: Callable[[Item], Outcome], items: Iterable[Item]) -> list[Outcome]:
+    """Map in order. Callers cut the work by its size alone, so results do not depend on the thread count."""
+    items = list(items)
+    workers = min(thread_count(), len(items))
+    if workers < 2 or threading.current_thread().name.startswith(_THREAD_NAME):
+        return [work(item) for item in items]
+    with ThreadPoolExecutor(workers, thread_name_prefix=_THREAD_NAME) as pool:
+        return list(pool.map(work, items))
