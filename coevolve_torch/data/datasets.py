@@ -7,7 +7,6 @@ import os
 import pickle
 import urllib.request
 from dataclasses import replace
-from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -38,7 +37,7 @@ def github2013(folder: PathLike | None = None, **reading: Any) -> Trace:
     cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "coevolve_torch" / "github2013"
     home = cache if folder is None else Path(folder).expanduser()
     activity, earlier = (_unpickle(_fetch(home / name, checksum)) for name, checksum in _CHECKSUMS.items())
-    trace = read_trace(*_convert(activity[0], earlier), **reading)
+    trace = read_trace(*_convert(*activity, earlier), sorted(map(str, activity[0])), **reading)
     return replace(trace, stamps=replace(trace.stamps, dated=True), notes=(*trace.notes, _CREDIT))
 
 
@@ -73,15 +72,9 @@ def _unpickle(content: bytes) -> Any:
     return _PlainUnpickler(io.BytesIO(content)).load()
 
 
-def _seconds(created: Any) -> int:
-    if isinstance(created, str):
-        date = datetime.fromisoformat(created)
-        return int((date if date.tzinfo else date.replace(tzinfo=UTC)).timestamp())
-    return int(created)
-
-
-def _convert(activity: dict[Any, list[Any]], earlier: dict[Any, list[Any]]) -> tuple[list[Any], list[Any]]:
+def _convert(activity: dict[Any, Any], codes: dict[str, int], earlier: dict[Any, Any]) -> tuple[list[Any], list[Any]]:
     """Events and initial links, as rows."""
+    kinds = {codes.get(name): kind for name, kind in _KINDS.items()}
     links = {
         (str(user), str(record["login"]))
         for user, records in earlier.items()
@@ -91,7 +84,7 @@ def _convert(activity: dict[Any, list[Any]], earlier: dict[Any, list[Any]]) -> t
     rows = set()
     for user, records in activity.items():
         for record in records:
-            time, kind = _seconds(record["created_at"]), _KINDS.get(record["type"], "tweet")
+            time, kind = int(record["created_at"]), kinds.get(record["type"], "tweet")
             if time < _LAST_FOLLOW_RECORD and (kind == "tweet" or record["login"] != user):
                 rows.add((time, kind, str(user), str(user if kind == "tweet" else record["login"])))
     events, live = [], set(links)

@@ -120,6 +120,19 @@ class Trace:
     def instant(self, value: Any, name: str = "time") -> Fraction:
         return self.stamps.snap(parse_instant(value, name))
 
+    def locate(self, times: Array) -> tuple[Array, Array]:
+        """For numbers or dates on the input's clock: their offsets on the scale of `time`, and their ranks."""
+        if times.dtype.kind == "f" and not np.isfinite(times).all():
+            raise CoevolveError("A time is not finite. Give numbers or dates.")
+        if self.stamps.tick == 1 and times.dtype.kind in ("i", self.stamps.values.dtype.kind):
+            stamps = Stamps(times.astype(self.stamps.values.dtype))
+            offsets, ranks = stamps.offsets(self.origin, self.unit), np.searchsorted(self.stamps.values, stamps.values)
+        else:
+            instants = [self.instant(value) for value in times]
+            offsets = np.array([self.offset(instant) for instant in instants])
+            ranks = np.array([self.stamps.count_before(instant) for instant in instants])
+        return offsets, ranks.astype(np.int32)
+
     def positions(self, ids: Iterable[Any]) -> Array:
         """Each id's position in `users`; an unknown one is refused."""
         wanted = pl.Series([str(one) for one in ids], dtype=pl.String)

@@ -1,0 +1,109 @@
+"""Which pairs can have an event of a process, and when."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from coevolve_torch.data.kinds import PAIR_KINDS
+from coevolve_torch.data.trace import Trace
+from coevolve_torch.support.arrays import Array, expand_ranges, search_ranges
+
+
+class Intervals(NamedTuple):
+    user: Array
+    source: Array
+    begin: Array
+    end: Array
+
+    def where(self, chosen: Array) -> "Intervals":
+        return self if chosen.all() else Intervals(*(column[chosen] for column in self))
+
+
+class Risk:
+    """The pairs at risk within the window, restricted to the flagged `sources` and `users` if given.
+
+    Both must be present, except that a source who has left can still be retweeted. A tweet or a leave belongs to the
+    pair (u, u), and all joins to the one pair (0, 0).
+    """
+
+    def __init__(self, trace: Trace, process: str, sources: Array | None = None, users: Array | None = None) -> None:
+        self.trace, self.process = trace, process
+        everyone = np.ones(len(trace.ids), bool)
+        self.flags = {"user": everyone if users is None else users, "source": everyone if sources is None else sources}
+        start, end = trace.bounds
+        self.begin = np.maximum(trace.presence.begin, start)
+        stay = np.minimum(trace.presence.end, end)
+        self.end = {
+            "user": np.where(self.flags["user"], stay, -np.inf),
+            "source": np.where(self.flags["source"], end if process == "retweet" else stay, -np.inf),
+        }
+
+    @property
+    def is_dense(self) -> bool:
+        """Whether nearly all pairs are at risk, so that they are never listed."""
+        return self.process in ("retweet", "follow")
+
+    def listed(self) -> Intervals:
+        """Every interval at risk, for a process that is not dense."""
+        if self.process == "join":
+            anyone = np.zeros(int(self.flags["source"][0]), np.int32)
+            return Intervals(anyone, anyone, *(np.full(len(anyone), bound) for bound in self.trace.bounds))
+        return self._linked() if self.process == "unfollow" else self._diagonal()
+
+    def blocked(self) -> list[Intervals]:
+        """When pairs of present users are not at risk, for a dense process."""
+        return [self._diagonal(), self._linked()] if self.process == "follow" else [self._diagonal()]
+
+    def of_pairs(self, user: Array, source: Array) -> Intervals:
+        """The intervals at risk of these pairs, for a dense process."""
+        whole = self._clipped(user, source, -np.inf, np.inf)
+        whole = whole.where(whole.user != whole.source)
+        if self.process != "follow":
+            return whole
+        spells, (low, high) = self.trace.spells, spells_of_pairs(self.trace, whole.user, whole.source)
+        pair, after = expand_ranges(low, high + 1)  # a gap before each spell, and one after the last
+        begin, end = np.full(len(pair), -np.inf), np.full(len(pair), np.inf)
+        later, earlier = after > low[pair], after < high[pair]
+        begin[later], end[earlier] = spells.end[after[later] - 1], spells.begin[after[earlier]]
+        return self._clipped(whole.user[pair], whole.source[pair], begin, end)
+
+    def _clipped(self, user: Array, source: Array, begin: Array | float, end: Array | float) -> Intervals:
+        begin = np.maximum(np.maximum(self.begin[user], self.begin[source]), begin)
+        end = np.minimum(np.minimum(self.end["user"][user], self.end["source"][source]), end)
+        return Intervals(user, source, begin, end).where(begin < end)
+
+    def _diagonal(self) -> Intervals:
+        users = np.arange(len(self.begin), dtype=np.int32)
+        return self._clipped(users, users, -np.inf, np.inf)
+
+    def _linked(self) -> Intervals:
+        spells, (start, end) = self.trace.spells, self.trace.bounds
+        linked = Intervals(spells.user, spells.source, np.maximum(spells.begin, start), np.minimum(spells.end, end))
+        chosen = linked.begin < linked.end
+        for side, flags in self.flags.items():
+            if not flags.all():
+                chosen &= flags[getattr(spells, side)]
+        return linked.where(chosen)
+
+
+def spells_of_pairs(trace: Trace, user: Array, source: Array) -> tuple[Array, Array]:
+    spells = trace.spells
+    low = search_ranges(spells.source, spells.offsets[user], spells.offsets[user + 1], source)
+    return low, search_ranges(spells.source, low, spells.offsets[user + 1], source + 1)
+
+
+def at_risk(trace: Trace, process: str, user: Array, source: Array, time: Array, rank: Array) -> Array:
+    """Flag the pairs that could have an event at these times."""
+    if process == "join":
+        return np.ones(len(user), bool)
+    presence = trace.presence
+    able = (presence.begin[user] <= time) & (rank <= presence.left[user]) & (presence.begin[source] <= time)
+    if process not in PAIR_KINDS:
+        return able
+    able &= user != source
+    if process == "retweet":
+        return able
+    pair, spell = expand_ranges(*spells_of_pairs(trace, user, source))
+    linked = np.zeros(len(user), bool)
+    linked[pair[(trace.spells.opened[spell] <= rank[pair]) & (rank[pair] <= trace.spells.closed[spell])]] = True
+    return able & (rank <= presence.left[source]) & (linked == (process == "unfollow"))

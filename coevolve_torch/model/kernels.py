@@ -1,0 +1,101 @@
+"""Kernels. Each is a sum of exponentials, so one scan and one simulator serve them all."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+
+TIMESCALES = 6
+
+
+class Kernel(nn.Module):
+    """k(Δ) = Σ share · exp(-decay · Δ). Subclass it, and write `components`."""
+
+    def components(self) -> tuple[Tensor, Tensor | None]:
+        """Decays and shares, each of shape (K,). Without shares, each exponential gets a weight of its own."""
+        raise TypeError(f"{type(self).__name__} must define components()")
+
+    def start_at(self, decay: float) -> None:
+        """Move the learned parameters so that the kernel fades at about this rate. The grid search calls it."""
+
+    def values(self) -> dict[str, Tensor]:
+        """The parameters in natural units, as tables show them."""
+        return {name: parameter for name, parameter in self.named_parameters()}  # noqa: C416
+
+    def forward(self, elapsed: Tensor) -> Tensor:
+        """The kernel at these delays, shape (..., columns)."""
+        decays, shares = self.components()
+        faded = torch.exp(-elapsed[..., None] * decays)
+        return faded if shares is None else (faded * shares).sum(-1, keepdim=True)
+
+
+class Exponential(Kernel):
+    """exp(-decay · Δ). Given several decays, it has a column of weights for each."""
+
+    anchor: Tensor
+
+    def __init__(self, decays: Sequence[float], learned: bool) -> None:
+        super().__init__()
+        # decay = anchor · exp(offset), so that a fixed decay keeps every digit
+        self.register_buffer("anchor", torch.tensor(decays, dtype=torch.float64))
+        self.offset = nn.Parameter(torch.zeros_like(self.anchor), requires_grad=learned)
+
+    def decays(self) -> Tensor:
+        return self.anchor.double() * self.offset.double().exp()
+
+    def components(self) -> tuple[Tensor, Tensor | None]:
+        return self.decays(), None
+
+    @torch.no_grad()
+    def start_at(self, decay: float) -> None:
+        if self.offset.requires_grad:
+            self.anchor.copy_(torch.tensor(spread(decay, len(self.anchor)), dtype=torch.float64))
+            self.offset.zero_()
+
+    def values(self) -> dict[str, Tensor]:
+        return {"decay": self.decays()}
+
+
+class Mixture(Exponential):
+    """Σ share · exp(-decay · Δ), with shares that sum to 1."""
+
+    def __init__(self, decays: Sequence[float], learned: bool, shares: Sequence[float] | None = None) -> None:
+        super().__init__(decays, learned)
+        # What is learned is each component's part of the integral, which stays well scaled when decays differ widely.
+        parts = torch.ones_like(self.anchor) if shares is None else self.anchor.new_tensor(shares) / self.anchor
+        self.log_parts = nn.Parameter((parts[1:] / parts[0]).log(), requires_grad=shares is None)
+
+    def shares(self) -> Tensor:
+        return torch.softmax(nn.functional.pad(self.log_parts.double(), (1, 0)) + self.decays().log(), 0)
+
+    def components(self) -> tuple[Tensor, Tensor | None]:
+        return self.decays(), self.shares()
+
+    def values(self) -> dict[str, Tensor]:
+        return {"decay": self.decays(), "share": self.shares()}
+
+
+class PowerLaw(Exponential):
+    """(1 + decay · Δ)^-exponent, as a quadrature of its gamma mixture; it fades faster past 10^5 / decay."""
+
+    def __init__(self, decay: float, learned: bool, exponent: float | None = None) -> None:
+        super().__init__([decay], learned)
+        self.log_exponent = nn.Parameter(self.anchor.new_tensor([math.log(exponent or 1.5)]), exponent is None)
+
+    def components(self) -> tuple[Tensor, Tensor | None]:
+        log_nodes = torch.linspace(-14.0, 3.1, 20, dtype=torch.float64, device=self.anchor.device)
+        shares = torch.softmax(self.log_exponent.double().exp() * log_nodes - log_nodes.exp(), 0)
+        return self.decays() * log_nodes.exp(), shares
+
+    def values(self) -> dict[str, Tensor]:
+        return {"decay": self.decays(), "exponent": self.log_exponent.exp()}
+
+
+def spread(decay: float, count: int) -> list[float]:
+    """Decays a factor of 8 apart, centred on this one."""
+    return [decay * 8 ** (index - (count - 1) / 2) for index in range(count)]
+
+
+def is_learned(kernel: Kernel) -> bool:
+    return any(parameter.requires_grad and parameter.numel() for parameter in kernel.parameters())

@@ -1,0 +1,53 @@
+"""Signals: which earlier events count, and which pairs hear them."""
+
+from dataclasses import dataclass
+
+from coevolve_torch.data.kinds import KINDS, PAIR_KINDS
+from coevolve_torch.support.errors import check_choice
+
+# For an event by user v with source s, the pairs that hear it; then the processes that can use such a signal.
+AUDIENCES = {
+    "constant": KINDS,  # no events: the signal is 1
+    "followers": PAIR_KINDS,  # (u, s) for each u who has followed v since before the event
+    "pair": PAIR_KINDS,  # (v, s)
+    "reverse": PAIR_KINDS,  # (s, v)
+    "source": (*PAIR_KINDS, "tweet", "leave"),  # (anyone, s)
+    "user": (*PAIR_KINDS, "tweet", "leave"),  # (v, anyone)
+    "everyone": ("tweet", "join", "leave"),
+    "idle": ("leave",),  # v, as the shortfall of her decayed count below a threshold
+}
+
+
+@dataclass(frozen=True)
+class Signal:
+    """A decayed count of the earlier events of the kinds in `counts`.
+
+    An event by v with source s is `heard_by` the "followers" of v, the "pair" (v, s), its "reverse", every pair
+    with that "source", every pair with that "user", or "everyone".
+    """
+
+    counts: tuple[str, ...]
+    heard_by: str
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "counts", (self.counts,) if isinstance(self.counts, str) else tuple(self.counts))
+        check_choice("heard_by", self.heard_by, AUDIENCES)
+        for kind in self.counts:
+            check_choice("A kind in counts", kind, KINDS[:4])
+
+
+POSTS = ("tweet", "retweet")
+SIGNALS = {
+    "baseline": Signal((), "constant"),
+    "exposure": Signal(POSTS, "followers"),
+    "triadic": Signal(("follow",), "followers"),
+    "contagion": Signal(("unfollow",), "followers"),
+    "own": Signal(("retweet",), "pair"),
+    "retweeted_back": Signal(("retweet",), "reverse"),
+    "followed_back": Signal(("follow",), "reverse"),
+    "buzz": Signal(POSTS, "source"),
+    "popularity": Signal(("follow",), "source"),
+    "activity": Signal(POSTS, "user"),
+    "traffic": Signal(POSTS, "everyone"),
+    "idleness": Signal(POSTS, "idle"),
+}

@@ -1,0 +1,60 @@
+"""Tensors and a JSON description in one safetensors file, which runs no code when it is opened."""
+
+import hashlib
+import json
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import safetensors
+import safetensors.torch
+import torch
+from torch import Tensor
+
+from coevolve_torch.support.errors import CoevolveError, check_version
+from coevolve_torch.support.files import PathLike, atomic
+
+VERSIONS = {"model": 1, "checkpoint": 1}
+
+
+def store(path: PathLike, kind: str, tensors: Mapping[str, Tensor], description: Mapping[str, Any]) -> None:
+    on_host = {name: tensor.detach().cpu().clone(memory_format=torch.contiguous_format) for name, tensor in tensors.items()}
+    text = json.dumps(description, default=lambda number: number.item())
+    metadata = {"kind": kind, "format_version": str(VERSIONS[kind]), "description": text, "sha256": digest(on_host, text)}
+    with atomic(path) as scratch:
+        scratch.write_bytes(safetensors.torch.save(on_host, metadata))
+
+
+def restore(path: PathLike, kind: str) -> tuple[dict[str, Tensor], dict[str, Any]]:
+    path = Path(path).expanduser()
+    if not path.is_file():
+        raise CoevolveError(f"There is no {kind} at {path}. Check the path; `coevolve fit` writes {kind}.safetensors.")
+    try:
+        with safetensors.safe_open(path, "pt") as file:
+            metadata = file.metadata() or {}
+            tensors = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
+    except (safetensors.SafetensorError, OSError) as error:
+        raise CoevolveError(f"{path} is damaged, or is no {kind} ({error}). Copy it again, or fit again.") from None
+    if metadata.get("kind") != kind:
+        raise CoevolveError(f"{path} is not a coevolve_torch {kind}. Name the {kind}.safetensors of a run.")
+    version = metadata.get("format_version", "")
+    check_version(path, int(version) if version.isdecimal() else None, VERSIONS[kind])
+    if metadata.get("sha256") != digest(tensors, metadata.get("description", "")):
+        raise CoevolveError(f"{path} is damaged: its checksum is wrong. Copy it again, or fit again.")
+    return tensors, json.loads(metadata["description"])
+
+
+def digest(tensors: Mapping[str, Tensor], text: str) -> str:
+    total = hashlib.sha256(text.encode())
+    for name in sorted(tensors):
+        total.update(name.encode() + tensors[name].detach().cpu().reshape(-1).view(torch.uint8).numpy().tobytes())
+    return total.hexdigest()
+
+
+def text_as_tensor(content: Any) -> Tensor:
+    """JSON as bytes, for lists too long for a safetensors header."""
+    return torch.frombuffer(bytearray(json.dumps(content).encode()), dtype=torch.uint8)
+
+
+def text_from_tensor(tensor: Tensor) -> Any:
+    return json.loads(tensor.numpy().tobytes())

@@ -1,0 +1,95 @@
+"""How to solve, where to compute, and what a solver reports as it goes."""
+
+import os
+import re
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import torch
+
+from coevolve_torch.support.errors import CoevolveError, check_choice, check_number
+
+SOLVERS = ("auto", "mm", "newton", "adam")
+
+
+class Step(NamedTuple):
+    """Progress on one process. `stage` is prior, kernels, weights or connections; `gap` is per event, if known."""
+
+    process: str
+    stage: str
+    step: int
+    log_likelihood: float
+    gap: float | None
+
+
+@dataclass(frozen=True)
+class Settings:
+    solver: str
+    tol: float
+    max_steps: int | None
+    learning_rate: float
+    batches: int
+    validation: float | None
+    precision: str
+    seed: int
+    callback: Callable[[Step], Any] | None
+
+    def __post_init__(self) -> None:
+        check_choice("solver", self.solver, SOLVERS)
+        check_choice("precision", self.precision, ("float64", "float32"))
+        check_number("tol", self.tol)
+        check_number("learning_rate", self.learning_rate)
+        check_number("batches", self.batches, whole=True)
+        check_number("seed", self.seed, whole=True, zero=True)
+        if self.max_steps is not None:
+            check_number("max_steps", self.max_steps, whole=True)
+        if self.validation is not None:
+            check_number("validation", self.validation, zero=True)
+            if self.validation >= 1:
+                raise CoevolveError(f"validation is a share of the window, below 1, not {self.validation}.")
+
+    def report(self, step: Step) -> None:
+        if self.callback is not None:
+            self.callback(step)
+
+
+def choose_device(device: str | torch.device) -> torch.device:
+    if device == "auto":
+        device = f"cuda:{os.environ.get('LOCAL_RANK', 0)}" if torch.cuda.is_available() else "cpu"
+    try:
+        chosen = torch.device(device)
+    except (RuntimeError, TypeError):
+        raise CoevolveError(f"{device!r} is not a device. Choose from: auto, cpu, cuda:N.") from None
+    if chosen.type == "cuda" and (chosen.index or 0) >= torch.cuda.device_count():
+        found = f"{torch.cuda.device_count()} CUDA devices" if torch.version.cuda else "no CUDA, being a CPU build"
+        raise CoevolveError(f"The device {device} is absent: torch sees {found}. Set device=cpu, or see the README.")
+    try:
+        if chosen.type == "meta":
+            raise TypeError
+        return torch.zeros(1, dtype=torch.float64, device=chosen).device
+    except (RuntimeError, TypeError, AssertionError, ImportError):
+        raise CoevolveError(f"The device {device} is absent, or has no float64. Set device=cpu.") from None
+
+
+@contextmanager
+def determinism(wanted: bool) -> Iterator[None]:
+    """CUDA's scatter sums vary from run to run unless asked not to."""
+    if not wanted or torch.are_deterministic_algorithms_enabled():
+        yield
+        return
+    os.environ.setdefault("CUBLAS_WORKSPACE_CONFIG", ":4096:8")
+    torch.use_deterministic_algorithms(True)
+    try:
+        yield
+    finally:
+        torch.use_deterministic_algorithms(False)
+
+
+def parse_bytes(size: int | float | str) -> float:
+    """A number of bytes, or text such as 500MB or 4GB."""
+    if isinstance(size, str) and (found := re.fullmatch(r"(\d+\.?\d*) ?([KMGT]?)I?B?", size.upper())):
+        size = float(found[1]) * 1000 ** " KMGT".index(found[2] or " ")
+    check_number("memory", size, also="a size such as 4GB")
+    return float(size)
