@@ -28,6 +28,11 @@ def inlined(function: Callable[..., Any]) -> Any:
     return compiled(function, inline="always")
 
 
+def lean(function: Callable[..., Any]) -> Any:
+    """For code that allocates nothing: without reference counts, calls cost little however many arrays they pass."""
+    return compiled(function, _nrt=False, forceinline=True)
+
+
 def thread_count() -> int:
     """Follow torch's setting, so that one switch governs the whole library."""
     torch = sys.modules.get("torch")

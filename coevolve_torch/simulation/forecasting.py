@@ -1,0 +1,172 @@
+"""`forecast`: many continuations of an observed trace, as it is or with a change."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import numpy as np
+import polars as pl
+import scipy.sparse
+
+from coevolve_torch.data.kinds import FOLLOW, LEAVE, RETWEET, TWEET, UNFOLLOW
+from coevolve_torch.data.trace import Trace
+from coevolve_torch.likelihood.model import Model
+from coevolve_torch.likelihood.risk import at_risk
+from coevolve_torch.simulation.loop import QUIET_CUT, QUIET_LINK, Events
+from coevolve_torch.simulation.stage import Stage, events_of
+from coevolve_torch.support.arrays import Array
+from coevolve_torch.support.compiled import in_threads
+from coevolve_torch.support.errors import CoevolveError, check_number
+
+# What is counted for each user: the kind of event, and her part in it.
+_MEASURES = {
+    "new_followers": (FOLLOW, "source"),
+    "retweets": (RETWEET, "source"),
+    "tweets": (TWEET, "user"),
+    "lost_followers": (UNFOLLOW, "source"),
+    "leaves": (LEAVE, "user"),
+}
+_PROCESSES = {"lost_followers": "unfollow", "leaves": "leave"}
+_USERS_AT_ONCE = 20_000
+
+
+@dataclass(frozen=True)
+class Scenario:
+    """A change to the future.
+
+    `posts` are tweets to add, each a user or (user, delay). `add_links` and `cut_links` are (user, source) pairs
+    that change at once. `scale` multiplies users' rates of tweeting.
+    """
+
+    posts: Sequence[Any] = ()
+    add_links: Sequence[Sequence[Any]] = ()
+    cut_links: Sequence[Sequence[Any]] = ()
+    scale: Mapping[Any, float] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Forecast:
+    """`users` has each user's mean and interval for every measure, and `totals` the same for everyone together.
+
+    With a scenario, the columns named `change` are its mean less the unchanged future's, with their Monte Carlo
+    standard error. `capped` runs stopped before the horizon, so their counts are too low.
+    """
+
+    users: pl.DataFrame
+    totals: pl.DataFrame
+    horizon: float
+    runs: int
+    level: float
+    capped: int
+
+    def __repr__(self) -> str:
+        lines = [f"Forecast of {self.horizon:.6g} time units from {self.runs:,} runs, with {self.level:.0%} intervals"]
+        for row in self.totals.iter_rows(named=True):
+            change = f"; scenario {row['change']:+,.1f} ± {row['change_se']:,.1f}" if "change" in row else ""
+            lines.append(f"{row['measure']}: {row['mean']:,.1f} [{row['low']:,.0f}, {row['high']:,.0f}]{change}")
+        if self.capped:
+            lines.append(
+                f"{self.capped:,} runs stopped early (an explosion, or no newcomers left), so these counts are too low. "
+                "Shorten the horizon, or raise max_events or newcomers."
+            )
+        return "\n  ".join(lines)
+
+
+def forecast(
+    model: Model,
+    trace: Trace,
+    horizon: float,
+    *,
+    runs: int = 200,
+    level: float = 0.9,
+    scenario: Scenario | None = None,
+    max_events: int | None = None,
+    newcomers: int | Sequence[Any] | None = None,
+    seed: int = 0,
+    progress: Callable[[], Any] | None = None,
+) -> Forecast:
+    """Continue the trace from the end of its window for `horizon`, in the model's time unit.
+
+    What its events still excite at that time is carried over. `retweets` counts retweets of a user's posts. A run
+    stops at `max_events`, by default 20 times what the trace's own pace would give. `progress` is called after each run.
+    """
+    check_number("horizon", horizon)
+    check_number("runs", runs, whole=True)
+    check_number("level", level)
+    check_number("seed", seed, whole=True, zero=True)
+    if level >= 1 or runs < 2:
+        raise CoevolveError("A forecast needs a level below 1, such as 0.9, and at least 2 runs.")
+    trace = model._adopt(trace)
+    if max_events is None:
+        pace = (len(trace) - trace.history) / trace.duration if trace.duration else 0
+        max_events = int(np.clip(20 * pace * horizon, 200_000, 20_000_000))
+    check_number("max_events", max_events, whole=True)
+    names = [name for name in _MEASURES if name not in _PROCESSES or _PROCESSES[name] in model.processes]
+    stages = [Stage(model, trace, horizon, newcomers)]
+    if scenario is not None:
+        stages.append(Stage(model, trace, horizon, newcomers, *_staged(scenario, trace, horizon)))
+
+    def count(stage: Stage, run: int) -> tuple[Any, bool]:
+        future = stage.run([seed, run], max_events)
+        counts = [_per_user(future.events, name, len(trace.ids)) for name in names]
+        if progress is not None:
+            progress()
+        return scipy.sparse.csr_array(np.concatenate(counts)[None]), future.reason != "end"
+
+    outcomes = [in_threads(partial(count, stage), range(runs)) for stage in stages]
+    samples = [scipy.sparse.vstack([counts for counts, _ in found]).tocsc() for found in outcomes]
+    users, totals, width = [trace.ids.to_frame("user")], [], len(trace.ids) + 1
+    for at, name in enumerate(names):
+        blocks = (slice(at * width + first, at * width + min(first + _USERS_AT_ONCE, width)) for first in range(0, width, _USERS_AT_ONCE))
+        summary = pl.concat(_summary([sample[:, block].toarray() for sample in samples], level) for block in blocks)
+        users.append(summary[:-1].rename({column: f"{name}_{column}" for column in summary.columns}))
+        totals.append(summary[-1:].select(pl.lit(name).alias("measure"), pl.all()))
+    capped = sum(stopped for found in outcomes for _, stopped in found)
+    return Forecast(pl.DataFrame([c for frame in users for c in frame]), pl.concat(totals), horizon, runs, level, capped)
+
+
+def _per_user(events: Events, measure: str, users: int) -> Array:
+    """Each known user's count, then the total, which includes newcomers."""
+    kind, role = _MEASURES[measure]
+    whose = getattr(events, role)[events.kind == kind]
+    return np.append(np.bincount(whose, minlength=users)[:users], len(whose))
+
+
+def _summary(samples: list[Array], level: float) -> pl.DataFrame:
+    """`samples` are (runs, users), for the unchanged future and perhaps the scenario."""
+    columns = {}
+    for prefix, sample in zip(("", "scenario_"), samples, strict=False):
+        low, high = np.quantile(sample, [(1 - level) / 2, (1 + level) / 2], axis=0, method="inverted_cdf")
+        columns |= {f"{prefix}mean": sample.mean(0), f"{prefix}low": low, f"{prefix}high": high}
+    if len(samples) == 2:
+        change = samples[1] - samples[0]
+        columns |= {"change": change.mean(0), "change_se": change.std(0, ddof=1) / np.sqrt(len(change))}
+    return pl.DataFrame(columns)
+
+
+def _staged(scenario: Scenario, trace: Trace, horizon: float) -> tuple[Events, Array | None]:
+    """The scenario's cues, and each user's gain."""
+    now, rows = trace.bounds[1], []
+    for kind, pairs in ((QUIET_CUT, scenario.cut_links), (QUIET_LINK, scenario.add_links)):
+        for pair in pairs:
+            if not isinstance(pair, list | tuple) or len(pair) != 2 or str(pair[0]) == str(pair[1]):
+                raise CoevolveError(f"A link of a scenario is [user, source], two different users, not {pair!r}.")
+            user, source = trace.positions(pair)[:, None]
+            process = "unfollow" if kind == QUIET_CUT else "follow"
+            if not at_risk(trace, process, user, source, np.array([now]), np.array([len(trace)]))[0]:
+                raise CoevolveError(f"At the trace's end {pair[0]} cannot {process} {pair[1]}. Take it out of the scenario.")
+            rows.append((now, kind, user[0], source[0]))
+    for post in scenario.posts:
+        who, delay = post if isinstance(post, list | tuple) and len(post) == 2 else (post, 0)
+        check_number("The delay of a post", delay, zero=True)
+        if delay > horizon:
+            raise CoevolveError(f"A post at {delay} is past the horizon. A delay counts from the trace's end.")
+        poster = trace.positions([who])[0]
+        rows.append((np.nextafter(now + delay, np.inf), TWEET, poster, poster))
+    gain = np.ones(len(trace.ids))
+    for who, factor in scenario.scale.items():
+        check_number(f"The scale of {who}", factor, zero=True)
+        gain[trace.positions([who])] = factor
+    columns = np.array(sorted(rows), np.float64).reshape(-1, 4).T
+    return events_of(*columns), gain if scenario.scale else None
