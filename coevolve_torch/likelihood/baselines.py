@@ -44,7 +44,7 @@ def constant_spans(risk: Risk, slots: Slots) -> list[Spans]:
     parts = [total._replace(partners=(risk.begin[partner], risk.end[other][partner]))]
     parts += [spans(-1, intervals, False) for intervals in risk.blocked()]
     if len(slots.keys):
-        connected = risk.of_pairs(*slots.pairs())
+        connected = risk.of_pairs(*slots.pairs)
         parts += [spans(1, connected, True), spans(-1, connected, False)]
     return parts
 

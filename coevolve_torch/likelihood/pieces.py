@@ -59,7 +59,7 @@ def term_pieces(index: Index, risk: Risk, term: Term, slots: Slots) -> list[Piec
     owners = replace(slots, keys=slots.keys[:0])
     parts += [listed_pieces(index, term, owners, intervals, BLOCKED) for intervals in blocked]
     if len(slots.keys):  # what a pair's own weight covers is taken from its owner's
-        intervals = risk.of_pairs(*split_key(distinct(pair_key(*slots.pairs()))))
+        intervals = risk.of_pairs(*split_key(distinct(pair_key(*slots.pairs))))
         own = listed_pieces(index, term, slots, intervals)
         chosen = own.slot >= slots.owned
         parts += [own.where(chosen), listed_pieces(index, term, owners, intervals, BLOCKED).where(chosen)]

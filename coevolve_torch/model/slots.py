@@ -38,8 +38,9 @@ class Slots:
     def owners(self) -> Array:
         """The owner of every slot."""
         own = np.arange(self.owned) if self.offsets is None else np.repeat(np.arange(self.users), np.diff(self.offsets))
-        return np.concatenate([own, self.owner(*self.pairs())])
+        return np.concatenate([own, self.owner(*self.pairs)])
 
+    @cached_property
     def pairs(self) -> tuple[Array, Array]:
         """The (user, source) of each key."""
         user, source = np.divmod(self.keys // self.users if self.by_path else self.keys, self.users)

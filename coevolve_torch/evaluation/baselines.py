@@ -1,0 +1,90 @@
+"""The simple predictors that a model has to beat. Each ranks with all strictly earlier events as history."""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+
+from coevolve_torch.data.export import links_after
+from coevolve_torch.data.kinds import FOLLOW, RETWEET, TWEET, UNFOLLOW
+from coevolve_torch.data.assembly import take_events
+from coevolve_torch.data.trace import Trace
+from coevolve_torch.evaluation.leaderboard import leaderboard_ranks
+from coevolve_torch.evaluation.ranks import Ranks
+from coevolve_torch.evaluation.reach import Asked, Links, Reach
+from coevolve_torch.evaluation.scoring import TermScorer
+from coevolve_torch.likelihood.streams import Index
+from coevolve_torch.model.terms import Term
+from coevolve_torch.solvers.fitting import fit
+from coevolve_torch.support.arrays import Array, group_by
+
+DAYS_PER_WINDOW = 300
+
+
+def running_levels(event: Array, user: Array, change: Array, users: int) -> tuple[Array, Array, Array]:
+    """Each user's running sum of changes, which are in time order."""
+    order, offsets = group_by(user, users)
+    sums = np.cumsum(change[order])
+    return event[order], user[order], sums - np.append(0, sums)[offsets[user[order]]]
+
+
+def _counts(trace: Trace, kind: int, column: Array) -> tuple[Array, Array, Array]:
+    event = np.flatnonzero(trace.kind == kind)
+    return running_levels(event, column[event], np.ones(len(event), np.int64), len(trace.ids))
+
+
+def trf(trace: Trace, asked: Asked, truth: Array) -> Ranks:
+    """Sources by their share of the follows so far."""
+    return leaderboard_ranks(trace, "follow", asked, truth, _counts(trace, FOLLOW, trace.source))
+
+
+def link_recency(trace: Trace, asked: Asked, truth: Array) -> Ranks:
+    """The sources that she retweeted within a day, latest first; then the rest by follower count."""
+    spells, reach = trace.spells, Reach(Index(trace).streams((RETWEET,), "pair"), Links(trace), "pair", "user")
+    ended = spells.closed < len(trace)
+    event = np.concatenate([spells.opened - 1, spells.closed[ended]])
+    order = np.argsort(event, kind="stable")
+    source, change = np.concatenate([spells.source, spells.source[ended]]), np.repeat([1, -1], [len(ended), ended.sum()])
+    followers = running_levels(event[order], source[order], change[order], len(trace.ids))
+
+    def lifts(some: Asked) -> tuple[Array, Array, Array]:
+        found = reach(some)
+        latest = reach.streams.event[found.high - 1]
+        recent = some.time[found.query] - trace.time[latest] <= trace.duration / DAYS_PER_WINDOW
+        return found.query[recent], found.candidate[recent], trace.rank[latest[recent]] + 1.0
+
+    return leaderboard_ranks(trace, "follow", asked, truth, followers, lifts)
+
+
+def activity_recency(trace: Trace, asked: Asked, truth: Array) -> Ranks:
+    """Users by their latest post."""
+    event = np.flatnonzero((trace.kind == TWEET) | (trace.kind == RETWEET))
+    return leaderboard_ranks(trace, "retweet", asked, truth, (event, trace.user[event], trace.rank[event] + 1))
+
+
+def pair_count(trace: Trace, asked: Asked, truth: Array) -> Ranks:
+    """Users by their retweets of this source, then by all their retweets."""
+    reach = Reach(Index(trace).streams((RETWEET,), "pair"), Links(trace), "pair", "source")
+
+    def lifts(some: Asked) -> tuple[Array, Array, Array]:
+        found = reach(some)
+        return found.query, found.candidate, (found.high - found.low).astype(np.float64)
+
+    return leaderboard_ranks(trace, "retweet", asked, truth, _counts(trace, RETWEET, trace.user), lifts)
+
+
+def static_hawkes(trace: Trace, training: Trace, asked: Asked, truth: Array, decay: float | str, device: torch.device) -> Ranks:
+    """The paper's retweet model, with the graph at the cut taken to hold at all times."""
+    edges, kept = np.stack(links_after(trace, len(training)), axis=1), (trace.kind != FOLLOW) & (trace.kind != UNFOLLOW)
+    static = replace(take_events(trace, np.flatnonzero(kept)), edges=edges, edge_attributes=None)
+    terms = [Term("beta", "retweet", "exposure", "source", decay=decay), Term("rho", "retweet", per="source")]
+    model = fit(static.head(int(kept[: len(training)].sum()), training.span), terms, prior=1, tol=1e-4, device=device).model
+    asked = asked._replace(rank=np.append(0, np.cumsum(kept))[asked.rank])
+    with torch.no_grad():
+        scorer = TermScorer(model, model.plan(static), terms[0], Links(static))
+
+    def lifts(some: Asked) -> tuple[Array, Array, Array]:
+        query, candidate, value = next(scorer.entries(some))  # the background rate is the same for all candidates
+        return query, candidate, value.clamp(min=0).cpu().numpy()
+
+    return leaderboard_ranks(static, "retweet", asked, truth, None, lifts)

@@ -1,0 +1,103 @@
+"""`predict`: what is likely to happen next, and why."""
+
+from collections.abc import Iterable
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+import polars as pl
+import torch
+
+from coevolve_torch.data.trace import Trace
+from coevolve_torch.evaluation.reach import Asked, Links
+from coevolve_torch.evaluation.scoring import candidate_scores
+from coevolve_torch.likelihood.baselines import Spans, span_lengths
+from coevolve_torch.likelihood.levels import Levels, on_device
+from coevolve_torch.likelihood.model import Model
+from coevolve_torch.likelihood.plan import Plan
+from coevolve_torch.likelihood.risk import at_risk
+from coevolve_torch.likelihood.rows import Queries, RowPlan
+from coevolve_torch.likelihood.scan import integrated
+from coevolve_torch.likelihood.segments import gather, segment_sum
+from coevolve_torch.simulation.forecasting import forecast
+from coevolve_torch.support.arrays import Array
+from coevolve_torch.support.errors import check_choice, check_number
+
+PREDICTED = ("follow", "retweet", "unfollow", "leave")
+_CHURN_RUNS = 500
+
+
+@torch.no_grad()
+def predict(
+    model: Model, trace: Trace, process: str = "follow", ids: Iterable[Any] | None = None, *, k: int = 10, horizon: float | None = None, seed: int = 0
+) -> pl.DataFrame:
+    """The top `k` for each of `ids` (by default everyone), just after the trace's end.
+
+    For "follow" and "unfollow" the ids are users, and for "retweet" sources; "leave" has one row for each user. A row
+    has the rate, each term's share of it, and the probability within `horizon` (by default a hundredth of the
+    training window). That probability lets present excitation fade and assumes no other event first; for leaving,
+    which turns on future posts, it comes from simulation. An id that the model never saw has the shared weights.
+    """
+    check_choice("process", process, [name for name in PREDICTED if name in model.processes])
+    check_number("k", k, whole=True)
+    horizon = default_horizon(model, trace) if horizon is None else horizon
+    check_number("horizon", horizon)
+    if ids is not None:
+        ids = list(dict.fromkeys(map(str, [ids] if isinstance(ids, str | int) else ids)))
+        trace = trace.including(pl.Series(ids, dtype=pl.String))
+    plan = model.plan(trace)
+    trace = plan.trace
+    who = np.arange(len(trace.ids), dtype=np.int32) if ids is None else trace.positions(ids)
+    asked = Asked(who, np.full(len(who), trace.bounds[1]), np.full(len(who), len(trace), np.int32))
+    query, other = _candidates(model, plan, process, asked, k)
+    pairs = Queries(*((other, who[query]) if process == "retweet" else (who[query], other)), asked.time[query], asked.rank[query])
+    parts = {name: rate.cpu().numpy() for name, rate in model._rates(plan, process, pairs).items()}
+    rate = np.sum(list(parts.values()), axis=0)
+    if process == "leave":
+        chance = forecast(model, trace, horizon, runs=_CHURN_RUNS, seed=seed).users["leaves_mean"].to_numpy()[pairs.user]
+    else:
+        chance = -np.expm1(-_expected(model, plan, process, pairs, horizon))
+    shares = {f"share_{name}": np.divide(part, rate, out=np.zeros_like(rate), where=rate > 0) for name, part in parts.items()}
+    reason = pl.Series(list(parts)).gather(np.argmax(list(parts.values()), axis=0))
+    ends = {"user": trace.ids.gather(pairs.user), "source": trace.ids.gather(pairs.source)}
+    table = pl.DataFrame({"query": query, **ends, "rate": rate, "probability": chance, "reason": reason, **shares})
+    table = table.filter(at_risk(trace, process, *pairs)).with_columns(reason=pl.when(pl.col("rate") > 0).then("reason"))
+    if process == "leave":
+        return table.drop("query", "source").sort("probability", "rate", descending=True, maintain_order=True)
+    table = table.sort("query", "rate", descending=[False, True], maintain_order=True)
+    table = table.insert_column(3, (pl.int_range(pl.len()).over("query") + 1).alias("rank"))
+    return table.filter(pl.col("rank") <= k).drop("query")
+
+
+def default_horizon(model: Model, trace: Trace) -> float:
+    return (model._adopt(trace).duration or 1.0 if model.closed else model.duration) / 100
+
+
+def _candidates(model: Model, plan: Plan, process: str, asked: Asked, k: int) -> tuple[Array, Array]:
+    """Pairs that include each question's top k, as (question, other end)."""
+    if process == "leave" or not len(asked.who):
+        return np.arange(len(asked.who)), asked.who
+    if process == "unfollow":
+        query, spell = Links(plan.trace).followees(asked.who, asked.rank)
+        return query, plan.trace.spells.source[spell]
+    k = min(k, len(plan.trace.ids))
+    best = [scores.topk(k).indices.cpu().numpy() for _, scores in candidate_scores(model, plan, process, asked)]
+    return np.repeat(np.arange(len(asked.who)), k), np.concatenate(best).ravel().astype(np.int32)
+
+
+def _expected(model: Model, plan: Plan, process: str, pairs: Queries, horizon: float) -> Array:
+    """The integral of each pair's intensity over the horizon."""
+    trace, device, count = plan.trace, plan.device, len(pairs.user)
+    ahead = trace.head(len(trace), (trace.span[1], trace.span[1] + Fraction(horizon) * trace.unit))
+    expected, nobody = torch.zeros(count, dtype=torch.float64, device=device), np.zeros(1, np.int32)
+    for term in model._terms_of(process):
+        row_plan = RowPlan(plan.index, term, plan.slots[term.name], pairs, device)
+        if (kernel := model._kernel(term)) is None:
+            rows, whole = row_plan(None), Spans(1, nobody, nobody, *np.array(ahead.bounds)[:, None])
+            signal = on_device(np.stack(span_lengths(whole, term.schedule, ahead), axis=1), device)
+        else:
+            decays, shares = kernel.components()
+            rows = row_plan(Levels(decays))
+            signal = rows.values() * integrated(decays.new_full((1,), horizon), decays) * (1 if shares is None else shares)
+        expected += segment_sum((signal * gather(model._slot_weights(plan, term), rows.slot)).sum(1), rows.row, count)
+    return expected.cpu().numpy()

@@ -1,0 +1,93 @@
+"""The prediction tasks: which test events are asked about, and how the model ranks them."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from coevolve_torch.data.kinds import KINDS, UNFOLLOW
+from coevolve_torch.data.trace import Trace
+from coevolve_torch.evaluation.baselines import DAYS_PER_WINDOW
+from coevolve_torch.evaluation.ranks import TIE, Ranks, join_ranks, rank_in_rows
+from coevolve_torch.evaluation.reach import Asked, Links
+from coevolve_torch.evaluation.scoring import candidate_scores
+from coevolve_torch.likelihood.hearing import heard, streams_of
+from coevolve_torch.likelihood.model import Model
+from coevolve_torch.likelihood.plan import Plan
+from coevolve_torch.likelihood.rows import Queries
+from coevolve_torch.likelihood.streams import Index
+from coevolve_torch.model.terms import Term
+from coevolve_torch.support.arrays import Array
+
+TASKS = {"link": "follow", "activity": "retweet", "unfollow": "unfollow"}
+_LINKS_AT_ONCE = 2_000_000
+
+
+class Task(NamedTuple):
+    """`event` are the test events asked about, out of `total`."""
+
+    process: str
+    event: Array
+    asked: Asked
+    truth: Array
+    total: int
+
+
+def make_task(trace: Trace, process: str, events: slice, limit: int | None, seed: int) -> Task:
+    event = np.flatnonzero(trace.kind[events] == KINDS.index(process)) + events.start
+    total = len(event)
+    if limit is not None and total > limit:
+        event = np.sort(np.random.default_rng(seed).choice(event, limit, replace=False))
+    given, truth = (trace.source, trace.user) if process == "retweet" else (trace.user, trace.source)
+    return Task(process, event, Asked(given[event], trace.time[event], trace.rank[event]), truth[event], total)
+
+
+def model_ranks(model: Model, plan: Plan, task: Task) -> Ranks:
+    if task.process == "unfollow":
+        return _among_links(plan.trace, task, lambda pairs, _: _rates(model, plan, pairs))
+    scores = candidate_scores(model, plan, task.process, task.asked)
+    return join_ranks([rank_in_rows(rows, task.truth[chunk]) for chunk, rows in scores])
+
+
+@torch.no_grad()
+def _rates(model: Model, plan: Plan, pairs: Queries) -> Array:
+    return torch.stack(list(model._rates(plan, "unfollow", pairs).values())).sum(0).cpu().numpy()
+
+
+def link_age(trace: Trace, training: Trace, task: Task) -> Ranks:
+    """A user's youngest link first, or her oldest, whichever ranked the training unfollows better."""
+    past = make_task(trace, KINDS[UNFOLLOW], slice(training.history, len(training)), 10_000, 0)
+
+    def by_age(which: Task, sign: int) -> Ranks:
+        return _among_links(trace, which, lambda _, spell: sign * trace.spells.opened[spell].astype(np.float64))
+
+    return by_age(task, max((1, -1), key=lambda sign: by_age(past, sign).metrics()[3].sum()))
+
+
+def _among_links(trace: Trace, task: Task, score: Callable[[Queries, Array], Array]) -> Ranks:
+    """Rank the link that ends among those that the user has."""
+    links, parts = Links(trace), []
+    load = np.cumsum(np.diff(trace.spells.offsets)[task.asked.who]) // _LINKS_AT_ONCE
+    for rows in np.split(np.arange(len(load)), np.flatnonzero(np.diff(load)) + 1) if len(load) else ():
+        some = task.asked[rows]
+        query, spell = links.followees(some.who, some.rank)
+        source = trace.spells.source[spell]
+        scores = score(Queries(some.who[query], source, some.time[query], some.rank[query]), spell)
+        true = scores[source == task.truth[rows][query]][query]
+        tied = np.abs(scores - true) <= TIE * np.abs(true)
+        parts.append(np.stack([np.bincount(query[flags], minlength=len(rows)) for flags in ((scores > true) & ~tied, tied)]))
+    return join_ranks(parts)
+
+
+def repeats(trace: Trace, task: Task) -> Array:
+    """Flag the test events whose user retweeted the same source within the hour before.
+
+    On a clock that is not Unix seconds, an hour is 1/7200 of the window.
+    """
+    dated = trace.stamps.dated or 1e8 < trace.origin < 1e10
+    hour = 3600 / float(trace.unit) if dated else trace.duration / DAYS_PER_WINDOW / 24
+    index, own, flags = Index(trace), Term("own", "retweet", "own"), np.zeros(len(task.event), bool)
+    found = heard(index, own, trace.user[task.event], trace.source[task.event], task.asked.rank)
+    flags[found.query] = task.asked.time[found.query] - streams_of(index, own).time[found.high - 1] <= hour
+    return flags
