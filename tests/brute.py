@@ -15,6 +15,8 @@ SIGNALS = {
     "own": (("retweet",), "pair"),
     "retweeted_back": (("retweet",), "reverse"),
     "followed_back": (("follow",), "reverse"),
+    "followed": (("follow",), "pair"),
+    "following": (("follow",), "user"),
     "buzz": (POSTS, "source"),
     "popularity": (("follow",), "source"),
     "activity": (POSTS, "user"),
@@ -117,7 +119,11 @@ class Brute:
         for term in self.model.terms:
             if term.process == process and self.world.at_risk(process, u, s, t):
                 value = sum(value for value, _ in self.parts(term, u, s, t))
-                total += self.weights(term, u, s, t)[0] * max(0, term.threshold - value) if term.signal == "idleness" else value
+                total += (
+                    self.weights(term, u, s, t)[0] * max(0, term.threshold - value)
+                    if term.signal == "idleness"
+                    else value
+                )
         return total
 
     def pairs(self, process):

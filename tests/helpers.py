@@ -14,7 +14,20 @@ import coevolve_torch as ct
 ROOT = Path(__file__).parent.parent
 SHARED = Path(os.environ.get("COEVOLVE_REFERENCE_DATA", ROOT.parent / "shared"))
 needs_reference_data = pytest.mark.skipif(not SHARED.is_dir(), reason="the reference data is not beside the checkout")
-PAIR_SIGNALS = ("baseline", "exposure", "triadic", "contagion", "own", "retweeted_back", "followed_back", "buzz", "popularity", "activity")
+PAIR_SIGNALS = (
+    "baseline",
+    "exposure",
+    "triadic",
+    "contagion",
+    "own",
+    "retweeted_back",
+    "followed_back",
+    "buzz",
+    "popularity",
+    "activity",
+    "followed",
+    "following",
+)
 
 
 def random_rows(seed, users=4, events=30, churn=True, step=0.5):
@@ -49,14 +62,25 @@ def random_rows(seed, users=4, events=30, churn=True, step=0.5):
 def random_trace(seed, users=4, events=30, churn=True, late=False, table=None, step=0.5):
     rows, edges = random_rows(seed, users, events, churn, step)
     listed = table or [f"u{n}" for n in range(users)] + ["idle"]
-    return ct.read_trace(rows, edges, listed, start=rows[len(rows) // 3][0] if late else -step, end=rows[-1][0] + step * (seed % 2 or late), strict=True)
+    return ct.read_trace(
+        rows,
+        edges,
+        listed,
+        start=rows[len(rows) // 3][0] if late else -step,
+        end=rows[-1][0] + step * (seed % 2 or late),
+        strict=True,
+    )
 
 
 def every_term(per, **options):
     """Each signal on each process that can use it."""
     terms = [ct.Term(f"{p}_{s}", p, s, per, **options) for p in ("retweet", "follow", "unfollow") for s in PAIR_SIGNALS]
     alone = "shared" if per == "shared" else "user"
-    terms += [ct.Term(f"{p}_{s}", p, s, alone, **options) for p in ("tweet", "leave") for s in ("baseline", "activity", "buzz", "traffic")]
+    terms += [
+        ct.Term(f"{p}_{s}", p, s, alone, **options)
+        for p in ("tweet", "leave")
+        for s in ("baseline", "activity", "buzz", "traffic")
+    ]
     idle = {**options, "kernel": "exponential", "decay": 0.6, "shares": None}
     terms.append(ct.Term("leave_idleness", "leave", "idleness", alone, threshold=1.3, **idle))
     return terms + [ct.Term(f"join_{s}", "join", s, "shared", decay=0.8) for s in ("baseline", "traffic")]
@@ -82,4 +106,6 @@ def random_edges(users, degree, seed=0):
 
 
 def python(*arguments, **options):
-    return subprocess.run([sys.executable, *map(str, arguments)], capture_output=True, text=True, timeout=500, **options)
+    return subprocess.run(
+        [sys.executable, *map(str, arguments)], capture_output=True, text=True, timeout=500, **options
+    )

@@ -6,7 +6,6 @@ import math
 import numpy as np
 import polars as pl
 import pytest
-import torch
 from brute import Brute
 from helpers import SHARED, every_term, needs_reference_data, random_model, random_rows, random_trace
 from hypothesis import given, settings
@@ -24,7 +23,9 @@ def assert_matches(model, trace, **brute_options):
     brute, plan = Brute(model, trace, **brute_options), model.plan(trace)
     middle = (trace.start + trace.end) / 2 + 0.01
     for process in model.processes:
-        assert model.log_likelihood(plan, process).item() == pytest.approx(brute.log_likelihood(process), rel=1e-10), process
+        assert model.log_likelihood(plan, process).item() == pytest.approx(brute.log_likelihood(process), rel=1e-10), (
+            process
+        )
         found = compensator(model, plan, process, np.array([middle - float(trace.origin)]))
         assert found[0] == pytest.approx(brute.integral(process, middle), rel=1e-9, abs=1e-10), process
 
@@ -47,7 +48,9 @@ def test_reference_cases(name):
     for solver in ("mm", "newton") if expected.get("maximum_log_likelihood") else ():
         best, events = sum(expected["maximum_log_likelihood"].values()), sum(list(trace.event_counts().values())[:3])
         for limit in (1, None):
-            result = ct.fit(trace, "paper", solver=solver, background=expected["background"], max_steps=limit, **options)
+            result = ct.fit(
+                trace, "paper", solver=solver, background=expected["background"], max_steps=limit, **options
+            )
             assert -1e-7 <= best - result.log_likelihood["total"] <= result.gap * events + 1e-7
         assert result.converged and result.gap <= 1e-5
 
@@ -59,7 +62,9 @@ def test_every_signal_on_every_process(per, seed, churn, late):
     assert_matches(random_model(trace, every_term(per, decay=0.7), seed), trace)
 
 
-@pytest.mark.parametrize("kernel", [{"decay": [0.1, 2.0]}, {"kernel": "mixture", "decay": [0.2, 3.0], "shares": [0.3, 0.7]}])
+@pytest.mark.parametrize(
+    "kernel", [{"decay": [0.1, 2.0]}, {"kernel": "mixture", "decay": [0.2, 3.0], "shares": [0.3, 0.7]}]
+)
 @given(seeds)
 @settings(max_examples=3)
 def test_several_exponentials(kernel, seed):
@@ -72,7 +77,9 @@ def test_several_exponentials(kernel, seed):
 @settings(max_examples=5)
 def test_features_that_change(per, seed, late):
     random, names = np.random.default_rng(seed), [f"u{n}" for n in range(4)]
-    rows = [(name, time, random.random()) for name in names for time in (0.0, *np.unique(random.integers(1, 30, 2)) / 2)]
+    rows = [
+        (name, time, random.random()) for name in names for time in (0.0, *np.unique(random.integers(1, 30, 2)) / 2)
+    ]
     trace = random_trace(seed, late=late, table=[dict(zip(("user", "time", "x"), row, strict=True)) for row in rows])
 
     def features(user, source, side, time):
@@ -102,7 +109,18 @@ def test_all_extensions_together(connections, seed, late):
     decays = {f"{process}_decay": 0.7 / hour for process in ("retweet", "follow", "unfollow", "join", "leave")}
     schedule = {"rhythm": "hour", "breaks": [4.2 * hour], "time_zone": "Asia/Kolkata"}
     early = trace.window(end=(trace.start + trace.end) / 2)  # so that some pairs have no weight of their own
-    model = random_model(early, "paper", seed, 1 / hour, unfollow=True, join=True, leave=True, connections=connections, **decays, **schedule)
+    model = random_model(
+        early,
+        "paper",
+        seed,
+        1 / hour,
+        unfollow=True,
+        join=True,
+        leave=True,
+        connections=connections,
+        **decays,
+        **schedule,
+    )
     assert_matches(model, trace)
 
 
@@ -125,7 +143,9 @@ def test_intensities_anywhere(seed):
     for process in model.processes:
         users, sources = (np.array(column)[:, None] for column in zip(*brute.pairs(process), strict=True))
         expected = [[brute.intensity(process, u, s, t) for t in times] for u, s in brute.pairs(process)]
-        np.testing.assert_allclose(model.intensity(trace, process, users, sources, times).detach(), expected, rtol=1e-10, atol=1e-100)
+        np.testing.assert_allclose(
+            model.intensity(trace, process, users, sources, times).detach(), expected, rtol=1e-10, atol=1e-100
+        )
 
 
 @given(seeds)
@@ -136,7 +156,9 @@ def test_plans_of_disjoint_sources_add_up(seed):
         model = random_model(trace, every_term(per, decay=0.7), seed)
         whole = model.plan(trace)
         parts = [Plan(trace, whole.slots, whole.device, np.arange(5) % 3 == part) for part in range(3)]
-        assert sum(map(model.log_likelihood, parts)).item() == pytest.approx(model.log_likelihood(whole).item(), rel=1e-12)
+        assert sum(map(model.log_likelihood, parts)).item() == pytest.approx(
+            model.log_likelihood(whole).item(), rel=1e-12
+        )
 
 
 @given(seeds)

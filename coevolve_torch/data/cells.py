@@ -131,7 +131,9 @@ def plain_numbers(table: Table, text: pl.Series) -> pl.Series:
                 point = ","  # semicolons are what spreadsheets use where the comma is the decimal mark
             else:
                 unclear = spelled[","] & text.str.contains(",", literal=True)
-                table.refuse_first(unclear, text, "{} could have a decimal comma or not. Set data.decimal=comma or point.")
+                table.refuse_first(
+                    unclear, text, "{} could have a decimal comma or not. Set data.decimal=comma or point."
+                )
     plain = text.str.replace_all("," if point == "." else ".", "", literal=True).str.replace(",", ".", literal=True)
     return plain.zip_with(spelled[point].fill_null(False), pl.Series([None], dtype=pl.String)).alias(text.name)
 

@@ -16,11 +16,11 @@ from coevolve_torch.data.sources import Reading, load_table
 from coevolve_torch.data.table import Table
 from coevolve_torch.data.times import Stamps, parse_times
 from coevolve_torch.data.trace import Trace
+from coevolve_torch.support.choices import TABLE_FORMS
 from coevolve_torch.support.errors import CoevolveError, check_choice, check_version
 from coevolve_torch.support.files import PathLike, atomic, read_json, write_json
 
 FORMAT_VERSION = 1
-TABLE_FORMS = ("csv", "parquet")
 
 
 def write_table(frame: pl.DataFrame, path: Path) -> None:

@@ -15,6 +15,7 @@ from coevolve_torch.data.log import Log, join_logs, log_from_table
 from coevolve_torch.data.sources import Reading, first_json_lines, load_table, split_sources
 from coevolve_torch.data.table import Table, match_columns, plain_name
 from coevolve_torch.data.times import parse_times
+from coevolve_torch.support.choices import FORMATS
 from coevolve_torch.support.errors import CoevolveError, check_choice
 
 EVENT_COLUMNS = ("time", "kind", "user", "source")
@@ -46,7 +47,9 @@ def by_position(table: Table, names: Sequence[str]) -> Table:
 def _coded_kinds(table: Table, column: str, codes: dict[str, int]) -> pl.Series:
     text = as_text(table, column).str.strip_chars()
     kind = text.str.to_uppercase().replace_strict(codes, default=None, return_dtype=pl.Int8)
-    table.refuse_first(kind.is_null(), text, f"{{}} is not one of {', '.join(codes)}. Mend the row, or set data.format.")
+    table.refuse_first(
+        kind.is_null(), text, f"{{}} is not one of {', '.join(codes)}. Mend the row, or set data.format."
+    )
     return kind
 
 
@@ -95,7 +98,7 @@ def _table_format(table: Table, reading: Reading) -> str:
 
 def read_events(source: Any, form: str, reading: Reading) -> tuple[Log, bool]:
     """The events of every file that `source` names, and whether they are bare interactions."""
-    check_choice("data.format", form, ("auto", *TABLE_FORMATS, *CAPTURES))
+    check_choice("data.format", form, FORMATS)
     logs, forms = [], set()
     captures: dict[str, list[Path]] = {}
     for part in split_sources(source):

@@ -9,13 +9,14 @@ from typing import Any
 import numpy as np
 
 from coevolve_torch.data.assembly import assemble, with_arrivals, with_users
-from coevolve_torch.data.folder import TABLE_FORMS, read_folder
+from coevolve_torch.data.folder import read_folder
 from coevolve_torch.data.formats import read_events
 from coevolve_torch.data.log import Tally
 from coevolve_torch.data.side_tables import Listing, read_listing
 from coevolve_torch.data.sources import Reading, is_path
 from coevolve_torch.data.times import parse_instant, parse_unit
 from coevolve_torch.data.trace import Trace
+from coevolve_torch.support.choices import TABLE_FORMS
 from coevolve_torch.support.errors import CoevolveError, check_number
 
 

@@ -113,7 +113,9 @@ def parse_instant(value: Any, name: str, time_format: str | None = None, time_zo
         return Fraction(str(value) if "/" not in str(value) else "") * TICKS.get(time_format or "s", 1)
     except ValueError:
         table = Table(pl.DataFrame({"time": [str(value)]}), name, lambda row: "as given")
-        return parse_times(table, time_format if time_format in ("dayfirst", "monthfirst") else None, time_zone).exact(0)
+        return parse_times(table, time_format if time_format in ("dayfirst", "monthfirst") else None, time_zone).exact(
+            0
+        )
 
 
 def plain_time(instant: Fraction) -> int | float:
@@ -196,7 +198,9 @@ def _parse_dates(table: Table, text: pl.Series, time_format: str | None, time_zo
     if time_format and "%" in time_format:
         return attempt(time_format)
     text = _year_first(table, text, time_format).str.replace(r" ?(UTC|GMT|Z)$", "+00:00")
-    text = text.zip_with(text.str.contains(r"\b(1[7-9]|2[01])[0-9]{2}").fill_null(False), pl.Series([None], dtype=pl.String))
+    text = text.zip_with(
+        text.str.contains(r"\b(1[7-9]|2[01])[0-9]{2}").fill_null(False), pl.Series([None], dtype=pl.String)
+    )
     dates = attempt(_FORMATS[0])
     for pattern in _FORMATS[1:]:
         if dates.has_nulls():

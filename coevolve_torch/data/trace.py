@@ -75,6 +75,11 @@ class Trace:
     def end(self) -> float:
         return plain_time(self.span[1])
 
+    @property
+    def dated(self) -> bool:
+        """Whether the clock is known, or looks, to count Unix seconds."""
+        return self.stamps.dated or 10**8 < self.span[1] < 10**10
+
     @cached_property
     def origin(self) -> Fraction:
         return min(self.span[0], self.stamps.exact(0)) if len(self) else self.span[0]

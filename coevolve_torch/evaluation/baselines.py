@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 import torch
 
+from coevolve_torch.data.assembly import take_events
 from coevolve_torch.data.export import links_after
 from coevolve_torch.data.kinds import FOLLOW, RETWEET, TWEET, UNFOLLOW
-from coevolve_torch.data.assembly import take_events
 from coevolve_torch.data.trace import Trace
 from coevolve_torch.evaluation.leaderboard import leaderboard_ranks
 from coevolve_torch.evaluation.ranks import Ranks
@@ -44,7 +44,10 @@ def link_recency(trace: Trace, asked: Asked, truth: Array) -> Ranks:
     ended = spells.closed < len(trace)
     event = np.concatenate([spells.opened - 1, spells.closed[ended]])
     order = np.argsort(event, kind="stable")
-    source, change = np.concatenate([spells.source, spells.source[ended]]), np.repeat([1, -1], [len(ended), ended.sum()])
+    source, change = (
+        np.concatenate([spells.source, spells.source[ended]]),
+        np.repeat([1, -1], [len(ended), ended.sum()]),
+    )
     followers = running_levels(event[order], source[order], change[order], len(trace.ids))
 
     def lifts(some: Asked) -> tuple[Array, Array, Array]:
@@ -73,12 +76,16 @@ def pair_count(trace: Trace, asked: Asked, truth: Array) -> Ranks:
     return leaderboard_ranks(trace, "retweet", asked, truth, _counts(trace, RETWEET, trace.user), lifts)
 
 
-def static_hawkes(trace: Trace, training: Trace, asked: Asked, truth: Array, decay: float | str, device: torch.device) -> Ranks:
+def static_hawkes(
+    trace: Trace, training: Trace, asked: Asked, truth: Array, decay: float | str, device: torch.device
+) -> Ranks:
     """The paper's retweet model, with the graph at the cut taken to hold at all times."""
     edges, kept = np.stack(links_after(trace, len(training)), axis=1), (trace.kind != FOLLOW) & (trace.kind != UNFOLLOW)
     static = replace(take_events(trace, np.flatnonzero(kept)), edges=edges, edge_attributes=None)
     terms = [Term("beta", "retweet", "exposure", "source", decay=decay), Term("rho", "retweet", per="source")]
-    model = fit(static.head(int(kept[: len(training)].sum()), training.span), terms, prior=1, tol=1e-4, device=device).model
+    model = fit(
+        static.head(int(kept[: len(training)].sum()), training.span), terms, prior=1, tol=1e-4, device=device
+    ).model
     asked = asked._replace(rank=np.append(0, np.cumsum(kept))[asked.rank])
     with torch.no_grad():
         scorer = TermScorer(model, model.plan(static), terms[0], Links(static))

@@ -52,7 +52,10 @@ def cascades(trace: Trace, model: Model | None = None, *, seed: int = 0) -> Casc
     for at, (posts, levels, first) in enumerate(SHAPES):
         shape[(size == posts) & (depth == levels) & (children == first)] = at
     columns = {"root": root, "source": trace.ids.gather(trace.source[root]), "size": size, "depth": depth}
-    columns |= {"virality": distances / np.maximum(size * (size - 1) / 2, 1), "shape": pl.Series([*SHAPES.values(), "larger"]).gather(shape)}
+    columns |= {
+        "virality": distances / np.maximum(size * (size - 1) / 2, 1),
+        "shape": pl.Series([*SHAPES.values(), "larger"]).gather(shape),
+    }
     return Cascades(parent, pl.DataFrame(columns))
 
 
@@ -81,8 +84,14 @@ def _posterior_parents(model: Model, trace: Trace, random: np.random.Generator) 
     if "retweet" not in model.processes:
         return parent
     pairs, event = plan.queries("retweet"), plan.events("retweet")
-    terms = [t for t in model._terms_of("retweet") if t.heard_by in ("followers", "source", "pair") and max(t.kinds) <= RETWEET]
-    others = [rate for name, rate in model._rates(plan, "retweet", pairs).items() if name not in [t.name for t in terms]]
+    terms = [
+        t
+        for t in model._terms_of("retweet")
+        if t.heard_by in ("followers", "source", "pair") and max(t.kinds) <= RETWEET
+    ]
+    others = [
+        rate for name, rate in model._rates(plan, "retweet", pairs).items() if name not in [t.name for t in terms]
+    ]
     best = sum((rate.cpu().numpy() for rate in others), np.zeros(len(event))) / random.standard_exponential(len(event))
     for term in terms:
         streams, slots, kernel = streams_of(plan.index, term), plan.slots[term.name], model._kernel(term)
@@ -99,12 +108,16 @@ def _posterior_parents(model: Model, trace: Trace, random: np.random.Generator) 
         np.maximum.at(best, query, top := score.max(1, initial=0))
         won = np.flatnonzero((top == best[query]) & (top > 0))
         inputs = (first[won], low[won], high[won], score[won].argmax(1), random.random(len(won)))
-        parent[event[query[won]]] = streams.event[_draw_places(streams.time, level.cpu().numpy(), decays.cpu().numpy(), *inputs)]
+        parent[event[query[won]]] = streams.event[
+            _draw_places(streams.time, level.cpu().numpy(), decays.cpu().numpy(), *inputs)
+        ]
     return parent
 
 
 @compiled
-def _draw_places(time: Array, level: Array, decays: Array, first: Array, low: Array, high: Array, column: Array, uniform: Array) -> Array:
+def _draw_places(
+    time: Array, level: Array, decays: Array, first: Array, low: Array, high: Array, column: Array, uniform: Array
+) -> Array:
     """The level at a place, faded to the slice's last event, is the cumulative weight of the posts up to it."""
     places = np.empty(len(low), np.int64)
     for row in range(len(low)):

@@ -27,7 +27,9 @@ def compensator(model: Model, plan: Plan, process: str, times: Array, users: Arr
     for term in model._terms_of(process) if len(times) else ():
         weights, slots = model._slot_weights(plan, term), plan.slots[term.name]
         if (kernel := model._kernel(term)) is None:
-            result += sum(_constant(plan, term, spans, weights.cpu().numpy(), times) for spans in constant_spans(risk, slots))
+            result += sum(
+                _constant(plan, term, spans, weights.cpu().numpy(), times) for spans in constant_spans(risk, slots)
+            )
             continue
         decays, shares = kernel.components()
         levels = Levels(decays.double())
@@ -35,7 +37,11 @@ def compensator(model: Model, plan: Plan, process: str, times: Array, users: Arr
             result += _idle(IdleMass(plan.index, risk, term, slots, plan.device), levels, weights, times)
         else:
             weights = weights if shares is None else weights * shares
-            jumps = [j for pieces in term_pieces(plan.index, risk, term, slots) for j in _jumps(pieces, levels, weights, times[-1])]
+            jumps = [
+                j
+                for pieces in term_pieces(plan.index, risk, term, slots)
+                for j in _jumps(pieces, levels, weights, times[-1])
+            ]
             result += _integrate(jumps, levels.decays, times)
     return result
 
@@ -45,7 +51,9 @@ def _jumps(pieces: Pieces, levels: Levels, weights: Tensor, until: float) -> Jum
     streams, device = pieces.streams, weights.device
     middle, high = split_ranges(streams.time, pieces.low, pieces.stop, pieces.begin, pieces.end)
     live = np.flatnonzero(high > pieces.low)
-    first, low, middle, high, begin, end = (x[live] for x in (pieces.first, pieces.low, middle, high, pieces.begin, pieces.end))
+    first, low, middle, high, begin, end = (
+        x[live] for x in (pieces.first, pieces.low, middle, high, pieces.begin, pieces.end)
+    )
     arrivals, factor = levels.arrivals(streams), weights.new_full((len(live), weights.shape[1]), pieces.sign)
     if pieces.by_event:
         arrivals = arrivals * gather(weights, on_device(pieces.slot, device))

@@ -53,5 +53,8 @@ def cross_covariance(retweets: Array, follows: Array, lags: int, centred: bool =
 def busiest_sources(trace: Trace, count: int) -> Array:
     """The sources with most retweets and follows together, by the product of the two counts."""
     window = slice(trace.history, None)
-    counts = [np.bincount(trace.source[window], trace.kind[window] == KINDS.index(p), len(trace.ids)) for p in ("retweet", "follow")]
+    counts = [
+        np.bincount(trace.source[window], trace.kind[window] == KINDS.index(p), len(trace.ids))
+        for p in ("retweet", "follow")
+    ]
     return np.argsort(-(counts[0] + 0.1) * (counts[1] + 0.1), kind="stable")[:count]

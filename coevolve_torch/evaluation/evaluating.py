@@ -46,7 +46,9 @@ class Evaluation:
         return pl.DataFrame(rows, infer_schema_length=None)
 
     def __repr__(self) -> str:
-        lines = [f"{'task':9}{'method':15}{'avg rank':>10}{'top-1':>8}{'hits@10':>8}{'MRR':>8}   without repeats: top-1, MRR"]
+        lines = [
+            f"{'task':9}{'method':15}{'avg rank':>10}{'top-1':>8}{'hits@10':>8}{'MRR':>8}   without repeats: top-1, MRR"
+        ]
         for task, method, rank, *rest in self.table().iter_rows():
             if rank is not None:
                 cells = "".join("       -" if value is None else f"{value:8.3f}" for value in rest)
@@ -93,13 +95,20 @@ def evaluate(
     result = None if isinstance(model, Model) else fit(training, model, seed=seed, **fitting)
     fitted = model if isinstance(model, Model) else result.model  # type: ignore[union-attr]
     events = slice(len(training), len(trace))
-    tasks = {name: make_task(trace, p, events, max_test_events, seed) for name, p in TASKS.items() if p in fitted.processes}
+    tasks = {
+        name: make_task(trace, p, events, max_test_events, seed) for name, p in TASKS.items() if p in fitted.processes
+    }
     ranks, likelihood = _test(fitted, test, tasks)
     metrics: dict[str, Any] = {"cut": plain_time(test.span[0]), "training_events": len(training) - training.history}
     metrics |= {"test_events": test.event_counts(), **likelihood}
-    notes = [] if result else ["The model was not refitted. If it was fitted on the test events, these scores flatter it."]
+    notes = (
+        [] if result else ["The model was not refitted. If it was fitted on the test events, these scores flatter it."]
+    )
     for name, task in tasks.items():
-        methods = {"coevolve": lambda name=name: ranks[name], **(_baselines(trace, training, task, fitted) if baselines else {})}
+        methods = {
+            "coevolve": lambda name=name: ranks[name],
+            **(_baselines(trace, training, task, fitted) if baselines else {}),
+        }
         fresh, metrics[name] = ~repeats(trace, task), {}
         for method, rank in methods.items():
             values = (rank() if len(task.event) else ranks[name]).metrics()
@@ -131,7 +140,11 @@ def held_out_likelihood(model: Model, test: Trace) -> dict[str, Any]:
         value, count = model._score(plan, process)
         parts[process], impossible = -np.inf if count else float(value), impossible + int(count)
         plan.forget(model._terms_of(process))
-    return {"test_log_likelihood": sum(parts.values()), "test_log_likelihood_parts": parts, "impossible_test_events": impossible}
+    return {
+        "test_log_likelihood": sum(parts.values()),
+        "test_log_likelihood_parts": parts,
+        "impossible_test_events": impossible,
+    }
 
 
 def _test(model: Model, test: Trace, tasks: dict[str, Task]) -> tuple[dict[str, Ranks], dict[str, Any]]:

@@ -65,6 +65,22 @@ def _gains(model: Model, plan: Plan, terms: Iterable[Term]) -> dict[str, Array]:
     return gains
 
 
+def is_seen(term: Term) -> bool:
+    """Whether the term stands for what a user saw in her feed. In the paper's model, either trigger does."""
+    return term.heard_by == "followers" or term.name == "alpha"
+
+
+@torch.no_grad()
+def mean_kernel(model: Model, trace: Trace, process: str) -> tuple[Array, Array] | None:
+    """Decays and heights of the average user's response to the process's first term that `is_seen`, if any."""
+    term = next((term for term in model._terms_of(process) if is_seen(term)), None)
+    if term is None or (kernel := model._kernel(term)) is None:
+        return None
+    decays, shares = kernel.components()
+    heights = model._slot_weights(model.plan(trace), term).mean(0) * (1 if shares is None else shares)
+    return (decays.cpu().numpy(), heights.cpu().numpy()) if heights.sum() > 0 else None
+
+
 def _exposure_terms(model: Model) -> list[Term]:
     return [term for term in model._terms_of("retweet") if term.signal == "exposure"]
 
@@ -126,4 +142,6 @@ def stationary_activity(model: Model, trace: Trace, sources: Iterable[Any] | Non
             if not len(rows):
                 break
         totals[rows] = np.inf
-    return pl.DataFrame({"source": plan.trace.ids.gather(chosen), "tweets": np.asarray(tweets)[chosen], "retweets": totals})
+    return pl.DataFrame(
+        {"source": plan.trace.ids.gather(chosen), "tweets": np.asarray(tweets)[chosen], "retweets": totals}
+    )

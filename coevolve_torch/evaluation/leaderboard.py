@@ -35,7 +35,12 @@ def leaderboard_ranks(
     order = np.argsort(due, kind="stable")
     user = np.concatenate([user, np.arange(users), gone])[order]
     level = np.concatenate([level, np.full(users, _ARRIVES), np.full(len(gone), _DEPARTS)])[order]
-    state = np.zeros(level.max(initial=0) + 2, np.int64), np.zeros(users, np.int64), np.zeros(users, bool), np.zeros(users)
+    state = (
+        np.zeros(level.max(initial=0) + 2, np.int64),
+        np.zeros(users, np.int64),
+        np.zeros(users, bool),
+        np.zeros(users),
+    )
     due, done, parts = due[order], np.zeros(1, np.int64), []
     for chunk in chunks(asked, 1 if lifts is None else min(users, 1 << 17)):
         query, candidate = excluded(links, process, some := asked[chunk])
@@ -43,7 +48,9 @@ def leaderboard_ranks(
         query, candidate, score = (np.concatenate(column) for column in zip(*columns, strict=True))
         order, offsets = group_by(query, len(some.who))
         lifted = offsets, candidate[order].astype(np.int64), score[order]
-        parts.append(_answer(*state, due, user, level, done, some.rank.astype(np.int64), truth[chunk].astype(np.int64), *lifted))
+        parts.append(
+            _answer(*state, due, user, level, done, some.rank.astype(np.int64), truth[chunk].astype(np.int64), *lifted)
+        )
     return join_ranks(parts)
 
 

@@ -32,7 +32,13 @@ def network_statistics(trace: Trace, snapshots: int = 10) -> NetworkStatistics:
     check_number("snapshots", snapshots, whole=True, zero=True)
     followees, followers = (np.bincount(end, minlength=len(trace.ids)) for end in links_after(trace, len(trace)))
     times = np.linspace(*trace.bounds, snapshots + 1)[1:]
-    rows = [{"time": float(trace.origin) + at * float(trace.unit), **snapshot(trace, int(np.searchsorted(trace.time, at, "right")))} for at in times]
+    rows = [
+        {
+            "time": float(trace.origin) + at * float(trace.unit),
+            **snapshot(trace, int(np.searchsorted(trace.time, at, "right"))),
+        }
+        for at in times
+    ]
     fits = {"followers": degree_fits(followers), "followees": degree_fits(followees)}
     return NetworkStatistics(followers, followees, fits, pl.DataFrame(rows))
 
@@ -75,10 +81,17 @@ def degree_fits(degrees: Array) -> dict[str, Any]:
     """Each fit has its Kolmogorov-Smirnov distance. The power law covers the `tail` share from degree `minimum` on."""
     mean, counts = float(degrees.mean()), np.bincount(degrees)
     distance = np.abs(np.cumsum(counts) / len(degrees) - scipy.stats.poisson.cdf(np.arange(len(counts)), mean)).max()
-    fits: dict[str, Any] = {"max": len(counts) - 1, "variance": float(degrees.var()), "poisson": {"mean": mean, "ks": float(distance)}, "power_law": None}
+    fits: dict[str, Any] = {
+        "max": len(counts) - 1,
+        "variance": float(degrees.var()),
+        "poisson": {"mean": mean, "ks": float(distance)},
+        "power_law": None,
+    }
     if np.count_nonzero(counts[1:]) > 2:
         positive = np.sort(degrees[degrees > 0])
-        law = igraph.power_law_fit(positive[:: -(len(positive) // 20_000 + 1)].tolist(), method="discrete", p_precision=0.5)
+        law = igraph.power_law_fit(
+            positive[:: -(len(positive) // 20_000 + 1)].tolist(), method="discrete", p_precision=0.5
+        )
         tail = float((degrees >= law.xmin).mean())
         fits["power_law"] = {"exponent": law.alpha, "minimum": law.xmin, "tail": tail, "ks": law.D}
     return fits

@@ -29,7 +29,14 @@ _CHURN_RUNS = 500
 
 @torch.no_grad()
 def predict(
-    model: Model, trace: Trace, process: str = "follow", ids: Iterable[Any] | None = None, *, k: int = 10, horizon: float | None = None, seed: int = 0
+    model: Model,
+    trace: Trace,
+    process: str = "follow",
+    ids: Iterable[Any] | None = None,
+    *,
+    k: int = 10,
+    horizon: float | None = None,
+    seed: int = 0,
 ) -> pl.DataFrame:
     """The top `k` for each of `ids` (by default everyone), just after the trace's end.
 
@@ -50,18 +57,26 @@ def predict(
     who = np.arange(len(trace.ids), dtype=np.int32) if ids is None else trace.positions(ids)
     asked = Asked(who, np.full(len(who), trace.bounds[1]), np.full(len(who), len(trace), np.int32))
     query, other = _candidates(model, plan, process, asked, k)
-    pairs = Queries(*((other, who[query]) if process == "retweet" else (who[query], other)), asked.time[query], asked.rank[query])
+    pairs = Queries(
+        *((other, who[query]) if process == "retweet" else (who[query], other)), asked.time[query], asked.rank[query]
+    )
     parts = {name: rate.cpu().numpy() for name, rate in model._rates(plan, process, pairs).items()}
     rate = np.sum(list(parts.values()), axis=0)
     if process == "leave":
-        chance = forecast(model, trace, horizon, runs=_CHURN_RUNS, seed=seed).users["leaves_mean"].to_numpy()[pairs.user]
+        chance = (
+            forecast(model, trace, horizon, runs=_CHURN_RUNS, seed=seed).users["leaves_mean"].to_numpy()[pairs.user]
+        )
     else:
         chance = -np.expm1(-_expected(model, plan, process, pairs, horizon))
-    shares = {f"share_{name}": np.divide(part, rate, out=np.zeros_like(rate), where=rate > 0) for name, part in parts.items()}
+    shares = {
+        f"share_{name}": np.divide(part, rate, out=np.zeros_like(rate), where=rate > 0) for name, part in parts.items()
+    }
     reason = pl.Series(list(parts)).gather(np.argmax(list(parts.values()), axis=0))
     ends = {"user": trace.ids.gather(pairs.user), "source": trace.ids.gather(pairs.source)}
     table = pl.DataFrame({"query": query, **ends, "rate": rate, "probability": chance, "reason": reason, **shares})
-    table = table.filter(at_risk(trace, process, *pairs)).with_columns(reason=pl.when(pl.col("rate") > 0).then("reason"))
+    table = table.filter(at_risk(trace, process, *pairs)).with_columns(
+        reason=pl.when(pl.col("rate") > 0).then("reason")
+    )
     if process == "leave":
         return table.drop("query", "source").sort("probability", "rate", descending=True, maintain_order=True)
     table = table.sort("query", "rate", descending=[False, True], maintain_order=True)
@@ -98,6 +113,8 @@ def _expected(model: Model, plan: Plan, process: str, pairs: Queries, horizon: f
         else:
             decays, shares = kernel.components()
             rows = row_plan(Levels(decays))
-            signal = rows.values() * integrated(decays.new_full((1,), horizon), decays) * (1 if shares is None else shares)
+            signal = (
+                rows.values() * integrated(decays.new_full((1,), horizon), decays) * (1 if shares is None else shares)
+            )
         expected += segment_sum((signal * gather(model._slot_weights(plan, term), rows.slot)).sum(1), rows.row, count)
     return expected.cpu().numpy()

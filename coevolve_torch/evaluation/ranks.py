@@ -24,7 +24,9 @@ class Ranks(NamedTuple):
         """Shape (metrics, questions)."""
         above, tied = self
         harmonic = scipy.special.digamma(above + tied + 1) - scipy.special.digamma(above + 1)
-        return np.stack([above + (tied + 1) / 2, (above == 0) / tied, np.clip(10 - above, 0, tied) / tied, harmonic / tied])
+        return np.stack(
+            [above + (tied + 1) / 2, (above == 0) / tied, np.clip(10 - above, 0, tied) / tied, harmonic / tied]
+        )
 
 
 def join_ranks(parts: list[Array]) -> Ranks:
@@ -40,7 +42,9 @@ def rank_in_rows(scores: Tensor, truth: Array) -> Array:
         return np.stack([above, (scores >= low).sum(1).cpu().numpy() - above])
     step = max(1, (1 << 21) // scores.shape[1])
     arrays = scores.numpy(), low.numpy()[:, 0], high.numpy()[:, 0]
-    return np.concatenate(in_threads(lambda at: _count(*(a[at : at + step] for a in arrays)), range(0, len(truth), step)), axis=1)
+    return np.concatenate(
+        in_threads(lambda at: _count(*(a[at : at + step] for a in arrays)), range(0, len(truth), step)), axis=1
+    )
 
 
 @compiled
@@ -60,6 +64,12 @@ def summarise(values: Array, seed: int) -> dict[str, Any]:
     if not (count := values.shape[1]):
         return dict.fromkeys(METRICS)
     random = np.random.default_rng(seed)
-    draws = [values @ np.bincount(random.integers(count, size=count), minlength=count) for _ in range(1000 if count < 5000 else 200)]
+    draws = [
+        values @ np.bincount(random.integers(count, size=count), minlength=count)
+        for _ in range(1000 if count < 5000 else 200)
+    ]
     intervals = np.quantile(np.array(draws) / count, [0.025, 0.975], axis=0).T.tolist()
-    return {**dict(zip(METRICS, values.mean(1).tolist(), strict=True)), "intervals": dict(zip(METRICS, intervals, strict=True))}
+    return {
+        **dict(zip(METRICS, values.mean(1).tolist(), strict=True)),
+        "intervals": dict(zip(METRICS, intervals, strict=True)),
+    }

@@ -103,7 +103,9 @@ class Reach:
         return Reached(*(column[some] for column in found))
 
 
-def slice_values(level: Tensor, time: Array, first: Array, low: Array, high: Array, now: Array, decays: Tensor) -> Tensor:
+def slice_values(
+    level: Tensor, time: Array, first: Array, low: Array, high: Array, now: Array, decays: Tensor
+) -> Tensor:
     """The decayed count of the places [low, high) at `now`, from the streams' level; shape (slices, K)."""
 
     def prefix(place: Array, at: Array) -> Tensor:

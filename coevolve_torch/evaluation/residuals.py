@@ -12,7 +12,14 @@ from coevolve_torch.evaluation.compensator import compensator
 from coevolve_torch.likelihood.model import Model
 from coevolve_torch.support.arrays import Array
 
-_SCHEMA = {"process": pl.String, "user": pl.String, "events": pl.Int64, "mean": pl.Float64, "ks": pl.Float64, "p_value": pl.Float64}
+_SCHEMA = {
+    "process": pl.String,
+    "user": pl.String,
+    "events": pl.Int64,
+    "mean": pl.Float64,
+    "ks": pl.Float64,
+    "p_value": pl.Float64,
+}
 
 
 class Residuals(NamedTuple):

@@ -59,7 +59,10 @@ class TermScorer:
         self.weights, self.levels = model._slot_weights(plan, term), None
         if (kernel := model._kernel(term)) is not None:
             decays, shares = kernel.components()
-            self.weights, self.levels = self.weights if shares is None else self.weights * shares, Levels(decays.double())
+            self.weights, self.levels = (
+                self.weights if shares is None else self.weights * shares,
+                Levels(decays.double()),
+            )
         self.by_candidate = self.slots.side not in (self.given, "shared")
         self.sparse = term.heard_by in ("followers", "pair", "reverse")
         self.stateful = term.heard_by in ("user", "source") and term.heard_by != self.given
@@ -171,7 +174,9 @@ def candidate_scores(model: Model, plan: Plan, process: str, asked: Asked) -> It
         some = asked[chunk]
         buffer = buffer if len(buffer) >= len(some.who) else basis.new_empty(len(some.who), users)
         factors = [scorer.dense(some, part) for scorer, part in zip(scorers, parts, strict=True) if scorer.width]
-        scores = torch.mm(torch.cat([basis.new_empty(len(some.who), 0), *factors], 1), basis, out=buffer[: len(some.who)])
+        scores = torch.mm(
+            torch.cat([basis.new_empty(len(some.who), 0), *factors], 1), basis, out=buffer[: len(some.who)]
+        )
         for scorer in scorers:
             for query, candidate, value in scorer.entries(some):
                 scores.view(-1).index_add_(0, on_device(query * users + candidate, device), value)

@@ -76,7 +76,9 @@ def _among_links(trace: Trace, task: Task, score: Callable[[Queries, Array], Arr
         scores = score(Queries(some.who[query], source, some.time[query], some.rank[query]), spell)
         true = scores[source == task.truth[rows][query]][query]
         tied = np.abs(scores - true) <= TIE * np.abs(true)
-        parts.append(np.stack([np.bincount(query[flags], minlength=len(rows)) for flags in ((scores > true) & ~tied, tied)]))
+        parts.append(
+            np.stack([np.bincount(query[flags], minlength=len(rows)) for flags in ((scores > true) & ~tied, tied)])
+        )
     return join_ranks(parts)
 
 
@@ -85,8 +87,7 @@ def repeats(trace: Trace, task: Task) -> Array:
 
     On a clock that is not Unix seconds, an hour is 1/7200 of the window.
     """
-    dated = trace.stamps.dated or 1e8 < trace.origin < 1e10
-    hour = 3600 / float(trace.unit) if dated else trace.duration / DAYS_PER_WINDOW / 24
+    hour = 3600 / float(trace.unit) if trace.dated else trace.duration / DAYS_PER_WINDOW / 24
     index, own, flags = Index(trace), Term("own", "retweet", "own"), np.zeros(len(task.event), bool)
     found = heard(index, own, trace.user[task.event], trace.source[task.event], task.asked.rank)
     flags[found.query] = task.asked.time[found.query] - streams_of(index, own).time[found.high - 1] <= hour

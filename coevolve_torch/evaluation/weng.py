@@ -9,7 +9,15 @@ from coevolve_torch.evaluation.ranks import Ranks
 from coevolve_torch.evaluation.reach import Asked, Links, Reach
 from coevolve_torch.evaluation.scoring import chunks, excluded
 from coevolve_torch.likelihood.streams import Index
-from coevolve_torch.support.arrays import Array, distinct, expand_ranges, pair_key, position_in, search_ranges, split_key
+from coevolve_torch.support.arrays import (
+    Array,
+    distinct,
+    expand_ranges,
+    pair_key,
+    position_in,
+    search_ranges,
+    split_key,
+)
 
 _MAX_TRAINING = 10_000
 
@@ -72,7 +80,10 @@ def _fit_shares(strategies: Strategies, training: Trace) -> Array:
         anyone = 1 / (np.searchsorted(joined, some.rank, "right") - np.searchsorted(left, some.rank) - barred)
         true = pair_key(np.arange(len(anyone)), training.source[event[chunk]])
         sizes = [np.bincount(keys >> 32, minlength=len(anyone)) for keys in sets]
-        hits = [np.where(n > 0, (position_in(keys, true) >= 0) / np.maximum(n, 1), anyone) for keys, n in zip(sets, sizes, strict=True)]
+        hits = [
+            np.where(n > 0, (position_in(keys, true) >= 0) / np.maximum(n, 1), anyone)
+            for keys, n in zip(sets, sizes, strict=True)
+        ]
         chances.append(np.stack([*hits, anyone], axis=1))
     table, shares = np.concatenate(chances), np.full(4, 0.25)
     for _ in range(200 if len(table) else 0):

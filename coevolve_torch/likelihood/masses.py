@@ -68,7 +68,9 @@ class Integral:
         return self._by_event(levels) if self.by_event else self._by_piece(levels)
 
     def _carry(self, decays: Tensor) -> Tensor:
-        return faded(self.carried.elapsed, decays) * integrated(self.carried.length, decays) * self.carried.sign[:, None]
+        return (
+            faded(self.carried.elapsed, decays) * integrated(self.carried.length, decays) * self.carried.sign[:, None]
+        )
 
     def _by_piece(self, levels: Levels) -> Tensor:
         fresh, carried, level = self.fresh, self.carried, levels.level(self.streams)

@@ -107,7 +107,10 @@ class Model(nn.Module):
         """Intensities at ids and times, which broadcast. Each sees the strictly earlier events of the trace."""
         check_choice("process", process, self.processes)
         plan = self._planned(trace)
-        given = [np.asarray(x.cpu() if isinstance(x, Tensor) else x) for x in (user, user if source is None else source, time)]
+        given = [
+            np.asarray(x.cpu() if isinstance(x, Tensor) else x)
+            for x in (user, user if source is None else source, time)
+        ]
         users, sources = (plan.trace.positions(ids.ravel().tolist()).reshape(ids.shape) for ids in given[:2])
         offsets, ranks = (column.reshape(given[2].shape) for column in plan.trace.locate(given[2].ravel()))
         columns = np.broadcast_arrays(users, sources, offsets, ranks)

@@ -50,7 +50,9 @@ class Plan:
         """The trace's row of each scored event, grouped by source."""
         if process not in self._events:
             trace = self.trace
-            event = (np.flatnonzero(trace.kind[trace.history :] == KINDS.index(process)) + trace.history).astype(np.int32)
+            event = (np.flatnonzero(trace.kind[trace.history :] == KINDS.index(process)) + trace.history).astype(
+                np.int32
+            )
             if self.sources is not None:
                 event = event[self.sources[trace.source[event]]]
             self._events[process] = event.take(group_by(trace.source.take(event), len(trace.ids))[0])

@@ -82,7 +82,9 @@ class RowPlan:
     def __call__(self, levels: Levels | None) -> Rows:
         """One column for each of the decays."""
         if levels is None:
-            return Rows(self.row, self.slot, self.column, torch.ones(self.count, 1, dtype=torch.float64, device=self.device))
+            return Rows(
+                self.row, self.slot, self.column, torch.ones(self.count, 1, dtype=torch.float64, device=self.device)
+            )
         mantissa = gather(levels.level(self.streams), self.place)
         if len(self.place) > len(self.gap):
             signed = mantissa * faded(self.elapsed, levels.decays) * self.sign[:, None]

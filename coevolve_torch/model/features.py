@@ -44,7 +44,9 @@ def choose_encoding(names: Sequence[str], trace: Trace) -> Encoding:
 
 
 def encoded_names(encoding: Encoding) -> list[str]:
-    names = [[c["name"]] if c["levels"] is None else [f"{c['name']}={level}" for level in c["levels"]] for c in encoding]
+    names = [
+        [c["name"]] if c["levels"] is None else [f"{c['name']}={level}" for level in c["levels"]] for c in encoding
+    ]
     return [name for group in names for name in group]
 
 

@@ -9,9 +9,9 @@ import polars as pl
 from coevolve_torch.data.times import parse_instant, parse_zone, plain_time
 from coevolve_torch.data.trace import Trace
 from coevolve_torch.support.arrays import Array, run_starts
+from coevolve_torch.support.choices import PERIODS
 from coevolve_torch.support.errors import CoevolveError, check_choice, check_number
 
-PERIODS = {"hour": 24, "weekday": 7}
 _WEEKDAYS = ("Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun")
 _STEP = 900  # every zone's offset is a whole number of quarter hours
 _MAX_YEARS = 200

@@ -45,9 +45,11 @@ SIGNALS = {
     "own": Signal(("retweet",), "pair"),
     "retweeted_back": Signal(("retweet",), "reverse"),
     "followed_back": Signal(("follow",), "reverse"),
+    "followed": Signal(("follow",), "pair"),
     "buzz": Signal(POSTS, "source"),
     "popularity": Signal(("follow",), "source"),
     "activity": Signal(POSTS, "user"),
+    "following": Signal(("follow",), "user"),
     "traffic": Signal(POSTS, "everyone"),
     "idleness": Signal(POSTS, "idle"),
 }

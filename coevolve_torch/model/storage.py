@@ -18,9 +18,16 @@ VERSIONS = {"model": 1, "checkpoint": 1}
 
 
 def store(path: PathLike, kind: str, tensors: Mapping[str, Tensor], description: Mapping[str, Any]) -> None:
-    on_host = {name: tensor.detach().cpu().clone(memory_format=torch.contiguous_format) for name, tensor in tensors.items()}
+    on_host = {
+        name: tensor.detach().cpu().clone(memory_format=torch.contiguous_format) for name, tensor in tensors.items()
+    }
     text = json.dumps(description, default=lambda number: number.item())
-    metadata = {"kind": kind, "format_version": str(VERSIONS[kind]), "description": text, "sha256": digest(on_host, text)}
+    metadata = {
+        "kind": kind,
+        "format_version": str(VERSIONS[kind]),
+        "description": text,
+        "sha256": digest(on_host, text),
+    }
     with atomic(path) as scratch:
         scratch.write_bytes(safetensors.torch.save(on_host, metadata))
 

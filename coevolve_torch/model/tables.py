@@ -11,10 +11,10 @@ from coevolve_torch.data.trace import Trace
 from coevolve_torch.model.features import feature_names
 from coevolve_torch.model.schedules import Schedule
 from coevolve_torch.model.terms import Term, term_from_row
+from coevolve_torch.support.choices import BACKGROUNDS, CONNECTIONS, MODELS, TRIGGERS
 from coevolve_torch.support.errors import CoevolveError, check_choice, check_number
 from coevolve_torch.support.files import config_folder
 
-MODELS = ("paper", "rich")
 _AGE_BINS = (1 / 64, 1 / 16, 1 / 4)  # of the training window
 
 
@@ -44,12 +44,12 @@ class ModelOptions:
     terms: Mapping[str, Any] | None = None
 
     def __post_init__(self) -> None:
-        check_choice("trigger", self.trigger, ("exposure", "own"))
-        check_choice("background", self.background, ("auto", True, False))
+        check_choice("trigger", self.trigger, TRIGGERS)
+        check_choice("background", self.background, BACKGROUNDS)
         for switch in ("unfollow", "join", "leave"):
             check_choice(switch, getattr(self, switch), (True, False))
         if self.connections is not None:
-            check_choice("connections", self.connections, ("pair", "path"))
+            check_choice("connections", self.connections, CONNECTIONS)
         if self.prior is not None:
             check_number("prior", self.prior, zero=True)
 
@@ -74,7 +74,9 @@ def build_terms(model: str | Sequence[Term], options: ModelOptions, trace: Trace
         terms = [term_from_row(name, row) for name, row in _table(model).items()]
     else:
         terms = list(model)
-    terms += [term_from_row(name, row) for name, row in _table("extensions").items() if getattr(options, row["process"])]
+    terms += [
+        term_from_row(name, row) for name, row in _table("extensions").items() if getattr(options, row["process"])
+    ]
     if options.background is False:
         terms = [term for term in terms if not is_background(term)]
     by_name = {term.name: _with_options(term, options, trace) for term in terms}

@@ -11,10 +11,8 @@ from coevolve_torch.data.kinds import KINDS, PAIR_KINDS
 from coevolve_torch.model.kernels import TIMESCALES, Exponential, Kernel, Mixture, PowerLaw, spread
 from coevolve_torch.model.schedules import Schedule
 from coevolve_torch.model.signals import AUDIENCES, SIGNALS, Signal
+from coevolve_torch.support.choices import KERNELS, LINKS
 from coevolve_torch.support.errors import CoevolveError, check_choice, check_number
-
-KERNELS = ("exponential", "mixture", "power_law", "timescales")
-LINKS = ("auto", "linear", "exp", "softplus")
 
 
 @dataclass(frozen=True)
@@ -67,7 +65,8 @@ class Term:
     def _check_combination(self) -> None:
         several = len(self.fixed_decays or ()) > 1
         faults = {
-            f"its signal serves only {', '.join(AUDIENCES[self.heard_by])}": self.process not in AUDIENCES[self.heard_by],
+            f"its signal serves only {', '.join(AUDIENCES[self.heard_by])}": self.process
+            not in AUDIENCES[self.heard_by],
             "only a signal heard by followers has paths": self.per == "path" and self.heard_by != "followers",
             "features need a weight per user or per source": self.features and self.per not in ("user", "source"),
             "a network needs features": isinstance(self.link, nn.Module) and not self.features,
@@ -127,7 +126,9 @@ class Term:
     def to_row(self) -> dict[str, Any]:
         """Plain data, with "custom" in place of a torch module."""
         row = {field.name: getattr(self, field.name) for field in fields(self)}
-        plain = {key: asdict(value) for key, value in row.items() if is_dataclass(value) and not isinstance(value, type)}
+        plain = {
+            key: asdict(value) for key, value in row.items() if is_dataclass(value) and not isinstance(value, type)
+        }
         return row | plain | {key: "custom" for key, value in row.items() if isinstance(value, nn.Module)}
 
 

@@ -55,7 +55,9 @@ class _Flat:
 
 
 @torch.no_grad()
-def build_channels(model: Model, plan: Plan, begin: float, end: float, gain: Array | None = None) -> tuple[Channels, Array]:
+def build_channels(
+    model: Model, plan: Plan, begin: float, end: float, gain: Array | None = None
+) -> tuple[Channels, Array]:
     """The channels, and the (users, columns) bounds to add up along follower lists. `gain` scales users' tweets."""
     flat = {name: _Flat(np.empty(0, kind)) for name, kind in zip(Channels._fields[2:8], "dddqdq", strict=True)}
     flat["alias"] = _Flat(np.empty((0, 2)))
@@ -72,7 +74,12 @@ def build_channels(model: Model, plan: Plan, begin: float, end: float, gain: Arr
         if slots.offsets is not None and slots.since is not None:
             epochs = (slots.offsets, slots.since)
         common = {"process": KINDS.index(term.process), "audience": list(AUDIENCES).index(term.heard_by)}
-        common |= {"side": SIDES.index(side), "owned": slots.owned, "by_path": slots.by_path, "timed": slots.since is not None}
+        common |= {
+            "side": SIDES.index(side),
+            "owned": slots.owned,
+            "by_path": slots.by_path,
+            "timed": slots.since is not None,
+        }
         common |= {"keys": flat["keys"].add(slots.keys), "keys_end": flat["keys"].size}
         for weights, variants in zip(table.T, _variants(model, plan, term, begin, end, flat), strict=True):
             if not weights.any():
@@ -91,7 +98,9 @@ def build_channels(model: Model, plan: Plan, begin: float, end: float, gain: Arr
                 rows.append({"share": 1.0, "to_age": np.inf, "total": bounds.sum(), **common, **place, **variant})
                 kinds.append(term.kinds)
     records = np.array([tuple(row.get(name, 0) for name in CHANNEL.names or ()) for row in rows], CHANNEL)
-    records["bin"][records["audience"] == IDLE] = np.arange((records["audience"] == IDLE).sum())  # its column of activity
+    records["bin"][records["audience"] == IDLE] = np.arange(
+        (records["audience"] == IDLE).sum()
+    )  # its column of activity
     listeners = np.full((len(KINDS), len(rows) + 1), -1)
     for kind in range(len(KINDS)):
         excited = [channel for channel, counted in enumerate(kinds) if kind in counted]
@@ -99,13 +108,17 @@ def build_channels(model: Model, plan: Plan, begin: float, end: float, gain: Arr
     return Channels(records, listeners, *(np.concatenate(f.parts) for f in flat.values()), *epochs), np.hstack(summed)
 
 
-def _variants(model: Model, plan: Plan, term: Term, begin: float, end: float, flat: dict[str, _Flat]) -> list[list[dict[str, Any]]]:
+def _variants(
+    model: Model, plan: Plan, term: Term, begin: float, end: float, flat: dict[str, _Flat]
+) -> list[list[dict[str, Any]]]:
     """For each column of weights, what sets its channels apart."""
     if (kernel := model._kernel(term)) is not None:
         decays, shares = kernel.components()
         if shares is None:
             return [[{"decay": decay, "threshold": term.threshold}] for decay in decays.tolist()]
-        return [[{"decay": decay, "share": share} for decay, share in zip(decays.tolist(), shares.tolist(), strict=True)]]
+        return [
+            [{"decay": decay, "share": share} for decay, share in zip(decays.tolist(), shares.tolist(), strict=True)]
+        ]
     if (schedule := term.schedule) is None:
         return [[{}]]
     if schedule.ages:

@@ -118,12 +118,17 @@ def forecast(
     samples = [scipy.sparse.vstack([counts for counts, _ in found]).tocsc() for found in outcomes]
     users, totals, width = [trace.ids.to_frame("user")], [], len(trace.ids) + 1
     for at, name in enumerate(names):
-        blocks = (slice(at * width + first, at * width + min(first + _USERS_AT_ONCE, width)) for first in range(0, width, _USERS_AT_ONCE))
+        blocks = (
+            slice(at * width + first, at * width + min(first + _USERS_AT_ONCE, width))
+            for first in range(0, width, _USERS_AT_ONCE)
+        )
         summary = pl.concat(_summary([sample[:, block].toarray() for sample in samples], level) for block in blocks)
         users.append(summary[:-1].rename({column: f"{name}_{column}" for column in summary.columns}))
         totals.append(summary[-1:].select(pl.lit(name).alias("measure"), pl.all()))
     capped = sum(stopped for found in outcomes for _, stopped in found)
-    return Forecast(pl.DataFrame([c for frame in users for c in frame]), pl.concat(totals), horizon, runs, level, capped)
+    return Forecast(
+        pl.DataFrame([c for frame in users for c in frame]), pl.concat(totals), horizon, runs, level, capped
+    )
 
 
 def _per_user(events: Events, measure: str, users: int) -> Array:
@@ -155,7 +160,9 @@ def _staged(scenario: Scenario, trace: Trace, horizon: float) -> tuple[Events, A
             user, source = trace.positions(pair)[:, None]
             process = "unfollow" if kind == QUIET_CUT else "follow"
             if not at_risk(trace, process, user, source, np.array([now]), np.array([len(trace)]))[0]:
-                raise CoevolveError(f"At the trace's end {pair[0]} cannot {process} {pair[1]}. Take it out of the scenario.")
+                raise CoevolveError(
+                    f"At the trace's end {pair[0]} cannot {process} {pair[1]}. Take it out of the scenario."
+                )
             rows.append((now, kind, user[0], source[0]))
     for post in scenario.posts:
         who, delay = post if isinstance(post, list | tuple) and len(post) == 2 else (post, 0)

@@ -9,7 +9,16 @@ from coevolve_torch.data.kinds import FOLLOW, JOIN, LEAVE, RETWEET, UNFOLLOW
 from coevolve_torch.simulation.channels import CONSTANT, IDLE, Channels
 from coevolve_torch.simulation.graph import Graph, is_full, link, place_of, unlink, unlink_all
 from coevolve_torch.simulation.heap import replace_first
-from coevolve_torch.simulation.offspring import GONE, PRESENT, People, advance, draw_pair, excite, is_link_chain, start_chain
+from coevolve_torch.simulation.offspring import (
+    GONE,
+    PRESENT,
+    People,
+    advance,
+    draw_pair,
+    excite,
+    is_link_chain,
+    start_chain,
+)
 from coevolve_torch.support.arrays import Array
 from coevolve_torch.support.compiled import compiled, lean
 
@@ -38,7 +47,15 @@ def start_baselines(channels: Channels, graph: Graph, heap: Array, state: Array,
 
 @compiled
 def run(
-    channels: Channels, graph: Graph, people: People, heap: Array, state: Array, random: Any, script: Events, out: Events, limit: int
+    channels: Channels,
+    graph: Graph,
+    people: People,
+    heap: Array,
+    state: Array,
+    random: Any,
+    script: Events,
+    out: Events,
+    limit: int,
 ) -> int:
     """Go on until there are `limit` events, or there is another reason to return."""
     return _turns(channels, graph, people, heap, state[0], random, script, out, limit)
@@ -46,7 +63,15 @@ def run(
 
 @lean
 def _turns(
-    channels: Channels, graph: Graph, people: People, heap: Array, progress: Any, random: Any, script: Events, out: Events, limit: int
+    channels: Channels,
+    graph: Graph,
+    people: People,
+    heap: Array,
+    progress: Any,
+    random: Any,
+    script: Events,
+    out: Events,
+    limit: int,
 ) -> int:
     for _ in range(_TURNS):
         if is_full(graph) or progress.chains + 2 * len(channels.rows) + 2 > len(heap):
@@ -84,7 +109,9 @@ def _turns(
 
 
 @lean
-def _pop(channels: Channels, graph: Graph, people: People, heap: Array, progress: Any, random: Any) -> tuple[float, int, int, int, int]:
+def _pop(
+    channels: Channels, graph: Graph, people: People, heap: Array, progress: Any, random: Any
+) -> tuple[float, int, int, int, int]:
     """Take the earliest candidate, and move its chain on."""
     chain = heap[0]
     time, parent, channel = chain.time, np.int64(chain.parent), channels.rows[chain.channel]
@@ -106,7 +133,17 @@ def _pop(channels: Channels, graph: Graph, people: People, heap: Array, progress
 
 @lean
 def _happen(
-    channels: Channels, graph: Graph, people: People, heap: Array, progress: Any, random: Any, kind: int, user: int, source: int, time: float, number: int
+    channels: Channels,
+    graph: Graph,
+    people: People,
+    heap: Array,
+    progress: Any,
+    random: Any,
+    kind: int,
+    user: int,
+    source: int,
+    time: float,
+    number: int,
 ) -> None:
     if kind <= UNFOLLOW:
         excite(channels, graph, heap, progress, random, kind, user, source, time, number)

@@ -51,7 +51,16 @@ def is_paired(process: int) -> bool:
 
 @lean
 def excite(
-    channels: Channels, graph: Graph, heap: Array, progress: Any, random: Any, kind: int, user: int, source: int, time: float, parent: int
+    channels: Channels,
+    graph: Graph,
+    heap: Array,
+    progress: Any,
+    random: Any,
+    kind: int,
+    user: int,
+    source: int,
+    time: float,
+    parent: int,
 ) -> None:
     """Start a chain in every channel that hears this event."""
     for at in range(len(channels.rows)):
@@ -79,7 +88,17 @@ def excite(
 
 @lean
 def start_chain(
-    channels: Channels, graph: Graph, heap: Array, progress: Any, random: Any, number: int, user: int, source: int, reach: int, time: float, parent: int
+    channels: Channels,
+    graph: Graph,
+    heap: Array,
+    progress: Any,
+    random: Any,
+    number: int,
+    user: int,
+    source: int,
+    reach: int,
+    time: float,
+    parent: int,
 ) -> None:
     channel, users = channels.rows[number], len(graph.heads)
     owner = 0 if channel.side == SHARED else user if channel.side == OF_USER else source
@@ -131,11 +150,23 @@ def _draw_user(channels: Channels, channel: Any, weighted: bool, users: int, ran
 
 @lean
 def draw_pair(
-    channels: Channels, graph: Graph, people: People, progress: Any, random: Any, channel: Any, user: int, source: int, reach: int, time: float
+    channels: Channels,
+    graph: Graph,
+    people: People,
+    progress: Any,
+    random: Any,
+    channel: Any,
+    user: int,
+    source: int,
+    reach: int,
+    time: float,
 ) -> tuple[int, int]:
     """The pair that a candidate falls to, or (-1, -1) if it is void."""
     users, via = len(graph.heads), user
-    if channel.calendar_end and channels.bins[_last_from(channels.calendar, channel.calendar, channel.calendar_end, time)] != channel.bin:
+    if (
+        channel.calendar_end
+        and channels.bins[_last_from(channels.calendar, channel.calendar, channel.calendar_end, time)] != channel.bin
+    ):
         return -1, -1
     if channel.process == JOIN:
         return 0, 0
@@ -172,7 +203,9 @@ def _is_at_risk(graph: Graph, people: People, progress: Any, process: int, user:
 
 
 @lean
-def _survives(channels: Channels, people: People, random: Any, channel: Any, user: int, source: int, via: int, time: float) -> bool:
+def _survives(
+    channels: Channels, people: People, random: Any, channel: Any, user: int, source: int, via: int, time: float
+) -> bool:
     """Thin from the owner's bound to the true weight and signal."""
     if channel.from_age > 0 or channel.to_age < np.inf:
         age = time - people.joined[user]
@@ -180,11 +213,17 @@ def _survives(channels: Channels, people: People, random: Any, channel: Any, use
             return False
     chance, users = 1.0, len(people.status)
     if channel.audience == IDLE:
-        chance -= people.activity[user, channel.bin] * math.exp(-channel.decay * (time - people.posted[user])) / channel.threshold
+        chance -= (
+            people.activity[user, channel.bin]
+            * math.exp(-channel.decay * (time - people.posted[user]))
+            / channel.threshold
+        )
     if channel.weights >= 0:
         slot = owner = user if channel.side == OF_USER else source
         if channel.timed:
-            slot = _last_from(channels.epoch_since, channels.epoch_offsets[owner], channels.epoch_offsets[owner + 1], time)
+            slot = _last_from(
+                channels.epoch_since, channels.epoch_offsets[owner], channels.epoch_offsets[owner + 1], time
+            )
         key = (np.int64(user) * users + source) * users + via if channel.by_path else np.int64(user) * users + source
         found = first_at_least(channels.keys, channel.keys, channel.keys_end, key)
         if found < channel.keys_end and channels.keys[found] == key:

@@ -52,7 +52,9 @@ def simulate(
     if not isinstance(model, Model):
         raise CoevolveError(f"Expected a Model, not {type(model).__name__}. A fit's is result.model.")
     if end is None and max_events is None and sparsity is None:
-        raise CoevolveError("A simulation needs a rule to stop: simulation.end, simulation.max_events or simulation.sparsity.")
+        raise CoevolveError(
+            "A simulation needs a rule to stop: simulation.end, simulation.max_events or simulation.sparsity."
+        )
     for name, value in (("end", end), ("max_events", max_events), ("sparsity", sparsity)):
         if value is not None:
             check_number(name, value, whole=name == "max_events")
@@ -99,7 +101,9 @@ def as_trace(stage: Stage, future: Future) -> Trace:
         notes=(*past.notes, *([_WARNINGS[future.reason]] if future.reason in _WARNINGS else [])),
         stop_reason=future.reason,
     )
-    return with_users(trace, ~np.isin(np.arange(len(past.ids)), future.absent), Tally()) if len(future.absent) else trace
+    return (
+        with_users(trace, ~np.isin(np.arange(len(past.ids)), future.absent), Tally()) if len(future.absent) else trace
+    )
 
 
 def _cast(model: Model, edges: Any, users: Any) -> Trace:
@@ -108,7 +112,15 @@ def _cast(model: Model, edges: Any, users: Any) -> Trace:
         given = edges
     elif edges is None and users is None:
         nobody = np.empty(0, np.int32)
-        given = Trace(model.ids, Stamps(np.empty(0)), nobody.astype(np.int8), nobody, nobody, nobody.reshape(0, 2), (Fraction(0),) * 2)
+        given = Trace(
+            model.ids,
+            Stamps(np.empty(0)),
+            nobody.astype(np.int8),
+            nobody,
+            nobody,
+            nobody.reshape(0, 2),
+            (Fraction(0),) * 2,
+        )
     else:
         given = read_trace([], edges, users, start=0, end=0)
     given = model._adopt(given)

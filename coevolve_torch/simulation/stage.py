@@ -57,7 +57,9 @@ class Stage:
         self.trace, self.newcomers = _with_newcomers(model, past, newcomers)
         trace, users = self.trace, len(self.trace.ids)
         self.begin, self.end = trace.bounds[1], trace.bounds[1] + length
-        plan = Plan(trace, {term.name: model._table(term).slots(trace, model.ids) for term in model.terms}, model.device)
+        plan = Plan(
+            trace, {term.name: model._table(term).slots(trace, model.ids) for term in model.terms}, model.device
+        )
         gain = None if gain is None else np.concatenate([gain, np.ones(users - len(gain))])
         self.channels, self.summed = build_channels(model, plan, self.begin, self.end, gain)
         parts = [
@@ -89,7 +91,9 @@ class Stage:
         loop.start_baselines(channels, graph, heap, state, random)
         reason = None
         while reason is None:
-            code = loop.run(channels, graph, people, heap, state, random, self.script, out, min(len(out.time), max_events))
+            code = loop.run(
+                channels, graph, people, heap, state, random, self.script, out, min(len(out.time), max_events)
+            )
             stops = {
                 "max_events": now["events"] >= max_events,
                 "explosion": now["chains"] >= _MAX_CHAINS - 4 * len(channels.rows),
@@ -126,4 +130,6 @@ def _with_newcomers(model: Model, past: Trace, newcomers: int | Sequence[Any] | 
     names = "new" + pl.int_range(count, eager=True).cast(pl.String)
     while (locate_ids(names, past.ids) >= 0).any():
         names = "new" + names
-    return replace(past, ids=pl.concat([past.ids, names.alias("user")])), np.arange(count, dtype=np.int32) + len(past.ids)
+    return replace(past, ids=pl.concat([past.ids, names.alias("user")])), np.arange(count, dtype=np.int32) + len(
+        past.ids
+    )

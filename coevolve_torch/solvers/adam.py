@@ -50,7 +50,9 @@ class AdamRun:
         self.tables = [model._table(term) for term in terms]
         self.networks = any(isinstance(table, Network) for table in self.tables)
         self.moving = bool(learned_kernels(job))
-        modules = nn.ModuleDict({t.name: nn.ModuleList([model._table(t), model._kernel(t) or nn.Identity()]) for t in terms})
+        modules = nn.ModuleDict(
+            {t.name: nn.ModuleList([model._table(t), model._kernel(t) or nn.Identity()]) for t in terms}
+        )
         self.named = {name: p for name, p in modules.named_parameters() if p.requires_grad and p.numel()}
         self.prior, self.events = self._initialise()
         self.optimiser = torch.optim.Adam(self.named.values(), job.settings.learning_rate, (0.9, 0.99), foreach=False)
@@ -67,7 +69,9 @@ class AdamRun:
         prior = None
         if job.prior:
             mode = self._coefficients().detach()
-            pseudo = [torch.full_like(t.scale, job.prior * (not isinstance(t, Network))).reshape(-1) for t in self.tables]
+            pseudo = [
+                torch.full_like(t.scale, job.prior * (not isinstance(t, Network))).reshape(-1) for t in self.tables
+            ]
             prior = Prior(torch.cat(pseudo), mode)
         if not self.networks:  # one MM step gives each weight its own scale
             problem = Problem(job.layout(), signals, job.shards, prior)
@@ -88,7 +92,9 @@ class AdamRun:
 
     def score(self, shards: Shards) -> Tensor:
         """The log-likelihood of the possible events, and the number of the others."""
-        parts = [torch.stack([*(x.double() for x in self._log_likelihood(p, not shards.streaming))]) for p in shards.plans()]
+        parts = [
+            torch.stack([*(x.double() for x in self._log_likelihood(p, not shards.streaming))]) for p in shards.plans()
+        ]
         return total(torch.stack(parts).sum(0))
 
     def gradient(self, batch: int) -> None:
@@ -122,7 +128,10 @@ class AdamRun:
             *counts, best, before = saved["progress"].tolist()
             step, halvings, stalls = map(int, counts)
             kept = self._resume(saved)
-        last, every = settings.max_steps or _MAX_STEPS * settings.batches, max(_CHECK_EVERY // settings.batches, 1) * settings.batches
+        last, every = (
+            settings.max_steps or _MAX_STEPS * settings.batches,
+            max(_CHECK_EVERY // settings.batches, 1) * settings.batches,
+        )
         while True:
             progress = torch.tensor([step, halvings, stalls, best, before], dtype=torch.float64)
             job.checkpoint.put(key, {"progress": progress, **self._snapshot(kept)} if job.checkpoint.path else {})
@@ -177,15 +186,24 @@ class AdamRun:
             parameter.grad = None
 
     def _snapshot(self, kept: dict[str, Tensor]) -> dict[str, Tensor]:
-        state = {f"{group}:{name}": t for group, values in (("now", self._copy()), ("best", kept)) for name, t in values.items()}
+        state = {
+            f"{group}:{name}": t
+            for group, values in (("now", self._copy()), ("best", kept))
+            for name, t in values.items()
+        }
         for name, parameter in self.named.items():
-            state |= {f"{moment}:{name}": value.clone() for moment, value in self.optimiser.state.get(parameter, {}).items()}
+            state |= {
+                f"{moment}:{name}": value.clone() for moment, value in self.optimiser.state.get(parameter, {}).items()
+            }
         return state
 
     def _resume(self, saved: dict[str, Tensor]) -> dict[str, Tensor]:
         self._load({name: saved[f"now:{name}"] for name in self.named})
         for name, parameter in self.named.items():
             if f"step:{name}" in saved:
-                moments = {moment: saved[f"{moment}:{name}"].to(parameter.device).clone() for moment in ("exp_avg", "exp_avg_sq")}
+                moments = {
+                    moment: saved[f"{moment}:{name}"].to(parameter.device).clone()
+                    for moment in ("exp_avg", "exp_avg_sq")
+                }
                 self.optimiser.state[parameter] = {"step": saved[f"step:{name}"].clone(), **moments}
         return {name: saved[f"best:{name}"] for name in self.named}

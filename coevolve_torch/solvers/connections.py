@@ -56,7 +56,9 @@ def fit_connections(job: Job, before: Outcome, shapes: list[tuple[int, int]]) ->
         mode.append(weights if own or centre is None else centre.view_as(weights))
         frozen.append((torch.arange(len(weights), device=weights.device) < len(job.model.ids) * own)[:, None])
     prior = Prior(*(layout.join(parts) for parts in (pseudo, mode, frozen)))
-    fallbacks = {term.name: t.fallback.clone() for term in layout.terms if isinstance(t := job.model._table(term), Table)}
+    fallbacks = {
+        term.name: t.fallback.clone() for term in layout.terms if isinstance(t := job.model._table(term), Table)
+    }
     outcome = job.adopt(job.solve(Problem(layout, job.signals(), job.shards, prior), "connections"), None)
     for name, fallback in fallbacks.items():
         job.model.tables[name].get_buffer("fallback").copy_(fallback)

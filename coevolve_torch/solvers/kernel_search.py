@@ -100,7 +100,9 @@ class KernelSearch:
         self._set(best)
         information = (np.array(columns) + np.array(columns).T) / 2
         if np.linalg.eigvalsh(information)[0] <= 0:
-            self.notes.append(f"The data does not identify every parameter of the kernels of {', '.join(self.kernels)}.")
+            self.notes.append(
+                f"The data does not identify every parameter of the kernels of {', '.join(self.kernels)}."
+            )
             return
         for name, kernel in self.kernels.items():
             for label, values in kernel.values().items():
@@ -135,7 +137,9 @@ class KernelSearch:
             solution, shared = (inner.shared(signals), None) if self.shared_only else inner.weights(signals)
             likelihood = height = solution.problem.log_likelihood(solution.point)
             if self.shared_only:
-                height = height + torch.xlogy(solution.problem.pseudo, solution.point.weights * solution.problem.mass).sum()
+                height = (
+                    height + torch.xlogy(solution.problem.pseudo, solution.point.weights * solution.problem.mass).sum()
+                )
             elif solution.problem.prior is not None:
                 height = height + solution.problem.prior.log_density(solution.weights)
             gradient = self._gradient(solution, shared) if with_gradient else height.new_zeros(0)
@@ -175,4 +179,7 @@ def _through_the_centre(solution: Solution, shared: Solution) -> list[tuple[floa
     direction = excess.clone()  # a weight that no event touches has the curvature of its pseudo-event alone
     direction[inner.active] = relative_change(inner, shared.point, excess[inner.active], inner.pseudo, 100)
     size = 1e-4 / max(float(direction.abs().max()), 1e-12)
-    return [(sign / (2 * size), inner.layout.slot_weights(shared.weights * (1 + sign * size * direction))) for sign in (1, -1)]
+    return [
+        (sign / (2 * size), inner.layout.slot_weights(shared.weights * (1 + sign * size * direction)))
+        for sign in (1, -1)
+    ]

@@ -32,7 +32,9 @@ def parameter_table(model: Model, statistics: Statistics | None = None) -> pl.Da
             found = {"": kernel.values()["decay"].detach().cpu().numpy()}
             found |= {f"_{name}": values for name, values in statistics[term.name, "decay"].items()}
             columns |= {f"{term.name}_decay{suffix}": values for suffix, values in found.items()}
-    return _finite(pl.DataFrame({"user": model.ids, **{n: np.broadcast_to(v.ravel(), users) for n, v in columns.items()}}))
+    return _finite(
+        pl.DataFrame({"user": model.ids, **{n: np.broadcast_to(v.ravel(), users) for n, v in columns.items()}})
+    )
 
 
 def long_table(model: Model, statistics: Statistics | None = None) -> pl.DataFrame:
@@ -67,7 +69,9 @@ def _weight_rows(model: Model, term: Term) -> pl.DataFrame:
                 own = model.ids if name == "source" else pl.repeat(None, table.owned, dtype=pl.String, eager=True)
                 labels[name] = pl.concat([own, model.ids.gather(connections[:, at])]).gather(slot)
             labels = labels or {term.side: model.ids.gather(slot)}
-        column = pl.Series([name or None for name in columns], dtype=pl.String).gather(np.arange(len(slot)) % len(columns))
+        column = pl.Series([name or None for name in columns], dtype=pl.String).gather(
+            np.arange(len(slot)) % len(columns)
+        )
         return pl.DataFrame({**labels, "column": column, "value": values.ravel()})
     features = encoded_names(table.encoding)
     if isinstance(table, Linear):

@@ -59,7 +59,9 @@ class Problem:
         self.closed_form = pseudo
         if prior is not None:
             pseudo = torch.where(prior.mode > 0, prior.pseudo, 0.0)
-            mass = torch.where((prior.mode > 0) | (prior.pseudo == 0), mass + pseudo / prior.mode.clamp(min=1e-300), 0.0)
+            mass = torch.where(
+                (prior.mode > 0) | (prior.pseudo == 0), mass + pseudo / prior.mode.clamp(min=1e-300), 0.0
+            )
             self.closed_form = pseudo / mass.clamp(min=1e-300)
             if prior.frozen is not None:
                 self.closed_form = torch.where(prior.frozen, prior.mode, self.closed_form)
@@ -165,7 +167,9 @@ class Problem:
         sums = torch.zeros_like(point.weights)
         for (shard, blocks), inverse in zip(self.passes(), point.inverse_rates, strict=True):
             inverse = inverse.to(self.device)
-            factors = inverse if direction is None else times(blocks, shard.count, direction).mul_(inverse).mul_(inverse)
+            factors = (
+                inverse if direction is None else times(blocks, shard.count, direction).mul_(inverse).mul_(inverse)
+            )
             add_transposed(blocks, factors, sums, squared=direction is None)
         return total(sums)
 

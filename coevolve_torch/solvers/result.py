@@ -36,7 +36,9 @@ class FitResult:
     `history` holds what the callback was told.
     """
 
-    def __init__(self, model: Model, trace: Trace, outcomes: dict[str, Outcome], notes: list[str], history: list[Step]) -> None:
+    def __init__(
+        self, model: Model, trace: Trace, outcomes: dict[str, Outcome], notes: list[str], history: list[Step]
+    ) -> None:
         self.model, self.trace, self.history, self._outcomes = model, trace, history, outcomes
         ends = outcomes.values()
         self._events = sum(trace.event_counts()[process] for process in outcomes)
@@ -132,7 +134,10 @@ class FitResult:
         lines = [
             f"Fit of the {self.model.name} model by {solvers}: {_ENDS[self.stop_reason]} ({self.steps:,} steps{gap})",
             f"log-likelihood: {parts}",
-            *(f"{process} decay: {decay:.6g} (half-life {math.log(2) / decay:.4g})" for process, decay in self.decays.items()),
+            *(
+                f"{process} decay: {decay:.6g} (half-life {math.log(2) / decay:.4g})"
+                for process, decay in self.decays.items()
+            ),
             *self.notes,
         ]
         return "\n  ".join(lines)

@@ -9,9 +9,8 @@ from typing import Any, NamedTuple
 
 import torch
 
+from coevolve_torch.support.choices import PRECISIONS, SOLVERS
 from coevolve_torch.support.errors import CoevolveError, check_choice, check_number
-
-SOLVERS = ("auto", "mm", "newton", "adam")
 
 
 class Step(NamedTuple):
@@ -38,7 +37,7 @@ class Settings:
 
     def __post_init__(self) -> None:
         check_choice("solver", self.solver, SOLVERS)
-        check_choice("precision", self.precision, ("float64", "float32"))
+        check_choice("precision", self.precision, PRECISIONS)
         check_number("tol", self.tol)
         check_number("learning_rate", self.learning_rate)
         check_number("batches", self.batches, whole=True)

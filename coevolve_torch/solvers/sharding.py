@@ -52,7 +52,9 @@ def balanced_parts(work: Array, parts: int) -> Array:
 class Shards:
     """This rank's plans. Under a memory budget none is kept: each is built when needed, and its rows go to disk."""
 
-    def __init__(self, model: Model, trace: Trace, memory: float | None = None, batches: int = 1, alone: bool = False) -> None:
+    def __init__(
+        self, model: Model, trace: Trace, memory: float | None = None, batches: int = 1, alone: bool = False
+    ) -> None:
         """`alone` ignores the other ranks."""
         self.whole, self.device, self.memory = model.plan(trace), model.device, memory
         self.trace, (rank, ranks) = self.whole.trace, (0, 1) if alone else world()
@@ -63,7 +65,9 @@ class Shards:
             needed = (len(trace) + len(trace.edges)) * (_BYTES_PER_ITEM + _BYTES_PER_COLUMN * columns) / ranks
             self.per_batch = max(1, math.ceil(needed / memory / batches))
             if self.per_batch > _MAX_SHARDS:
-                raise CoevolveError(f"The memory budget is too small. Allow at least {needed / _MAX_SHARDS:,.0f} bytes.")
+                raise CoevolveError(
+                    f"The memory budget is too small. Allow at least {needed / _MAX_SHARDS:,.0f} bytes."
+                )
         self.streaming, count = self.per_batch > 1, self.per_batch * batches
         self._mine, self._kept = range(rank * count, (rank + 1) * count), {0: self.whole}
         if count * ranks > 1:

@@ -8,6 +8,7 @@ from coevolve_torch.data.trace import Trace
 from coevolve_torch.model.terms import Term
 from coevolve_torch.solvers.fitting import fit
 from coevolve_torch.solvers.kernel_search import decay_grid
+from coevolve_torch.support.choices import TRIGGERS
 from coevolve_torch.support.errors import check_choice
 
 
@@ -24,7 +25,7 @@ def exposure_test(trace: Trace, *, trigger: str = "exposure", decay: float | Non
     α lies on the boundary, so the statistic is an even mixture of 0 and χ²₁. Without a `decay`, the best of a grid
     is taken and the p-value is multiplied by the grid's size.
     """
-    check_choice("trigger", trigger, ("exposure", "own"))
+    check_choice("trigger", trigger, TRIGGERS)
     baseline = Term("mu", "follow")
     null = fit(trace, [baseline])
     grid = [decay] if decay is not None else decay_grid(trace.time, trace.duration).tolist()

@@ -82,7 +82,10 @@ def _variances(layout: Layout, blocks: list[Block], inverse: Array, precision: T
         owner_of_row = np.zeros(row.max(initial=-1) + 1, np.int32)
         owner_of_row[row] = owner
         matrix = scipy.sparse.csr_array((value, (row, local)), shape=(len(owner_of_row), width))
-        found, inputs = precision.numpy()[cells], (*group_by(owner_of_row, owners), matrix.indptr, matrix.indices, matrix.data)
+        found, inputs = (
+            precision.numpy()[cells],
+            (*group_by(owner_of_row, owners), matrix.indptr, matrix.indices, matrix.data),
+        )
         in_threads(partial(_invert, found, *inputs), range(0, owners, _OWNERS_PER_JOB))
         variance[cells] = found
     return variance, touches

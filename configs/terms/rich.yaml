@@ -12,6 +12,8 @@ retweet_followed_back: {process: retweet, signal: followed_back, per: user, kern
 retweet_buzz: {process: retweet, signal: buzz, per: user, kernel: timescales}
 retweet_popularity: {process: retweet, signal: popularity, per: user, kernel: timescales}
 retweet_activity: {process: retweet, signal: activity, per: source, kernel: timescales}
+retweet_followed: {process: retweet, signal: followed, per: user, kernel: timescales}
+retweet_following: {process: retweet, signal: following, per: source, kernel: timescales}
 
 follow_baseline: {process: follow, signal: baseline, per: user}
 follow_exposure: {process: follow, signal: exposure, per: user, kernel: timescales}

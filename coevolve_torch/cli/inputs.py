@@ -1,0 +1,86 @@
+"""The trace and the model that a config names."""
+
+from typing import Any
+
+import numpy as np
+
+from coevolve_torch.cli.run import Run
+from coevolve_torch.cli.schema import defaults
+from coevolve_torch.data.datasets import github2013
+from coevolve_torch.data.reading import read_trace
+from coevolve_torch.data.trace import Trace, locate_ids
+from coevolve_torch.evaluation.overview import overview
+from coevolve_torch.likelihood.building import load_model, paper_model
+from coevolve_torch.likelihood.model import Model
+from coevolve_torch.solvers.settings import choose_device
+from coevolve_torch.support.errors import CoevolveError
+
+
+def trace_from(data: dict[str, Any]) -> Trace:
+    options = {
+        key: value for key, value in data.items() if key not in ("dataset", "folder", "events", "edges", "users")
+    }
+    options["columns"] = {key: str(name) for key, name in data["columns"].items() if name is not None}
+    if data["dataset"] is None:
+        return read_trace(data["events"], data["edges"], data["users"], **options)
+    if any(data[key] is not None for key in ("events", "edges", "users")):
+        raise CoevolveError(
+            f"data={data['dataset']} brings its own files. Leave out data.events, data.edges and data.users."
+        )
+    return github2013(data["folder"], **options)
+
+
+def read_input(run: Run) -> Trace:
+    """Read the trace, and show the user what is in it."""
+    with run.progress("Reading"):
+        trace = trace_from(run.config["data"])
+    describe(run, trace)
+    return trace
+
+
+def describe(run: Run, trace: Trace) -> None:
+    found = overview(trace)
+    run.metrics |= {"events": trace.event_counts(), "data": found}
+    run.say(trace)
+    share = found["unexposed_share"]
+    unexposed = (
+        ""
+        if share is None
+        else f"; {share:.1%} of retweets{' (sampled)' * found['unexposed_sampled']} have no earlier exposure"
+    )
+    run.say(f"  {found['links']:,} links at the end; {found['ties']:,} events tie with an earlier one{unexposed}")
+
+
+def model_options(config: dict[str, Any]) -> dict[str, Any]:
+    return {key: value for key, value in config["model"].items() if key not in ("name", "path", "params")}
+
+
+def given_model(config: dict[str, Any]) -> Model | None:
+    """The saved model or the table of parameters, if the config names one."""
+    chosen, options = config["model"], model_options(config)
+    if chosen["path"] is not None:
+        changed = [
+            key
+            for key, value in chosen.items()
+            if value != defaults()[f"model.{key}"] and key not in ("name", "path", "prior")
+        ]
+        if changed:
+            raise CoevolveError(
+                f"A saved model is used as it is, so model.{changed[0]} has no effect. Leave it out, or fit again."
+            )
+        model = load_model(str(chosen["path"]))
+    elif chosen["params"] is not None:
+        if chosen["name"] != "paper":
+            raise CoevolveError("model.params holds the paper's weights. Set model=paper, or use model.path.")
+        model = paper_model(chosen["params"], time_unit=config["data"]["time_unit"], **options)
+    else:
+        return None
+    return model.to(choose_device(config["device"]))
+
+
+def note_strangers(run: Run, model: Model, trace: Trace) -> None:
+    new = int(np.sum(locate_ids(trace.ids, model.ids) < 0))
+    if new and not model.closed:
+        run.note(f"{new:,} of the {len(trace.ids):,} users are new to the model, and have its shared weights.")
+    if run.config["data"]["time_unit"] is not None and trace.unit != model.unit:
+        run.note(f"Rates and horizons are in the model's own time unit, {float(model.unit):g} on the trace's clock.")

@@ -1,0 +1,69 @@
+"""The `coevolve` command. Help and mistakes in the arguments cost no heavy import."""
+
+import os
+import sys
+
+from coevolve_torch import __version__
+from coevolve_torch.support.errors import CoevolveError
+
+HELP = """\
+coevolve: simulate, fit and predict how posts and follows drive each other
+
+usage: coevolve [TASK] [key=value ...]
+
+  (no task)  simulate, fit, evaluate and report on a small example
+  fit        coevolve fit data.events=events.csv data.edges=edges.csv out=runs/a
+  score      coevolve score data.events=events.csv model.path=runs/a/model.safetensors
+  evaluate   coevolve evaluate data.events=events.csv data.edges=edges.csv
+  predict    coevolve predict data.events=events.csv model.path=runs/a predict.users=[ana,bo]
+  forecast   coevolve forecast data.events=events.csv model.path=runs/a forecast.horizon=86400
+  simulate   coevolve simulate model.params=params.csv model.retweet_decay=1 model.follow_decay=1 simulation.end=40
+  convert    coevolve convert data.events=capture.jsonl out=runs/clean
+  report     coevolve report run=runs/a
+  study      coevolve study study=recovery
+
+Events have the columns time, kind, user, source; edges have user, source.
+Common keys: model=rich|paper  solver=auto|mm|newton|adam  device=auto|cpu|cuda:N  seed=N  out=FOLDER
+
+  -m                 sweep: coevolve fit -m model=paper model.retweet_decay=0.5,1,2 data.events=events.csv
+  --cfg job          show every key with its value, and stop
+  --config-dir DIR   add your own configs; --config-name NAME starts from one of them
+  --version          show the version
+"""
+
+
+def main() -> None:
+    words = sys.argv[1:]
+    if {"-h", "--help"} & set(words) or words[:1] == ["help"]:
+        print(HELP, end="")
+    elif "--version" in words:
+        print(f"coevolve_torch {__version__}")
+    else:
+        sys.exit(_run(words))
+
+
+def _run(words: list[str]) -> int | str:
+    """An exit status, or a message to exit with."""
+    from coevolve_torch.cli.arguments import parse_arguments
+
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+    try:
+        arguments = parse_arguments(words)
+        from coevolve_torch.cli.launching import launch
+
+        return launch(arguments)
+    except CoevolveError as error:
+        return f"coevolve: {error}"
+    except MemoryError:
+        return "coevolve: Out of memory. Set a budget such as memory=4GB, or narrow the data with data.most_active."
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
+    except OSError as error:
+        return f"coevolve: {error}. Check the path, its permissions and the free space."
+    except KeyboardInterrupt as stop:
+        advice = " A checkpoint is saved: repeat the command with the same out= and resume=true." if stop.args else ""
+        print(f"coevolve: Stopped.{advice}", file=sys.stderr)
+        return 128 + int(stop.args[0] if stop.args else 2)

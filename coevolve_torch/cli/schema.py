@@ -1,0 +1,128 @@
+"""The config's keys, and the values that each accepts."""
+
+import re
+from collections.abc import Iterable
+from difflib import get_close_matches
+from functools import cache
+from typing import Any
+
+import yaml
+
+from coevolve_torch.support import choices
+from coevolve_torch.support.errors import CoevolveError, check_choice, check_number
+from coevolve_torch.support.files import config_folder, flatten
+
+TASKS = ("example", "fit", "score", "evaluate", "predict", "forecast", "simulate", "convert", "report", "study")
+GROUPS = {"data": "files", "model": "rich", "solver": "auto", "study": None}
+OPEN_MAPPINGS = ("model.terms", "model.features", "simulation.weights", "forecast.scale")
+PATHS = (
+    "data.events",
+    "data.edges",
+    "data.users",
+    "data.only_users",
+    "data.folder",
+    "model.path",
+    "model.params",
+    "out",
+    "run",
+)
+
+_CHOICES: dict[str, Iterable[Any]] = {
+    "task": TASKS,
+    "format": choices.TABLE_FORMS,
+    "precision": choices.PRECISIONS,
+    "intervals": ("auto", True, False),
+    "validation": ("auto", True, False),
+    "data.dataset": ("github2013",),
+    "data.format": choices.FORMATS,
+    "model.name": choices.MODELS,
+    "model.trigger": choices.TRIGGERS,
+    "model.background": choices.BACKGROUNDS,
+    "model.kernel": choices.KERNELS,
+    "model.link": choices.LINKS,
+    "model.connections": choices.CONNECTIONS,
+    "model.rhythm": choices.PERIODS,
+    "solver.name": choices.SOLVERS,
+}
+_COUNTS = "solver.max_steps solver.batches data.most_active simulation.max_events simulation.users predict.k forecast.runs forecast.max_events evaluation.max_test_events"
+_POSITIVE = "solver.tol solver.learning_rate model.leave_threshold simulation.end simulation.sparsity evaluation.split predict.horizon forecast.horizon forecast.level"
+_NUMBERS: dict[str, dict[str, Any]] = {
+    **{key: {"whole": True} for key in _COUNTS.split()},
+    **{key: {} for key in _POSITIVE.split()},
+    **{key: {"zero": True} for key in ("model.prior", "solver.checkpoint_every", "solver.validation")},
+    **{key: {"zero": True, "whole": True} for key in ("seed", "evaluation.curve")},
+}
+
+
+def group_options(group: str) -> list[str]:
+    return sorted(path.stem for path in (config_folder() / group).glob("*.yaml"))
+
+
+@cache
+def defaults() -> dict[str, Any]:
+    """Every key but a study's, with its default."""
+
+    def load(name: str) -> dict[str, Any]:
+        return dict(yaml.load((config_folder() / f"{name}.yaml").read_text(encoding="utf-8"), _LOADER))
+
+    tree = {key: value for key, value in load("coevolve").items() if key not in ("defaults", "hydra")}
+    return flatten(tree | {group: load(f"{group}/{option}") for group, option in GROUPS.items() if option})
+
+
+_LOADER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
+
+
+def is_open(key: str) -> bool:
+    return any(key == name or key.startswith(f"{name}.") for name in OPEN_MAPPINGS)
+
+
+def check_key(key: str) -> None:
+    known = [*defaults(), *GROUPS]
+    if is_open(key) or key.startswith(("hydra", "study.")) or any(k == key or k.startswith(f"{key}.") for k in known):
+        return
+    near = [name for name in known if name.endswith(f".{key.rpartition('.')[2]}")] or get_close_matches(key, known, 1)
+    group = key.rpartition(".")[0]
+    siblings = [name for name in known if name.startswith(f"{group}.")] or dict.fromkeys(k.split(".")[0] for k in known)
+    hint = f" Did you mean {' or '.join(near)}?" if near else ""
+    raise CoevolveError(f"There is no key {key}.{hint} Choose from: {', '.join(siblings)}.")
+
+
+def checked_value(key: str, value: Any) -> Any:
+    """The value, with a count written as 1e6 made whole."""
+    if (
+        key not in defaults()
+        or is_open(key)
+        or (value is None and (defaults()[key] is None or key == "evaluation.max_test_events"))
+    ):
+        return value
+    if key in _CHOICES:
+        check_choice(key, value, _CHOICES[key])
+    elif key in _NUMBERS:
+        value = int(value) if _NUMBERS[key].get("whole") and isinstance(value, float) and value.is_integer() else value
+        check_number(key, value, **_NUMBERS[key])
+    elif key.endswith("_decay") and value != "auto":
+        for decay in value if isinstance(value, list) and value else [value]:
+            check_number(key, decay, also="auto")
+    elif isinstance(defaults()[key], bool) and not isinstance(value, bool):
+        raise CoevolveError(f"{key} cannot be {value!r}. Choose from: true, false.")
+    elif isinstance(defaults()[key], list) and not isinstance(value, list):
+        raise CoevolveError(f"{key} is a list. Write it as {key}=[{value}].")
+    elif (key == "device" and not re.fullmatch(r"[a-z]+(:\d+)?", str(value))) or (key, value) == ("device", "gpu"):
+        raise CoevolveError(f"device cannot be {value!r}. Choose from: auto, cpu, cuda, cuda:N.")
+    elif key in PATHS and value in (None, ""):
+        raise CoevolveError(f"{key} is empty. Give it a path.")
+    return value
+
+
+def checked_config(config: dict[str, Any], prefix: str = "") -> dict[str, Any]:
+    """Check a whole composed config."""
+    checked = {}
+    for name, value in config.items():
+        key = f"{prefix}{name}"
+        check_key(key)
+        if key != "study" and not is_open(key) and key not in defaults():
+            if not isinstance(value, dict):
+                raise CoevolveError(f"{key} is a group of keys. Set one of them, as in {key}.NAME=VALUE.")
+            value = checked_config(value, f"{key}.")
+        checked[name] = checked_value(key, value)
+    return checked

@@ -1,0 +1,41 @@
+"""Whom users will follow, who will retweet sources, which links will end, and who will leave."""
+
+import numpy as np
+import polars as pl
+
+from coevolve_torch.cli.inputs import given_model, note_strangers, read_input
+from coevolve_torch.cli.outputs import conclude
+from coevolve_torch.cli.run import Run
+from coevolve_torch.cli.training import fitted
+from coevolve_torch.evaluation.predicting import PREDICTED, default_horizon, predict
+
+_MOST_ACTIVE = 1000
+
+
+def perform(run: Run) -> None:
+    model, trace, wanted = given_model(run.config), read_input(run), run.config["predict"]
+    model = fitted(run, trace).model if model is None else model
+    if not run.leads:
+        return
+    note_strangers(run, model, trace)
+    horizon = run.metrics["horizon"] = wanted["horizon"] or default_horizon(model, trace)
+    named = {role: wanted[f"{role}s"] for role in ("user", "source")}
+    if all(ids is None for ids in named.values()):
+        for role in named:
+            activity = np.bincount(getattr(trace, role), minlength=len(trace.ids))
+            named[role] = trace.ids.gather(np.argsort(-activity, kind="stable")[:_MOST_ACTIVE]).to_list()
+        if len(trace.ids) > _MOST_ACTIVE:
+            run.note(
+                f"Predicting for the {_MOST_ACTIVE:,} most active; name others in predict.users or predict.sources."
+            )
+    elif unseen := sorted({str(one) for ids in named.values() for one in ids or ()} - {*trace.users, *model.users}):
+        run.note(f"Neither the model nor the trace knows {', '.join(unseen[:5])}: predicting with the shared weights.")
+    for process in (name for name in PREDICTED if name in model.processes):
+        if ids := named["source" if process == "retweet" else "user"]:
+            with run.progress(f"Predicting {process}s"):
+                table = predict(model, trace, process, ids, k=wanted["k"], horizon=horizon, seed=run.config["seed"])
+            run.write(f"predicted_{process}s", table)
+            with pl.Config(tbl_hide_dataframe_shape=True, tbl_hide_column_data_types=True):
+                top = table.select(pl.exclude("^share_.*$")).sort("probability", descending=True).head(5)
+                run.say(f"Likeliest {process}s within {horizon:.6g} time units:\n{top}")
+    conclude(run)

@@ -1,0 +1,42 @@
+"""Write the report of an earlier run."""
+
+from pathlib import Path
+
+import yaml
+
+from coevolve_torch.cli.inputs import given_model, trace_from
+from coevolve_torch.cli.run import FORMAT_VERSION, Run
+from coevolve_torch.data.reading import read_trace
+from coevolve_torch.likelihood.building import load_model
+from coevolve_torch.reporting.page import write_report
+from coevolve_torch.support.errors import CoevolveError, check_version
+from coevolve_torch.support.files import read_json
+
+
+def perform(run: Run) -> None:
+    """The trace is the run's own, or is read again from where the run found it, unless data.events names it."""
+    named = run.config["run"]
+    folder = run.folder if named is None else Path(str(named)).expanduser()
+    if not (folder / "metrics.json").is_file():
+        raise CoevolveError(f"{folder} holds no finished run. Name one, as in: coevolve report run=runs/a")
+    check_version(folder / "metrics.json", read_json(folder / "metrics.json").get("format_version"), FORMAT_VERSION)
+    try:
+        config = yaml.safe_load((folder / "config.yaml").read_text(encoding="utf-8")) | {"device": "cpu"}
+        data = config["data"]
+        model = load_model(folder) if (folder / "model.safetensors").is_file() else given_model(config)
+    except (yaml.YAMLError, TypeError, KeyError, UnicodeError):
+        raise CoevolveError(f"{folder / 'config.yaml'} is damaged. Run the task again.") from None
+    if model is None:
+        raise CoevolveError(
+            f"The run in {folder} has no model to report on. Fit its trace: coevolve fit data.events={folder}"
+        )
+    if run.config["data"]["events"] is not None:
+        trace = trace_from(run.config["data"])
+    else:
+        trace = read_trace(folder) if (folder / "trace.json").is_file() else trace_from(data)
+    target = run.folder / "report.html"
+    if target.parent != folder and target.exists() and not run.config["overwrite"]:
+        raise CoevolveError(f"{target} exists already. Choose another out=, or set overwrite=true.")
+    with run.progress("Drawing the report"):
+        write_report(folder, target, model, trace)
+    run.say(f"Report: {target}")

@@ -1,0 +1,111 @@
+"""Fitting as the tasks do it: with a progress bar, TensorBoard, a checkpoint, and perhaps other ranks."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import polars as pl
+import torch
+import torch.distributed as dist
+
+from coevolve_torch.cli.inputs import model_options
+from coevolve_torch.cli.run import CHECKPOINT, Run
+from coevolve_torch.data.trace import Trace
+from coevolve_torch.evaluation.evaluating import held_out_likelihood, split_trace
+from coevolve_torch.solvers.fitting import fit
+from coevolve_torch.solvers.result import FitResult
+from coevolve_torch.solvers.settings import Step, choose_device
+from coevolve_torch.solvers.significance import exposure_test
+from coevolve_torch.support.errors import CoevolveError
+
+_MAX_TESTED_EVENTS = 200_000
+
+
+def fit_options(config: dict[str, Any]) -> dict[str, Any]:
+    solver = dict(config["solver"])
+    shared = {key: config[key] for key in ("device", "precision", "deterministic", "memory", "seed")}
+    return {"solver": solver.pop("name"), **solver, **shared, **model_options(config)}
+
+
+@contextmanager
+def training(run: Run, trace: Trace) -> Iterator[dict[str, Any]]:
+    """Yield the keywords for `fit`. On leaving, score a validation split cut from `trace`, if that is wanted."""
+    with _ranks(run), run.progress("Fitting", unit=" steps") as bar:
+
+        def watch(step: Step) -> None:
+            bar.set_postfix_str(
+                f"{step.process} {step.stage}" + ("" if step.gap is None else f", gap {step.gap:.1e}"), False
+            )
+            bar.update()
+            if run.leads:
+                run.board.step(step)
+
+        yield {**fit_options(run.config), "callback": watch, "checkpoint": run.folder / CHECKPOINT}
+        if run.config["validation"] is True or (run.config["validation"] == "auto" and run.in_sweep):
+            _validate(run, trace)
+
+
+@contextmanager
+def _ranks(run: Run) -> Iterator[None]:
+    """Join the process group that torchrun describes in the environment, if any."""
+    device, ranks = choose_device(run.config["device"]), int(os.environ.get("WORLD_SIZE", 1))
+    if ranks == 1 or dist.is_initialized():
+        yield
+        return
+    if device.type == "cuda":
+        torch.cuda.set_device(device)
+    try:
+        backend = "nccl" if device.type == "cuda" else "gloo"
+        dist.init_process_group(backend, run.config["init_method"], world_size=ranks, rank=int(os.environ["RANK"]))
+    except (RuntimeError, ValueError, KeyError) as error:
+        raise CoevolveError(
+            f"WORLD_SIZE is {ranks}, and the ranks cannot meet ({error}). Start the job with torchrun."
+        ) from None
+    try:
+        yield
+    finally:
+        dist.destroy_process_group()
+
+
+def _validate(run: Run, trace: Trace) -> None:
+    """Held-out log-likelihood per event. Without a prior it would nearly always be -inf, so then it uses prior=1."""
+    options = fit_options(run.config)
+    options |= {"prior": options["prior"] or 1, "background": options["background"] is not False}
+    try:
+        earlier, later = split_trace(trace, run.config["evaluation"]["split"])
+    except CoevolveError:
+        run.note("The trace has too few retweets and follows for a validation score.")
+        return
+    model = fit(earlier, run.config["model"]["name"], **options).model
+    events = sum(later.event_counts()[process] for process in model.processes)
+    run.metrics["validation_score"] = held_out_likelihood(model, later)["test_log_likelihood"] / max(events, 1)
+
+
+def record_fit(run: Run, result: FitResult) -> None:
+    """Say how the fit went, and write the model, its parameters and its history."""
+    run.say(result)
+    run.notes += result.notes
+    names = ("log_likelihood", "impossible_events", "converged", "gap", "stop_reason", "steps", "solvers", "decays")
+    run.metrics |= {name: getattr(result, name) for name in names}
+    run.metrics["unidentified"] = {name: int((~flags).sum()) for name, flags in result.identified.items()}
+    result.model.save(run.path("model.safetensors"))
+    intervals = run.config["intervals"]
+    if intervals == "auto":  # they need the whole design in one process's memory
+        intervals = run.config["memory"] is None and int(os.environ.get("WORLD_SIZE", 1)) == 1
+    with run.progress("Writing parameters"):
+        run.write("params", result.table(intervals=intervals))
+    if intervals:
+        run.metrics |= {"aic": result.aic, "bic": result.bic, "degrees_of_freedom": result.degrees_of_freedom}
+        if result.trace.event_counts()["follow"] and len(result.trace) <= _MAX_TESTED_EVENTS:
+            run.metrics["exposure_test"] = exposure_test(result.trace, trigger=run.config["model"]["trigger"])._asdict()
+    run.write("history", pl.DataFrame(result.history, Step._fields, orient="row", infer_schema_length=None))
+    run.board.fit(result)
+
+
+def fitted(run: Run, trace: Trace) -> FitResult:
+    with training(run, trace) as options:
+        result = fit(trace, run.config["model"]["name"], **options)
+    if run.leads:
+        record_fit(run, result)
+    return result

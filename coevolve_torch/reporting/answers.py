@@ -1,0 +1,149 @@
+"""The report's opening: questions that people bring, answered in plain words."""
+
+import numpy as np
+import scipy.optimize
+
+from coevolve_torch.evaluation.explaining import cascade_ratio, is_seen, mean_kernel
+from coevolve_torch.reporting.findings import Findings
+from coevolve_torch.reporting.style import duration_text
+
+_TASKS = {
+    "link": "whom a user follows next",
+    "activity": "who retweets a source next",
+    "unfollow": "which link ends next",
+}
+
+
+def answers(found: Findings) -> dict[str, list[str]]:
+    questions = {
+        "What comes next?": _forecast(found),
+        "How much of the following is driven by what people saw?": _driven(found),
+        "How long does attention last?": _attention(found),
+        "Who is most influential?": _influence(found),
+        "How well does it predict?": _prediction(found),
+        "Does the model fit?": _fit(found),
+        "What did the data lack?": _lacks(found),
+    }
+    return {question: lines for question, lines in questions.items() if lines}
+
+
+def _forecast(found: Findings) -> list[str]:
+    if not (forecast := found.metrics.get("forecast")):
+        return []
+    lines = [f"Within {duration_text(found.trace, forecast['horizon'])}, with {forecast['level']:.0%} intervals:"]
+    for measure, row in forecast["totals"].items():
+        change = (
+            f" The scenario changes that by {row['change']:+,.1f} ± {row['change_se']:,.1f}." if "change" in row else ""
+        )
+        lines.append(f"{row['mean']:,.0f} {measure.replace('_', ' ')} ({row['low']:,} to {row['high']:,}).{change}")
+    return lines + [f"{forecast['capped']:,} runs stopped early, so these counts are too low."] * bool(
+        forecast["capped"]
+    )
+
+
+def _driven(found: Findings) -> list[str]:
+    shares, lines = dict(found.shares.select("term", "share").iter_rows()), []
+    for process in ("follow", "retweet"):
+        terms = found.model._terms_of(process)
+        if not terms or shares[terms[0].name] is None:
+            lines.append(f"There are no {process}s to explain.")
+            continue
+        seen = sum(shares[term.name] for term in terms if is_seen(term))
+        steady = sum(shares[term.name] for term in terms if term.heard_by == "constant")
+        rest = f", {other:.0%} to other recent events" if (other := 1 - seen - steady) >= 0.005 else ""
+        lines.append(
+            f"The model puts {seen:.0%} of {process}s down to what the user saw{rest}, and {steady:.0%} to a steady rate."
+        )
+    if test := found.metrics.get("exposure_test"):
+        verdict = (
+            "do come after exposure more often"
+            if test["p_value"] < 0.05
+            else "do not clearly come after exposure more often"
+        )
+        lines.append(
+            f"Follows {verdict} than chance would have it ({_p(test['p_value'])}). Timing alone does not prove a cause."
+        )
+    return lines
+
+
+def _p(value: float) -> str:
+    return "p < 0.001" if value < 0.001 else f"p = {value:.2g}"
+
+
+def _attention(found: Findings) -> list[str]:
+    lines = []
+    for process in ("retweet", "follow", "unfollow"):
+        if (kernel := mean_kernel(found.model, found.trace, process)) is not None:
+            lines.append(
+                f"Half of an exposure's effect on {process}s is spent within {duration_text(found.trace, _median_delay(*kernel))}."
+            )
+    return lines or ["No process of this model responds to exposure."]
+
+
+def _median_delay(decays: np.ndarray, heights: np.ndarray) -> float:
+    parts = heights / decays / (heights / decays).sum()
+    ends = np.log([0.5 / decays.max(), 1 / decays.min()])
+    return float(np.exp(scipy.optimize.brentq(lambda delay: parts @ np.exp(-decays * np.exp(delay)) - 0.5, *ends)))
+
+
+def _influence(found: Findings) -> list[str]:
+    lines = [
+        f"{name}: {retweets:,.0f} retweets and {follows:,.0f} follows beyond the steady rates."
+        for name, retweets, follows in found.influence.iter_rows()
+    ]
+    if ratio := cascade_ratio(found.model, found.trace):
+        lines.append(
+            f"On the final graph the strongest source's cascade ratio is {ratio:.2g}; past 1, her cascades can explode."
+        )
+    return lines or ["Nobody's posts led to retweets or follows."]
+
+
+def _prediction(found: Findings) -> list[str]:
+    lines = []
+    for task, words in _TASKS.items():
+        methods = {name: scores for name, scores in found.metrics.get(task, {}).items() if scores["mrr"] is not None}
+        if ours := methods.pop("coevolve", None):
+            line = f"On {words}, its first guess is right {ours['top1']:.0%} of the time (MRR {ours['mrr']:.2f})."
+            if methods:
+                name, best = max(methods.items(), key=lambda item: item[1]["mrr"])
+                low, high = ours["intervals"]["mrr"]
+                verdict = (
+                    "It beats" if best["mrr"] < low else "It loses to" if best["mrr"] > high else "It is level with"
+                )
+                line += f" {verdict} the best baseline, {name} ({best['top1']:.0%}, MRR {best['mrr']:.2f})."
+            lines.append(line)
+    return lines or ["This run did not measure it; coevolve evaluate does."]
+
+
+def _fit(found: Findings) -> list[str]:
+    lines = []
+    for process, _, events, _, distance, p_value in found.residuals.tests.iter_rows():
+        if events:
+            verdict = (
+                "is consistent with"
+                if p_value >= 0.01
+                else "departs a little from"
+                if distance < 0.05
+                else "departs clearly from"
+            )
+            lines.append(f"The timing of {process}s {verdict} the model (KS distance {distance:.3f}, {_p(p_value)}).")
+    if found.metrics["converged"] is False:
+        lines.append("The fit did not converge, so all of this is provisional.")
+    return lines or ["There are no events to check."]
+
+
+def _lacks(found: Findings) -> list[str]:
+    data, lines = found.metrics.get("data", {}), []
+    if data.get("unexposed_share"):
+        lines.append(
+            f"{data['unexposed_share']:.0%} of retweets have no earlier exposure: they came by links or routes that the data does not show."
+        )
+    if not data.get("initial_links") and found.trace.parent is None:
+        lines.append("No links from before the first event were given (data.edges).")
+    if data.get("ties"):
+        lines.append(f"{data['ties']:,} events share their time with an earlier one, so their order is unknown.")
+    lines += [
+        line[0].upper() + line[1:].rstrip(".") + "."
+        for line in (*data.get("remarks", ()), *found.metrics.get("notes", ()))
+    ]
+    return list(dict.fromkeys(lines)) or ["Nothing was dropped, and every weight is identified."]

@@ -1,0 +1,253 @@
+"""Figures. Each function draws on the axes given, or on new ones, and returns them."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import polars as pl
+import scipy.stats
+import torch
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+
+from coevolve_torch.data.trace import Trace
+from coevolve_torch.evaluation import covariance
+from coevolve_torch.evaluation.explaining import mean_kernel
+from coevolve_torch.evaluation.networks import network_statistics
+from coevolve_torch.evaluation.residuals import Residuals
+from coevolve_torch.likelihood.model import Model
+from coevolve_torch.reporting.style import COLOURS, GREY, axes, empty, literal, series, time_unit
+from coevolve_torch.support.arrays import Array
+
+__all__ = [
+    "cascades",
+    "convergence",
+    "cross_covariance",
+    "degrees",
+    "intensities",
+    "kernels",
+    "qq",
+    "scores",
+    "weights",
+]
+
+
+def convergence(history: Sequence[Any], ax: Axes | None = None) -> Axes:
+    """The certified gap at each step, or for Adam the distance from the best likelihood, from a fit's `history`."""
+    ax, steps = axes(ax), [step for step in history if step[1] == "weights"]
+    if not steps:
+        return empty(ax, "No steps were recorded: nothing was fitted, or the fit had no callback.")
+    certified = all(step[4] is not None for step in steps)
+    for index, process in enumerate(dict.fromkeys(step[0] for step in steps)):
+        number, height, gap = zip(*(step[2:] for step in steps if step[0] == process), strict=True)
+        values = np.maximum(gap if certified else max(height) - np.array(height), 1e-16)
+        ax.semilogy(
+            number, values, label=process, markevery=max(1, len(number) // 20), clip_on=False, **series(index, True)
+        )
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    ax.set(xlabel="step", ylabel="gap (nats per event)" if certified else "below the best (nats)")
+    ax.legend()
+    return ax
+
+
+def weights(table: pl.DataFrame, term: str, ax: Axes | None = None, count: int = 12) -> Axes:
+    """A term's largest weights with their 95% intervals, from a fit's `table()`. Those surest to be large come first."""
+    ax = axes(ax)
+    if "term" in table.columns:
+        rows = table.filter((pl.col("term") == term) & (pl.col("parameter") == "weight"))
+        owner = pl.concat_str("user", "source", "via", separator=" ← ", ignore_nulls=True)
+        if rows.select((owner != "").any()).item():  # columns of one term are not comparable, so show the weightiest
+            rows = rows.filter(pl.col("column").eq_missing(rows.sort("value")["column"][-1]))
+            term = f"{term}, {rows['column'][0]}" if rows["column"][0] else term
+        rows = rows.with_columns(
+            label=pl.when(owner != "").then(owner).otherwise(pl.col("column").fill_null("everyone"))
+        )
+    else:
+        ends = {end: f"{term}_{end}" for end in ("low", "high") if f"{term}_{end}" in table.columns}
+        rows = table.select(label="user", value=term, **ends)
+    spread = "low" in rows.columns and rows["low"].count() > 0
+    rows = (
+        rows.filter(pl.col("value") != 0)
+        .sort(*["low"] * spread, "value", descending=True, nulls_last=True)
+        .head(count)
+        .reverse()
+    )
+    if not rows.height:
+        return empty(ax, f"Every weight of {term} is 0.")
+    if spread:
+        ax.hlines(range(rows.height), rows["low"].to_numpy(), rows["high"].to_numpy(), color=GREY)
+    ax.plot(rows["value"], range(rows.height), linestyle="none", **series(0, True))
+    ax.set_yticks(range(rows.height), [literal(label) for label in rows["label"]])
+    ax.xaxis.set_major_locator(MaxNLocator(4))
+    ax.set(xlabel=f"{literal(term, 44)}\n(per time unit)")
+    return ax
+
+
+@torch.no_grad()
+def kernels(model: Model, trace: Trace, ax: Axes | None = None) -> Axes:
+    """How the effect of one exposure fades, for the average user, in each process."""
+    ax, found = axes(ax), {p: kernel for p in model.processes if (kernel := mean_kernel(model, trace, p)) is not None}
+    if not found:
+        return empty(ax, "No process of this model responds to exposure.")
+    decays = np.concatenate([decays for decays, _ in found.values()])
+    delays = np.geomspace(0.03 / decays.max(), 5 / decays.min(), 200)
+    name, size = time_unit(model._adopt(trace), float(np.median(delays)))
+    for index, (process, (decays, heights)) in enumerate(found.items()):
+        ax.semilogx(
+            delays / size, np.exp(-np.outer(delays, decays)) @ heights / heights.sum(), label=process, **series(index)
+        )
+    ax.set(xlabel=f"time since exposure ({name})", ylabel="share of the first effect", ylim=(0, 1.05))
+    ax.legend()
+    return ax
+
+
+def intensities(model: Model, trace: Trace, source: Any = None, ax: Axes | None = None) -> Axes:
+    """Retweets and follows of one source (by default the busiest) as ticks, under their intensities over all users."""
+    ax, plan = axes(ax), model.plan(trace)
+    trace, bins = plan.trace, 150
+    chosen = int(covariance.busiest_sources(trace, 1)[0] if source is None else trace.positions([source])[0])
+    processes = [process for process in ("retweet", "follow") if process in model.processes]
+    if not trace.duration or not any(len(covariance.spikes(trace, process, chosen)) for process in processes):
+        return empty(ax, "There are no retweets or follows to draw.")
+    name, size = time_unit(trace, trace.duration)
+    edges = (covariance.bin_edges(trace, bins) - trace.bounds[0]) / size
+    rates = [covariance.source_intensity(model, plan, process, chosen, bins) * size for process in processes]
+    top = max(rate.max() for rate in rates) or 1.0
+    for index, (process, rate) in enumerate(zip(processes, rates, strict=True)):
+        ax.stairs(rate, edges, baseline=None, label=f"{process}s", color=COLOURS[index], linewidth=1 + 0.6 * index)
+        times = np.unique(np.round((covariance.spikes(trace, process, chosen) - trace.bounds[0]) / trace.duration, 3))
+        ax.vlines(
+            times * edges[-1], -top * (0.09 + 0.08 * index), -top * (0.03 + 0.08 * index), COLOURS[index], linewidth=0.6
+        )
+    ax.set_yticks([tick for tick in ax.get_yticks() if 0 <= tick <= top * 1.1])
+    ax.set(
+        xlabel=f"time ({name})",
+        ylabel=f"events per {name.removesuffix('s')}",
+        title=f"source {literal(trace.ids[chosen], 30)}",
+    )
+    ax.legend()
+    return ax
+
+
+def cross_covariance(traces: Mapping[str, Trace], ax: Axes | None = None) -> Axes:
+    """Follows of a source against retweets of her, averaged over the 20 busiest sources, for each labelled trace."""
+    ax, bins, lags, first = axes(ax), 200, 25, next(iter(traces.values()))
+    if not (first.duration and first.event_counts()["retweet"] and first.event_counts()["follow"]):
+        return empty(ax, "This needs both retweets and follows.")
+    name, size = time_unit(first, first.duration * lags / bins)
+    for index, (label, trace) in enumerate(pair for pair in traces.items() if pair[1].duration):
+        rates = (
+            covariance.binned_rates(trace, p, covariance.busiest_sources(trace, 20), bins) * size
+            for p in ("retweet", "follow")
+        )
+        curve = covariance.cross_covariance(next(rates), next(rates), lags).mean(0)
+        ax.plot(np.arange(-lags, lags + 1) * trace.duration / bins / size, curve, label=literal(label), **series(index))
+    ax.axvline(0, color=GREY, linewidth=0.5)
+    ax.set(xlabel=f"lag of follows after retweets ({name})", ylabel=f"covariance (per {name.removesuffix('s')}²)")
+    ax.legend()
+    return ax
+
+
+def qq(residuals: Residuals, ax: Axes | None = None) -> Axes:
+    """Rescaled gaps against the unit exponential; a model that fits lies on the diagonal."""
+    ax, found = axes(ax), {process: gaps for process, gaps in residuals.gaps.items() if len(gaps) > 1}
+    if not found:
+        return empty(ax, "There are too few events to check.")
+    for index, (process, gaps) in enumerate(found.items()):
+        expected = np.linspace(0.05, min(np.log(len(gaps)), 7), 40)
+        ax.plot(
+            expected, np.quantile(gaps, -np.expm1(-expected)), label=process, linestyle="none", **series(index, True)
+        )
+    ax.axline((0, 0), slope=1, color=GREY, linewidth=0.8)
+    ax.set(xlabel="exponential quantile (expected events)", ylabel="observed quantile (expected events)")
+    ax.legend()
+    return ax
+
+
+def tail(values: Array, ax: Axes, **look: Any) -> None:
+    """The share of values that are at least each positive one, on logarithmic axes."""
+    levels, counts = np.unique(values, return_counts=True)
+    shares = 1 - (np.cumsum(counts) - counts) / len(values)
+    shown = np.flatnonzero(levels > 0)
+    shown = shown[np.unique(np.round(np.log(levels[shown]) * 30), return_index=True)[1]]
+    ax.loglog(levels[shown], shares[shown], linewidth=0.8, **look)
+    ax.tick_params(which="minor", labelbottom=False, labelleft=False)
+
+
+def degrees(traces: Mapping[str, Trace], ax: Axes | None = None) -> Axes:
+    """Follower counts at the end of each labelled trace, with a Poisson and a power-law fit to the first."""
+    ax, found = axes(ax), {label: network_statistics(trace, 0) for label, trace in traces.items()}
+    first = next(iter(found.values()))
+    if not first.followers.any():
+        return empty(ax, "Nobody has a follower.")
+    for index, (label, statistics) in enumerate(found.items()):
+        tail(statistics.followers, ax, label=literal(label), **series(index, True))
+    fits, floor = first.fits["followers"], 0.5 / len(first.followers)
+    counts = np.unique(np.geomspace(1, fits["max"] + 1, 60).astype(int))
+    ax.plot(
+        counts, scipy.stats.poisson.sf(counts - 1, fits["poisson"]["mean"]), ":", color="black", label="Poisson fit"
+    )
+    if law := fits["power_law"]:
+        counts = counts[counts >= law["minimum"]]
+        shares = law["tail"] * ((counts - 0.5) / (law["minimum"] - 0.5)) ** (1 - law["exponent"])
+        ax.plot(counts, shares, "--", color=GREY, label=f"power law, {law['exponent']:.1f}")
+    ax.set(xlabel="followers", ylabel="share of users with as many", ylim=(floor, 1.5))
+    ax.legend(loc="lower left")
+    return ax
+
+
+def cascades(tables: Mapping[str, pl.DataFrame], measure: str = "size", ax: Axes | None = None) -> Axes:
+    """The distribution of "size" or "depth", for each labelled table of `ct.cascades`."""
+    ax = axes(ax)
+    if not any((table["size"] > 1).any() for table in tables.values()):
+        return empty(ax, "No post has a retweet that can be traced to it.")
+    for index, (label, table) in enumerate(tables.items()):
+        tail(table[measure].to_numpy(), ax, label=literal(label, 30), **series(index, True))
+    unit = "posts" if measure == "size" else "generations"
+    ax.set(xlabel=f"cascade {measure} ({unit})", ylabel="share of cascades as large")
+    ax.legend()
+    return ax
+
+
+def scores(metrics: Mapping[str, Any], task: str = "link", ax: Axes | None = None) -> Axes:
+    """Each method's mean reciprocal rank with its 95% interval, from an evaluation's `metrics`."""
+    ax, found = axes(ax), {method: s for method, s in reversed(metrics.get(task, {}).items()) if s["mrr"] is not None}
+    if not found:
+        return empty(ax, f"The {task} task has no test events.")
+    ax.barh(
+        list(found),
+        [s["mrr"] for s in found.values()],
+        0.6,
+        color=[COLOURS[0] if m == "coevolve" else "#BBBBBB" for m in found],
+    )
+    ax.hlines(range(len(found)), *zip(*(s["intervals"]["mrr"] for s in found.values()), strict=True), color="black")
+    ax.set(xlabel="mean reciprocal rank (1 is perfect)")
+    return ax
+
+
+def learning_curve(curve: pl.DataFrame, ax: Axes) -> Axes:
+    for index, name in enumerate(name for name in curve.columns if name.endswith("_mrr")):
+        ax.plot(curve["training_events"], curve[name], label=name.removesuffix("_mrr"), **series(index, True))
+    ax.set(xlabel="training events", ylabel="mean reciprocal rank")
+    ax.legend()
+    return ax
+
+
+def forecasts(users: pl.DataFrame, measure: str, ax: Axes) -> Axes:
+    rows = users.sort(f"{measure}_mean", descending=True).head(12).reverse()
+    if not rows[f"{measure}_mean"].max():
+        return empty(ax, f"No {measure.replace('_', ' ')} are expected within the horizon.")
+    for index, prefix in enumerate(p for p in (measure, f"{measure}_scenario") if f"{p}_mean" in rows.columns):
+        place = np.arange(rows.height) - 0.25 * index
+        ax.hlines(place, rows[f"{prefix}_low"], rows[f"{prefix}_high"], color=COLOURS[index], alpha=0.5)
+        ax.plot(
+            rows[f"{prefix}_mean"],
+            place,
+            linestyle="none",
+            label=("unchanged", "scenario")[index],
+            **series(index, True),
+        )
+    ax.set_yticks(range(rows.height), [literal(name) for name in rows["user"]])
+    ax.set(xlabel=f"{measure.replace('_', ' ')} within the horizon")
+    ax.legend(loc="lower right")
+    return ax

@@ -1,0 +1,13 @@
+"""The words that options accept. They live here so that the command line can check them without importing torch."""
+
+MODELS = ("paper", "rich")
+TRIGGERS = ("exposure", "own")
+BACKGROUNDS = ("auto", True, False)
+KERNELS = ("exponential", "mixture", "power_law", "timescales")
+LINKS = ("auto", "linear", "exp", "softplus")
+CONNECTIONS = ("pair", "path")
+PERIODS = {"hour": 24, "weekday": 7}
+SOLVERS = ("auto", "mm", "newton", "adam")
+PRECISIONS = ("float64", "float32")
+TABLE_FORMS = ("csv", "parquet")
+FORMATS = ("auto", "table", "authors", "higgs", "interactions", "jetstream", "twitter_v1", "twitter_v2")

@@ -1,0 +1,64 @@
+# docs/reference.md describes every key.
+defaults:
+  - _self_
+  - data: files
+  - model: rich
+  - solver: auto
+  - study: null
+  - override hydra/job_logging: none
+  - override hydra/hydra_logging: none
+
+task: example
+out: runs/${task}-${now:%Y%m%d-%H%M%S}
+run: null
+overwrite: false
+resume: false
+seed: 0
+format: csv
+report: true
+intervals: auto
+validation: auto
+
+device: auto
+precision: float64
+deterministic: false
+memory: null
+init_method: env://
+
+simulation:
+  end: null
+  max_events: null
+  sparsity: null
+  users: 400
+  weights: {eta: [0, 1.5], beta: [0, 0.1], mu: [0, 0.0004], alpha: [0, 0.1]}
+  newcomers: null
+
+evaluation:
+  split: 0.85
+  baselines: true
+  max_test_events: 100000
+  curve: 0
+
+predict:
+  users: null
+  sources: null
+  k: 10
+  horizon: null
+
+forecast:
+  horizon: null
+  runs: 200
+  level: 0.9
+  max_events: null
+  posts: []
+  add_links: []
+  cut_links: []
+  scale: {}
+
+hydra:
+  output_subdir: null
+  run: {dir: .}
+  sweep:
+    dir: ${out}
+    subdir: ${hydra.job.num}
+  job: {name: coevolve, chdir: false}

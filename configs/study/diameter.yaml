@@ -1,0 +1,5 @@
+defaults:
+  - degrees
+  - _self_
+
+name: diameter
