@@ -154,7 +154,7 @@ class Model(nn.Module):
         if (kernel := self._kernel(term)) is None:
             return term.schedule.labels() if term.schedule else [""]
         decays, shares = kernel.components()
-        return [f"decay {decay:.6g}" for decay in decays.tolist()] if shares is None and len(decays) > 1 else [""]
+        return [f"decay {decay:.4g}" for decay in decays.tolist()] if shares is None and len(decays) > 1 else [""]
 
     def _adopt(self, trace: Trace) -> Trace:
         if not isinstance(trace, Trace):

@@ -88,7 +88,7 @@ def _median_delay(decays: np.ndarray, heights: np.ndarray) -> float:
 
 def _influence(found: Findings) -> list[str]:
     lines = [
-        f"{name}: {retweets:,.0f} retweets and {follows:,.0f} follows beyond the steady rates."
+        f"Source {name}: {retweets:,.0f} retweets and {follows:,.0f} follows beyond the steady rates."
         for name, retweets, follows in found.influence.iter_rows()
     ]
     if ratio := cascade_ratio(found.model, found.trace):

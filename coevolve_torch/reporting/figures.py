@@ -79,7 +79,7 @@ def weights(table: pl.DataFrame, term: str, ax: Axes | None = None, count: int =
     ax.plot(rows["value"], range(rows.height), linestyle="none", **series(0, True))
     ax.set_yticks(range(rows.height), [literal(label) for label in rows["label"]])
     ax.xaxis.set_major_locator(MaxNLocator(4))
-    ax.set(xlabel=f"{literal(term, 44)}\n(per time unit)")
+    ax.set(xlabel=f"{literal(term, 44)}\n(per unit of the rates' time)", ylabel="whose weight")
     return ax
 
 

@@ -106,7 +106,7 @@ def _panels(found: Findings) -> Iterator[Panel]:
     )
     params = found.table("params", True if wide else pl.col("term").is_in([term.name for term in shown]))
     for term in shown:
-        caption = "The largest, with 95% intervals where the run has them."
+        caption = "The largest; bars are 95% intervals."
         yield (
             f"Weights: {term.name}",
             caption,

@@ -1,0 +1,139 @@
+"""The measurements. Each runs in a process of its own, so that peak memory is its own: measures.py NAME JSON"""
+
+import json
+import subprocess
+import sys
+import time
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+import torch
+import workloads
+from workloads import DECAYS
+
+import coevolve_torch as ct
+from coevolve_torch.simulation.stage import Stage
+from coevolve_torch.solvers.settings import choose_device
+
+DEVICE = choose_device("auto")
+
+
+def seconds(work, repeats: int = 3) -> float:
+    """The best of a few runs."""
+    times = []
+    for _ in range(repeats):
+        began = time.perf_counter()
+        work()
+        if DEVICE.type == "cuda":
+            torch.cuda.synchronize()
+        times.append(time.perf_counter() - began)
+    return min(times)
+
+
+def peak() -> int:
+    return 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
+
+
+def forget_peak() -> None:
+    Path("/proc/self/clear_refs").write_text("5")
+
+
+def sort(count: int) -> float:
+    values = torch.rand(count, dtype=torch.float64, device=DEVICE)
+    return seconds(lambda: torch.sort(values, stable=True))
+
+
+def unindexed(trace: ct.Trace) -> ct.Trace:
+    """A copy without the cached ranks and spells, so that building them is timed."""
+    return replace(trace)
+
+
+def warm_up() -> dict:
+    def everything() -> None:
+        trace = workloads.trace(3000, 100, "heavy")
+        ct.fit(trace, "paper", **DECAYS)
+        ct.evaluate(trace)
+
+    return {"compiling": seconds(everything, 1) - seconds(everything, 1)}
+
+
+def cascade_simulation(process: str) -> dict:
+    model, edges, hawkes = workloads.cascade_process(400)
+    np.savez(process, **hawkes)
+    return {"rate": 10**6 / seconds(lambda: ct.simulate(model, edges=edges, max_events=10**6))}
+
+
+def whole_simulation(users: int, shape: str) -> dict:
+    model, cast = workloads.network(users, shape)
+    stage, events = Stage(model, cast, np.inf), 3_000_000
+    loading = seconds(lambda: stage.run(0, 1))
+    return {"rate": events / (seconds(lambda: stage.run(0, events)) - loading), "loading": loading}
+
+
+def first_likelihood(nodes: int, process: str) -> dict:
+    model, edges, hawkes = workloads.cascade_process(nodes, 1 / nodes)
+    trace = ct.simulate(model, edges=edges, max_events=100_000)
+    np.savez(process, **hawkes, time=trace.time, user=trace.user, end=trace.end, threads=torch.get_num_threads())
+    model.to(DEVICE)
+    elapsed = seconds(lambda: model.log_likelihood(unindexed(trace)).backward())
+    return {"seconds": elapsed, "value": model.log_likelihood(trace).item(), "peak": peak()}
+
+
+def write(events: int, users: int, shape: str, folder: str) -> dict:
+    trace = workloads.trace(events, users, shape)
+    return {"seconds": seconds(lambda: ct.write_trace(replace(trace, parent=None), folder, overwrite=True), 1)}
+
+
+def fit(folder: str, model: str) -> dict:
+    options = DECAYS if model == "paper" else {"tol": 1e-4}
+    ct.fit(workloads.trace(3000, 100, "heavy"), model, **options)
+    began, trace = time.perf_counter(), ct.read_trace(folder)
+    reading, overall, results = time.perf_counter() - began, peak(), []
+    forget_peak()
+    repeats = 3 if model == "paper" and len(trace) <= 10**6 else 1
+    elapsed = seconds(lambda: results.append(ct.fit(unindexed(trace), model, **options)), repeats)
+    assert results[0].converged
+    fitting = peak()
+    writing = seconds(lambda: results[0].model.save(Path(folder, "model.safetensors")), 1)
+    return {"seconds": elapsed, "peak": fitting, "overall": max(overall, peak()), "io": reading + writing, "sort": sort(len(trace))}
+
+
+def learned_decays() -> dict:
+    trace = ct.simulate(ct.paper_model(ct.draw_parameters(400), **DECAYS), max_events=50_000)
+    return {"auto": seconds(lambda: ct.fit(unindexed(trace), "paper")), "fixed": seconds(lambda: ct.fit(unindexed(trace), "paper", **DECAYS))}
+
+
+def celebrity() -> dict:
+    assert ct.fit(workloads.celebrity(), "paper", **DECAYS).converged
+    return {"peak": peak()}
+
+
+def evaluation(shape: str, model: str) -> dict:
+    users, trace = 280_000, workloads.trace(550_000, 280_000, shape)
+    options, found = {**DECAYS, "prior": 1} if model == "paper" else {}, []
+    elapsed = seconds(lambda: found.append(ct.evaluate(trace, model, **options)), 1)
+    tests = sum(found[0].metrics["test_events"][kind] for kind in ("retweet", "follow"))
+    left, right = (torch.rand(size, dtype=torch.float64, device=DEVICE) for size in ((tests, 16), (16, users)))
+    buffer = right.new_empty(256, users)
+    product = seconds(lambda: [torch.mm(rows, right, out=buffer[: len(rows)]) for rows in left.split(256)], 1)
+    return {"seconds": elapsed, "product": product, "tests": tests, "peak": peak()}
+
+
+def reading(folder: str) -> dict:
+    path = Path(folder, "events.csv")
+    ours, theirs = seconds(lambda: ct.read_trace(path), 2), seconds(lambda: pl.read_csv(path), 2)
+    return {"seconds": ours, "polars": theirs, "sort": sort(pl.scan_csv(path).select(pl.len()).collect().item())}
+
+
+def start_up() -> dict:
+    def command(*words: str) -> float:
+        return seconds(lambda: subprocess.run([sys.executable, *words], capture_output=True))
+
+    ours = {name: command("-m", "coevolve_torch", *words) for name, words in (("help", ["--help"]), ("error", ["fit", "solver.tol=-1"]))}
+    return {**ours, "torch": command("-c", "import torch")}
+
+
+if __name__ == "__main__":
+    print(json.dumps(globals()[sys.argv[1]](*json.loads(sys.argv[2]))))

@@ -1,0 +1,170 @@
+"""Run the benchmarks, and write performance.md with its scaling plot."""
+
+import argparse
+import json
+import os
+import platform
+import subprocess
+import sys
+import tempfile
+from functools import cache
+from pathlib import Path
+
+import torch
+from tqdm import tqdm
+
+from coevolve_torch.reporting.style import drawing, panels, save_png, series
+from coevolve_torch.support.files import write_text
+
+HERE, SHAPES = Path(__file__).parent, ("uniform", "heavy")
+SIZES = {10**5: 10**4, 10**6: 10**5, 10**7: 10**6}  # events: users
+
+
+class Suite:
+    """Each part yields rows of (work, our own figure, ratio, target); a target is a comparison and a bound."""
+
+    def __init__(self, peers: str, scratch: Path, out: Path) -> None:
+        self.peers, self.scratch, self.out = peers, scratch, out
+        self.process, self.fitted = str(scratch / "process.npz"), cache(self._fitted)
+
+    def ours(self, name: str, *arguments, **environment: str) -> dict:
+        return self._ask([sys.executable, HERE / "measures.py", name, json.dumps(arguments)], environment)
+
+    def peer(self, name: str) -> dict:
+        return self._ask([self.peers, HERE / "peers.py", name, self.process], {})
+
+    def _ask(self, command: list, environment: dict) -> dict:
+        done = subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True, env=os.environ | environment)
+        return json.loads(done.stdout.splitlines()[-1])
+
+    def folder(self, events: int, shape: str) -> str:
+        return str(self.scratch / f"{shape}-{events}")
+
+    def _fitted(self, events: int, shape: str) -> dict:
+        written = self.ours("write", events, SIZES[events], shape, self.folder(events, shape))
+        found = self.ours("fit", self.folder(events, shape), "paper")
+        return found | {"io": found["io"] + written["seconds"]}
+
+    def compiling(self):
+        cold = self.ours("warm_up", NUMBA_CACHE_DIR=str(self.scratch / "cold"))
+        yield "compiling the simulator, fit and evaluation, once per install", f"{cold['compiling']:.0f} s", None, None
+        yield "imports and loading that code from the cache", f"{self.ours('warm_up')['compiling']:.1f} s", None, None
+
+    def simulation(self):
+        rate = self.ours("cascade_simulation", self.process)["rate"]
+        peers = {name: self.peer(f"{name}_simulation")["rate"] for name in ("hawkesbook", "tick")}
+        for (name, theirs), bound in zip(peers.items(), (100, 1000), strict=True):
+            yield f"simulate one source on 400 nodes: rate over {name}'s", f"{rate / 1e6:.1f} M events/s", rate / theirs, ("≥", bound)
+        for shape in SHAPES:
+            rates = {users: self.ours("whole_simulation", users, shape)["rate"] for users in (400, 8000, 10**6)}
+            for users, rate in rates.items():
+                work, figure = f"simulate the whole model, {users:,} users, {shape}", f"{rate / 1e6:.1f} M events/s"
+                if users < 10**6:
+                    yield f"{work}: rate over hawkesbook's", figure, rate / peers["hawkesbook"], ("≥", 100)
+                else:
+                    yield f"{work}: cost over that at 8,000", figure, rates[8000] / rate, ("≤", 4)
+
+    def likelihood(self):
+        for nodes, bound in ((400, 10), (2000, 100)):
+            ours, tick = self.ours("first_likelihood", nodes, self.process), self.peer("tick_likelihood")
+            assert abs(ours["value"] / tick["value"] - 1) < 1e-9, (ours, tick)
+            work = f"first likelihood and gradient, 100,000 events, {nodes:,} nodes"
+            yield f"{work}: speed over tick's", f"{ours['seconds']:.3f} s", tick["seconds"] / ours["seconds"], ("≥", bound)
+        yield f"{work}: peak memory over tick's", f"{ours['peak'] / 1e9:.2f} GB", ours["peak"] / tick["peak"], ("≤", 0.2)
+
+    def paper(self):
+        for shape in SHAPES:
+            for events, bound in ((10**6, 10), (10**7, 25)):
+                found, work = self.fitted(events, shape), f"`paper` fit, {events:,} events, {shape}"
+                yield f"{work}: sorts", f"{found['seconds']:.2f} s", found["seconds"] / found["sort"], ("≤", bound)
+            yield f"{work}: peak GB", "", found["peak"] / 1e9, ("≤", 4)
+        yield "`paper` fit of an account with 100,000 followers and 10,000 posts: peak GB", "", self.ours("celebrity")["peak"] / 1e9, ("≤", 1)
+        found = self.ours("learned_decays")
+        yield "learning both decays, 50,000 events: cost over a fixed-decay fit", f"{found['auto']:.2f} s", found["auto"] / found["fixed"], ("≤", 30)
+
+    def rich(self):
+        for shape in SHAPES:
+            self.fitted(10**6, shape)
+            found = self.ours("fit", self.folder(10**6, shape), "rich")
+            figure = f"{found['seconds']:.1f} s, {found['peak'] / 1e9:.1f} GB"
+            yield f"`rich` fit to a gap of 1e-4, 1,000,000 events, {shape}: sorts", figure, found["seconds"] / found["sort"], ("≤", 200)
+
+    def evaluation(self):
+        for model in ("paper", "rich"):
+            for shape in SHAPES:
+                found = self.ours("evaluation", shape, model)
+                work = f"`evaluate` of `{model}`, 550,000 events, 280,000 users, {shape}: products"
+                yield work, f"{found['seconds']:.0f} s, {found['tests']:,} test events", found["seconds"] / found["product"], ("≤", 5)
+
+    def reading(self):
+        self.fitted(10**7, "heavy")
+        found = self.ours("reading", self.folder(10**7, "heavy"))
+        budget = 4 * found["polars"] + found["sort"]
+        yield "read 10,000,000 CSV rows: time over (4 × `read_csv` + one sort)", f"{found['seconds']:.1f} s", found["seconds"] / budget, ("≤", 1)
+
+    def start_up(self):
+        found = self.ours("start_up")
+        for name, work in (("help", "`coevolve --help`"), ("error", "a config error")):
+            yield f"{work}: time over `import torch`", f"{found[name]:.2f} s", found[name] / found["torch"], ("≤", 0.33)
+
+    def scaling(self):
+        with drawing():
+            figure, ((time, memory),) = panels(1, 2)
+            for index, shape in enumerate(SHAPES):
+                found = [self.fitted(events, shape) for events in SIZES]
+                totals = [one["seconds"] + one["io"] for one in found]
+                time.loglog(list(SIZES), totals, label=shape, **series(index, True))
+                memory.loglog(list(SIZES), [one["overall"] / 1e9 for one in found], label=shape, **series(index, True))
+                work = f"write, read, fit and save, {shape}: time per event at 10,000,000 over that at 1,000,000"
+                yield work, ", ".join(f"{total:.1f} s" for total in totals), totals[2] / totals[1] / 10, None
+                growth = (found[2]["overall"] - found[1]["overall"]) / 9e6
+                yield f"the same, {shape}: bytes for each further event and link", ", ".join(f"{one['overall'] / 1e9:.1f} GB" for one in found), growth, None
+            time.loglog(list(SIZES), [totals[-1] * events / 10**7 for events in SIZES], ":", color="black", label="linear")
+            time.set(xlabel="events", ylabel="write, read, fit and save (s)")
+            memory.set(xlabel="events", ylabel="peak memory with imports (GB)")
+            time.legend()
+            save_png(figure, self.out / "scaling.png")
+
+
+PARTS = ("compiling", "simulation", "likelihood", "paper", "rich", "evaluation", "reading", "start_up", "scaling")
+
+
+def row(work: str, figure: str, ratio: float | None, target: tuple[str, float] | None) -> str:
+    goal = ""
+    if target is not None:
+        met = ratio >= target[1] if target[0] == "≥" else ratio <= target[1]
+        goal = f"{target[0]} {target[1]:,}{'' if met else ', **missed**'}"
+    return f"| {work} | {figure} | {'' if ratio is None else format(float(f'{ratio:.3g}'), ',g')} | {goal} |"
+
+
+def machine() -> str:
+    names = [line for line in Path("/proc/cpuinfo").read_text().splitlines() if line.startswith("model name")]
+    processor = names[0].partition(": ")[2] if names else platform.machine()
+    device = torch.cuda.get_device_name() if torch.cuda.is_available() else "no GPU"
+    return f"{processor}, {torch.get_num_threads()} threads, {device}, torch {torch.__version__}, Python {platform.python_version()}"
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser("scripts/benchmark", description=f"{__doc__} It needs Linux, and about 8 GB.")
+    parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS)
+    parser.add_argument("--out", type=Path, default=Path("runs/benchmark"))
+    parser.add_argument("--overwrite", action="store_true")
+    parser.add_argument("--peers", help=argparse.SUPPRESS)
+    given = parser.parse_args()
+    if (given.out / "performance.md").exists() and not given.overwrite:
+        parser.error(f"{given.out} holds earlier results. Choose another --out, or pass --overwrite.")
+    rows = []
+    with tempfile.TemporaryDirectory() as scratch:
+        suite = Suite(given.peers, Path(scratch), given.out)
+        suite.ours("warm_up")
+        for part in tqdm(given.only, disable=None):
+            for found in getattr(suite, part)():
+                rows.append(row(*found))
+                tqdm.write(rows[-1])
+    page = (HERE / "page.md").read_text(encoding="utf-8").format(machine=machine(), rows="\n".join(rows))
+    write_text(given.out / "performance.md", page)
+    print(f"Wrote {given.out / 'performance.md'}")
+
+
+if __name__ == "__main__":
+    main()
