@@ -6,6 +6,7 @@ from fractions import Fraction
 import numpy as np
 import polars as pl
 
+from coevolve_torch.data.cells import plain_integers
 from coevolve_torch.data.cleaning import settle_kinds, time_order, usable_edges, usable_events
 from coevolve_torch.data.kinds import FOLLOW, JOIN, RETWEET
 from coevolve_torch.data.links import tie_ranks
@@ -13,7 +14,7 @@ from coevolve_torch.data.log import FAULTS, Log, Tally
 from coevolve_torch.data.side_tables import Listing
 from coevolve_torch.data.times import Stamps
 from coevolve_torch.data.trace import Attributes, Trace, check_window, locate_ids
-from coevolve_torch.support.arrays import Array, pair_key, position_in
+from coevolve_torch.support.arrays import Array, distinct, pair_key, position_in
 from coevolve_torch.support.errors import CoevolveError
 
 _FEW_ROWS = 20
@@ -72,8 +73,11 @@ def assemble(
 
 def _all_ids(log: Log, users: Listing | None, links: Listing | None) -> pl.Series:
     """The listed users in their order, then the others in one that row order cannot change."""
-    seen = pl.concat([log.ids] if links is None else [log.ids, links.ids]).unique().to_frame("id")
-    ids = seen.sort(pl.col("id").str.len_bytes(), "id").to_series()
+    seen = pl.concat([log.ids] if links is None else [log.ids, links.ids])
+    if (numbers := plain_integers(seen)) is not None:  # the same order, far sooner
+        ids = pl.Series(distinct(numbers.to_numpy())).cast(pl.String)
+    else:
+        ids = seen.unique().to_frame("id").sort(pl.col("id").str.len_bytes(), "id").to_series()
     if users is not None:
         ids = pl.concat([users.ids.gather(users.members[:, 0]), ids]).unique(maintain_order=True)
     return ids.alias("user").rechunk()

@@ -69,7 +69,7 @@ def parse_ids(table: Table, name: str) -> tuple[pl.Series, Array]:
 
 def _encode(column: pl.Series) -> tuple[pl.Series, Array]:
     """Distinct values and codes, by table lookup for small whole numbers and by hashing for the rest."""
-    numbers = column if column.dtype.is_integer() else _plain_integers(column)
+    numbers = column if column.dtype.is_integer() else plain_integers(column)
     if numbers is not None and numbers.null_count() < len(numbers):
         limit = 4 * len(numbers) + 1000
         if numbers.is_between(0, limit).all():
@@ -85,7 +85,7 @@ def _encode(column: pl.Series) -> tuple[pl.Series, Array]:
     return categories.to_series(), coded.to_physical().cast(pl.Int32).fill_null(-1).to_numpy()
 
 
-def _plain_integers(text: pl.Series) -> pl.Series | None:
+def plain_integers(text: pl.Series) -> pl.Series | None:
     """The column as numbers if nothing is lost by it, as the zeros of 007 would be."""
     if text.head(100).cast(pl.UInt32, strict=False).null_count() > text.head(100).null_count():
         return None

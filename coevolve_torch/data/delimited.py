@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import polars as pl
 
 from coevolve_torch.data.opening import HEAD_BYTES, MAX_LINE_BYTES, open_bytes
@@ -119,7 +120,9 @@ def _parse(name: str, body: bytes, separator: str, header: list[str], skipped: i
     if not quoted or b'"' not in re.sub(rb'(?<![^\n%b])"[^"\n]*"(?![^\n%b])' % (mark, mark), b"", body):
         try:
             frame = pl.read_csv(body, has_header=False, separator=separator, schema=dict.fromkeys(header, pl.String))
-            if frame.height == body.count(b"\n") + (not body.endswith(b"\n")):
+            if frame.height == np.count_nonzero(np.frombuffer(body, np.uint8) == ord("\n")) + (
+                not body.endswith(b"\n")
+            ):
                 return frame
         except pl.exceptions.PolarsError:
             pass

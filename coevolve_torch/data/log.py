@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 import polars as pl
@@ -12,6 +13,7 @@ from coevolve_torch.data.kinds import FOLLOW, KINDS, RETWEET, UNFOLLOW
 from coevolve_torch.data.table import Table
 from coevolve_torch.data.times import Stamps, join_stamps
 from coevolve_torch.support.arrays import Array
+from coevolve_torch.support.compiled import in_threads
 from coevolve_torch.support.errors import CoevolveError
 
 # What can be wrong with a record, as the summary words it.
@@ -76,8 +78,7 @@ class Log:
 def log_from_table(table: Table, stamps: Stamps, kind: Array | None = None) -> Log:
     """Type the user, source and (unless given) kind columns."""
     kind = parse_kinds(table) if kind is None else kind
-    user_ids, user = parse_ids(table, "user")
-    source_ids, source = parse_ids(table, "source")
+    (user_ids, user), (source_ids, source) = in_threads(partial(parse_ids, table), ("user", "source"))
     if (user < 0).any():
         table.refuse(int(np.argmax(user < 0)), "the user is empty. Fill it in, or remove the row.")
     paired = (kind == RETWEET) | (kind == FOLLOW) | (kind == UNFOLLOW)

@@ -175,7 +175,7 @@ class Trace:
 
     def event_counts(self) -> dict[str, int]:
         """Events in the window, by kind."""
-        return dict(zip(KINDS, np.bincount(self.kind[self.history :], minlength=len(KINDS)).tolist(), strict=True))
+        return {kind: int(np.count_nonzero(self.kind[self.history :] == code)) for code, kind in enumerate(KINDS)}
 
     def to_polars(self) -> pl.DataFrame:
         """Events as time, kind, user and source, with the input's own times and ids."""

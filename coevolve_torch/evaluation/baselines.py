@@ -13,12 +13,14 @@ from coevolve_torch.evaluation.leaderboard import leaderboard_ranks
 from coevolve_torch.evaluation.ranks import Ranks
 from coevolve_torch.evaluation.reach import Asked, Links, Reach
 from coevolve_torch.evaluation.scoring import TermScorer
+from coevolve_torch.likelihood.model import Model
 from coevolve_torch.likelihood.streams import Index
 from coevolve_torch.model.terms import Term
 from coevolve_torch.solvers.fitting import fit
 from coevolve_torch.support.arrays import Array, group_by
 
 DAYS_PER_WINDOW = 300
+_EVENTS_FOR_DECAY = 100_000
 
 
 def running_levels(event: Array, user: Array, change: Array, users: int) -> tuple[Array, Array, Array]:
@@ -82,16 +84,28 @@ def static_hawkes(
     """The paper's retweet model, with the graph at the cut taken to hold at all times."""
     edges, kept = np.stack(links_after(trace, len(training)), axis=1), (trace.kind != FOLLOW) & (trace.kind != UNFOLLOW)
     static = replace(take_events(trace, np.flatnonzero(kept)), edges=edges, edge_attributes=None)
-    terms = [Term("beta", "retweet", "exposure", "source", decay=decay), Term("rho", "retweet", per="source")]
-    model = fit(
-        static.head(int(kept[: len(training)].sum()), training.span), terms, prior=1, tol=1e-4, device=device
-    ).model
+    past = static.head(int(kept[: len(training)].sum()), training.span)
+    if decay == "auto" and len(past) > _EVENTS_FOR_DECAY:
+        decay = _fit_static(_some_sources(past, len(past) // _EVENTS_FOR_DECAY + 1), decay, device).decays["retweet"]
+    model = _fit_static(past, decay, device)
     asked = asked._replace(rank=np.append(0, np.cumsum(kept))[asked.rank])
     with torch.no_grad():
-        scorer = TermScorer(model, model.plan(static), terms[0], Links(static))
+        scorer = TermScorer(model, model.plan(static), model.terms[0], Links(static))
 
     def lifts(some: Asked) -> tuple[Array, Array, Array]:
         query, candidate, value = next(scorer.entries(some))  # the background rate is the same for all candidates
         return query, candidate, value.clamp(min=0).cpu().numpy()
 
     return leaderboard_ranks(static, "retweet", asked, truth, None, lifts)
+
+
+def _fit_static(past: Trace, decay: float | str, device: torch.device) -> Model:
+    terms = [Term("beta", "retweet", "exposure", "source", decay=decay), Term("rho", "retweet", per="source")]
+    return fit(past, terms, prior=1, tol=1e-4, device=device).model
+
+
+def _some_sources(trace: Trace, step: int) -> Trace:
+    """The events of every so many sources, and the links that can carry them."""
+    some = take_events(trace, np.flatnonzero(trace.source % step == 0))
+    posted = np.bincount(some.user, minlength=len(trace.ids)) > 0
+    return replace(some, edges=trace.edges[posted[trace.edges[:, 1]]])

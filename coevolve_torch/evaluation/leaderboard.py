@@ -10,7 +10,7 @@ from coevolve_torch.evaluation.ranks import TIE, Ranks, join_ranks
 from coevolve_torch.evaluation.reach import Asked, Links
 from coevolve_torch.evaluation.scoring import chunks, excluded
 from coevolve_torch.support.arrays import Array, group_by
-from coevolve_torch.support.compiled import compiled, inlined
+from coevolve_torch.support.compiled import compiled, lean
 
 Lifts = Callable[[Asked], tuple[Array, Array, Array]]  # question, candidate and a positive score; repeats add up
 _ARRIVES, _DEPARTS = -1, -2
@@ -54,7 +54,7 @@ def leaderboard_ranks(
     return join_ranks(parts)
 
 
-@inlined
+@lean
 def _add(tree: Array, level: int, amount: int) -> None:
     node = level + 1
     while node < len(tree):
@@ -62,7 +62,7 @@ def _add(tree: Array, level: int, amount: int) -> None:
         node += node & -node
 
 
-@inlined
+@lean
 def _below(tree: Array, level: int) -> int:
     count = 0
     while level > 0:

@@ -8,10 +8,10 @@ import scipy.sparse
 from coevolve_torch.data.links import Spells
 from coevolve_torch.likelihood.streams import Index, Streams
 from coevolve_torch.model.terms import Term
-from coevolve_torch.support.arrays import Array, doubled, first_at_least, group_by, search_ranges
-from coevolve_torch.support.compiled import compiled, in_threads, inlined
+from coevolve_torch.support.arrays import Array, first_at_least, group_by, search_ranges
+from coevolve_torch.support.compiled import compiled, in_threads, lean
 
-_CHUNK = 1 << 17
+_CHUNK, _AHEAD = 1 << 15, 32
 _STREAMS_BY = {"followers": "pair", "idle": "user"}
 
 
@@ -85,66 +85,88 @@ def _pair_streams(of_source: Array, actors: Array, offsets: Array, actor: Array,
 
 
 def _through_links(streams: Streams, spells: Spells, user: Array, source: Array, rank: Array | None) -> Slices:
-    order, _ = group_by(source, len(spells.offsets) - 1)
-    ranks = np.empty(0, np.int32) if rank is None else rank
-    parts = in_threads(
-        lambda start: _join(
-            *(order[start : start + _CHUNK], user, source, ranks),
-            *(streams.of_source, streams.actor, streams.offsets, streams.event),
-            *(spells.offsets, spells.source, spells.opened, spells.closed),
-        ),
-        range(0, max(len(order), 1), _CHUNK),
-    )
-    return Slices(*(np.concatenate([part[:, column] for part in parts]) for column in range(5)))
+    users = len(spells.offsets) - 1
+    order = np.arange(len(source), dtype=np.int32) if (source[1:] >= source[:-1]).all() else group_by(source, users)[0]
+    asked = user.astype(np.int32, copy=False), source.astype(np.int32, copy=False)
+    ranks = np.empty(0, np.int32) if rank is None else rank.astype(np.int32, copy=False)
+    posters = streams.of_source, streams.actor, streams.offsets, streams.event
+    widest = int(np.diff(spells.offsets).max(initial=0))
+
+    def join(start: int) -> list[Array]:
+        queries, parts = order[start : start + _CHUNK], []
+        marks, matches = np.zeros((2, users), np.int32), np.empty(widest + 1, np.int64)
+        while len(queries):
+            found = np.empty((5, 4 * _CHUNK + widest if parts else len(queries) + widest), np.int32)
+            done, count = _join(queries, *asked, ranks, posters, spells, marks, matches, found)
+            queries, parts = queries[done:], [*parts, found[:, :count]]
+        return parts
+
+    parts = [part for chunk in in_threads(join, range(0, len(order) if widest else 0, _CHUNK)) for part in chunk]
+    return Slices(*np.concatenate([np.empty((5, 0), np.int32), *parts], axis=1))
 
 
-@compiled
+@lean
 def _join(
     queries: Array,
     user: Array,
     source: Array,
     rank: Array,
-    of_source: Array,
-    actor: Array,
-    offsets: Array,
-    event: Array,
-    of_user: Array,
-    followee: Array,
-    opened: Array,
-    closed: Array,
-) -> Array:
-    """Intersect each user's followees with her source's posters, walking the smaller side."""
-    found, count = np.empty((2 * len(queries) + 16, 5), np.int32), 0
-    stream_of = np.full(len(of_user), -1, np.int32)
-    matches, marked = np.empty(64, np.int64), -1
-    for query in queries:
+    posters: tuple[Array, Array, Array, Array],
+    spells: Spells,
+    marks: Array,
+    matches: Array,
+    found: Array,
+) -> tuple[int, int]:
+    """Intersect each user's followees with her source's posters. Returns the queries done and the slices found."""
+    of_source, actor, offsets, event = posters
+    stream_of, cursor, count, marked = marks[0], marks[1], 0, -1
+    for done in range(len(queries)):
+        if done % _AHEAD == 0:  # reading many lists at once lets their cache misses overlap
+            for ahead in queries[done : done + _AHEAD]:
+                matches[0] += spells.source[min(spells.offsets[user[ahead]], len(spells.source) - 1)]
+        query = queries[done]
         begin, end = of_source[source[query]], of_source[source[query] + 1]
         if begin == end:
             continue
         if source[query] != marked:
             marked = source[query]
             for stream in range(begin, end):
-                stream_of[actor[stream]] = stream
-        spell, stop = of_user[user[query]], of_user[user[query] + 1]
-        while len(matches) <= stop - spell:
-            matches = doubled(matches)
-        matched = _match(matches, stream_of, actor, begin, end, followee, spell, stop)
-        while count + matched > len(found):
-            found = doubled(found)
+                stream_of[actor[stream]] = stream + 1
+        matched = _match(matches, stream_of, actor, begin, end, spells, user[query])
+        if count + matched > found.shape[1]:
+            return done, count
         now = rank[query] if len(rank) else -1
-        count = _emit(found, count, query, now, matches, matched, stream_of, offsets, event, followee, opened, closed)
-    return found[:count]
+        for match in range(matched):
+            spell = matches[match]
+            opened, closed = spells.opened[spell], spells.closed[spell]
+            if now >= 0 and not opened <= now <= closed:
+                continue
+            stream = stream_of[spells.source[spell]] - 1
+            first = offsets[stream]
+            stop, until = offsets[stream + 1], now if now >= 0 else closed
+            high = max(first, np.int64(cursor[actor[stream]]))  # queries mostly come in time order
+            if high > stop or (high > first and event[high - 1] >= until):
+                high = first
+            if high + 4 < stop and event[high + 4] >= until:
+                stop = high + 4
+            high = cursor[actor[stream]] = first_at_least(event, high, stop, until)
+            low = first_at_least(event, first, high, opened) if opened else first
+            if low < high:
+                found[0, count], found[1, count], found[2, count] = query, first, low
+                found[3, count], found[4, count] = high, spell
+                count += 1
+    return len(queries), count
 
 
-@inlined
-def _match(
-    matches: Array, stream_of: Array, actor: Array, begin: int, end: int, followee: Array, spell: int, stop: int
-) -> int:
-    matched = 0
+@lean
+def _match(matches: Array, stream_of: Array, actor: Array, begin: int, end: int, spells: Spells, user: int) -> int:
+    """List the user's spells of links to the posters [begin, end), walking the smaller side."""
+    matched, followee = 0, spells.source
+    spell, stop = spells.offsets[user], spells.offsets[user + 1]
     if stop - spell <= 16 * (end - begin):
         for walked in range(spell, stop):
             matches[matched] = walked
-            matched += stream_of[followee[walked]] >= begin  # marks of earlier sources are all lower
+            matched += stream_of[followee[walked]] > begin  # marks of earlier sources are all lower
     else:
         for stream in range(begin, end):
             spell = first_at_least(followee, spell, stop, actor[stream])
@@ -152,33 +174,3 @@ def _match(
                 matches[matched] = spell
                 matched, spell = matched + 1, spell + 1
     return matched
-
-
-@inlined
-def _emit(
-    found: Array,
-    count: int,
-    query: int,
-    now: int,
-    matches: Array,
-    matched: int,
-    stream_of: Array,
-    offsets: Array,
-    event: Array,
-    followee: Array,
-    opened: Array,
-    closed: Array,
-) -> int:
-    for match in range(matched):
-        spell = matches[match]
-        if now >= 0 and not opened[spell] <= now <= closed[spell]:
-            continue
-        stream = stream_of[followee[spell]]
-        first = offsets[stream]
-        high = first_at_least(event, first, offsets[stream + 1], now if now >= 0 else closed[spell])
-        low = first_at_least(event, first, high, opened[spell]) if opened[spell] else first
-        if low < high:
-            found[count, 0], found[count, 1], found[count, 2] = query, first, low
-            found[count, 3], found[count, 4] = high, spell
-            count += 1
-    return count

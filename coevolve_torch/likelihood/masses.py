@@ -61,7 +61,7 @@ class Integral:
         else:
             arriving, heard = high - middle, high - pieces.low
         # How many (event, listener) meetings each slot has: exact, where the floating-point sums may cancel.
-        self.counts = [np.bincount(pieces.slot, count, size) for count in (arriving, heard)]
+        self.counts = [_sum_by_slot(pieces.slot, count, size) for count in (arriving, heard)]
 
     def __call__(self, levels: Levels) -> Tensor:
         """Shape (slots, K)."""
@@ -101,7 +101,7 @@ class SignalMass:
     def __init__(self, index: Index, risk: Risk, term: Term, slots: Slots, device: torch.device) -> None:
         size, end = len(slots), index.trace.bounds[1]
         parts = [Integral(pieces, size, end, device) for pieces in term_pieces(index, risk, term, slots)]
-        arriving, heard, taken = np.zeros((3, size))
+        arriving, heard, taken = np.zeros((3, size), np.int64)
         for part in parts:
             if part.role not in (DIRECT, EXPIRED):
                 arriving += part.sign * part.counts[0]
@@ -180,6 +180,14 @@ def _taps(
                     length[tap] = until[piece] - at[piece]
                 tap += 1
     return place, slots, sign, elapsed, length
+
+
+@compiled
+def _sum_by_slot(slot: Array, count: Array, size: int) -> Array:
+    sums = np.zeros(size, np.int64)
+    for at in range(len(slot)):
+        sums[slot[at]] += count[at]
+    return sums
 
 
 @compiled

@@ -14,12 +14,12 @@ LOWEST_EXPONENT = -300.0  # keeps products clear of denormals, which are slow, a
 
 def faded(elapsed: Tensor, decays: Tensor) -> Tensor:
     """exp(-ω Δ), shape (n, K)."""
-    return (elapsed[:, None] * -decays).clamp(min=LOWEST_EXPONENT).exp()
+    return (elapsed[:, None] * -decays).clamp_(min=LOWEST_EXPONENT).exp_()
 
 
 def integrated(elapsed: Tensor, decays: Tensor) -> Tensor:
     """∫ exp(-ω t) dt over [0, Δ], shape (n, K), accurate however small ω Δ is."""
-    return (elapsed[:, None] * -decays).clamp(min=-50.0).expm1() / -decays
+    return (elapsed[:, None] * -decays).clamp_(min=-50.0).expm1_() / -decays
 
 
 def scan(factor: Tensor, arrivals: Tensor, reverse: bool = False) -> Tensor:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from coevolve_torch.support.compiled import compiled, inlined
+from coevolve_torch.support.compiled import compiled, lean
 
 Array = NDArray[Any]
 
@@ -37,16 +37,15 @@ def order_by_pair(major: Array, minor: Array, groups: int) -> Array:
     return by_minor[group_by(major[by_minor], groups)[0]]
 
 
-@inlined
+@lean
 def first_at_least(values: Array, low: int, high: int, wanted: float) -> int:
     """The first index in [low, high) of sorted `values` that holds `wanted` or more; else `high`."""
-    while low < high:
-        middle = (low + high) >> 1
-        if values[middle] < wanted:
-            low = middle + 1
-        else:
-            high = middle
-    return low
+    size = high - low
+    while size > 1:  # with no branch on the values, which would be mispredicted half the time
+        half = size >> 1
+        low += half * (values[np.uint64(low + half - 1)] < wanted)
+        size -= half
+    return low + (size > 0 and values[np.uint64(low)] < wanted)
 
 
 @compiled

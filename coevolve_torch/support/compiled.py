@@ -23,11 +23,6 @@ def compiled(function: Callable[..., Any], **options: Any) -> Any:
         return numba.njit(**options)(function)
 
 
-def inlined(function: Callable[..., Any]) -> Any:
-    """For helpers of hot loops, where a call would count references to every array passed."""
-    return compiled(function, inline="always")
-
-
 def lean(function: Callable[..., Any]) -> Any:
     """For code that allocates nothing: without reference counts, calls cost little however many arrays they pass."""
     return compiled(function, _nrt=False, forceinline=True)

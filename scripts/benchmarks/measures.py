@@ -97,12 +97,21 @@ def fit(folder: str, model: str) -> dict:
     assert results[0].converged
     fitting = peak()
     writing = seconds(lambda: results[0].model.save(Path(folder, "model.safetensors")), 1)
-    return {"seconds": elapsed, "peak": fitting, "overall": max(overall, peak()), "io": reading + writing, "sort": sort(len(trace))}
+    return {
+        "seconds": elapsed,
+        "peak": fitting,
+        "overall": max(overall, peak()),
+        "io": reading + writing,
+        "sort": sort(len(trace)),
+    }
 
 
 def learned_decays() -> dict:
     trace = ct.simulate(ct.paper_model(ct.draw_parameters(400), **DECAYS), max_events=50_000)
-    return {"auto": seconds(lambda: ct.fit(unindexed(trace), "paper")), "fixed": seconds(lambda: ct.fit(unindexed(trace), "paper", **DECAYS))}
+    return {
+        "auto": seconds(lambda: ct.fit(unindexed(trace), "paper")),
+        "fixed": seconds(lambda: ct.fit(unindexed(trace), "paper", **DECAYS)),
+    }
 
 
 def celebrity() -> dict:
@@ -131,7 +140,10 @@ def start_up() -> dict:
     def command(*words: str) -> float:
         return seconds(lambda: subprocess.run([sys.executable, *words], capture_output=True))
 
-    ours = {name: command("-m", "coevolve_torch", *words) for name, words in (("help", ["--help"]), ("error", ["fit", "solver.tol=-1"]))}
+    ours = {
+        name: command("-m", "coevolve_torch", *words)
+        for name, words in (("help", ["--help"]), ("error", ["fit", "solver.tol=-1"]))
+    }
     return {**ours, "torch": command("-c", "import torch")}
 
 

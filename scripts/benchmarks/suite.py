@@ -54,7 +54,12 @@ class Suite:
         rate = self.ours("cascade_simulation", self.process)["rate"]
         peers = {name: self.peer(f"{name}_simulation")["rate"] for name in ("hawkesbook", "tick")}
         for (name, theirs), bound in zip(peers.items(), (100, 1000), strict=True):
-            yield f"simulate one source on 400 nodes: rate over {name}'s", f"{rate / 1e6:.1f} M events/s", rate / theirs, ("≥", bound)
+            yield (
+                f"simulate one source on 400 nodes: rate over {name}'s",
+                f"{rate / 1e6:.1f} M events/s",
+                rate / theirs,
+                ("≥", bound),
+            )
         for shape in SHAPES:
             rates = {users: self.ours("whole_simulation", users, shape)["rate"] for users in (400, 8000, 10**6)}
             for users, rate in rates.items():
@@ -69,8 +74,18 @@ class Suite:
             ours, tick = self.ours("first_likelihood", nodes, self.process), self.peer("tick_likelihood")
             assert abs(ours["value"] / tick["value"] - 1) < 1e-9, (ours, tick)
             work = f"first likelihood and gradient, 100,000 events, {nodes:,} nodes"
-            yield f"{work}: speed over tick's", f"{ours['seconds']:.3f} s", tick["seconds"] / ours["seconds"], ("≥", bound)
-        yield f"{work}: peak memory over tick's", f"{ours['peak'] / 1e9:.2f} GB", ours["peak"] / tick["peak"], ("≤", 0.2)
+            yield (
+                f"{work}: speed over tick's",
+                f"{ours['seconds']:.3f} s",
+                tick["seconds"] / ours["seconds"],
+                ("≥", bound),
+            )
+        yield (
+            f"{work}: peak memory over tick's",
+            f"{ours['peak'] / 1e9:.2f} GB",
+            ours["peak"] / tick["peak"],
+            ("≤", 0.2),
+        )
 
     def paper(self):
         for shape in SHAPES:
@@ -78,29 +93,54 @@ class Suite:
                 found, work = self.fitted(events, shape), f"`paper` fit, {events:,} events, {shape}"
                 yield f"{work}: sorts", f"{found['seconds']:.2f} s", found["seconds"] / found["sort"], ("≤", bound)
             yield f"{work}: peak GB", "", found["peak"] / 1e9, ("≤", 4)
-        yield "`paper` fit of an account with 100,000 followers and 10,000 posts: peak GB", "", self.ours("celebrity")["peak"] / 1e9, ("≤", 1)
+        yield (
+            "`paper` fit of an account with 100,000 followers and 10,000 posts: peak GB",
+            "",
+            self.ours("celebrity")["peak"] / 1e9,
+            ("≤", 1),
+        )
         found = self.ours("learned_decays")
-        yield "learning both decays, 50,000 events: cost over a fixed-decay fit", f"{found['auto']:.2f} s", found["auto"] / found["fixed"], ("≤", 30)
+        yield (
+            "learning both decays, 50,000 events: cost over a fixed-decay fit",
+            f"{found['auto']:.2f} s",
+            found["auto"] / found["fixed"],
+            ("≤", 30),
+        )
 
     def rich(self):
         for shape in SHAPES:
             self.fitted(10**6, shape)
             found = self.ours("fit", self.folder(10**6, shape), "rich")
             figure = f"{found['seconds']:.1f} s, {found['peak'] / 1e9:.1f} GB"
-            yield f"`rich` fit to a gap of 1e-4, 1,000,000 events, {shape}: sorts", figure, found["seconds"] / found["sort"], ("≤", 200)
+            yield (
+                f"`rich` fit to a gap of 1e-4, 1,000,000 events, {shape}: sorts",
+                figure,
+                found["seconds"] / found["sort"],
+                ("≤", 200),
+            )
 
     def evaluation(self):
         for model in ("paper", "rich"):
             for shape in SHAPES:
                 found = self.ours("evaluation", shape, model)
                 work = f"`evaluate` of `{model}`, 550,000 events, 280,000 users, {shape}: products"
-                yield work, f"{found['seconds']:.0f} s, {found['tests']:,} test events", found["seconds"] / found["product"], ("≤", 5)
+                yield (
+                    work,
+                    f"{found['seconds']:.0f} s, {found['tests']:,} test events",
+                    found["seconds"] / found["product"],
+                    ("≤", 5),
+                )
 
     def reading(self):
         self.fitted(10**7, "heavy")
         found = self.ours("reading", self.folder(10**7, "heavy"))
         budget = 4 * found["polars"] + found["sort"]
-        yield "read 10,000,000 CSV rows: time over (4 × `read_csv` + one sort)", f"{found['seconds']:.1f} s", found["seconds"] / budget, ("≤", 1)
+        yield (
+            "read 10,000,000 CSV rows: time over (4 × `read_csv` + one sort)",
+            f"{found['seconds']:.1f} s",
+            found["seconds"] / budget,
+            ("≤", 1),
+        )
 
     def start_up(self):
         found = self.ours("start_up")
@@ -118,8 +158,15 @@ class Suite:
                 work = f"write, read, fit and save, {shape}: time per event at 10,000,000 over that at 1,000,000"
                 yield work, ", ".join(f"{total:.1f} s" for total in totals), totals[2] / totals[1] / 10, None
                 growth = (found[2]["overall"] - found[1]["overall"]) / 9e6
-                yield f"the same, {shape}: bytes for each further event and link", ", ".join(f"{one['overall'] / 1e9:.1f} GB" for one in found), growth, None
-            time.loglog(list(SIZES), [totals[-1] * events / 10**7 for events in SIZES], ":", color="black", label="linear")
+                yield (
+                    f"the same, {shape}: bytes for each further event and link",
+                    ", ".join(f"{one['overall'] / 1e9:.1f} GB" for one in found),
+                    growth,
+                    None,
+                )
+            time.loglog(
+                list(SIZES), [totals[-1] * events / 10**7 for events in SIZES], ":", color="black", label="linear"
+            )
             time.set(xlabel="events", ylabel="write, read, fit and save (s)")
             memory.set(xlabel="events", ylabel="peak memory with imports (GB)")
             time.legend()

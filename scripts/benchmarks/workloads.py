@@ -24,7 +24,9 @@ def graph(users: int, shape: str) -> np.ndarray:
 def network(users: int, shape: str) -> tuple[ct.Model, ct.Trace]:
     """A stable model, and its initial graph as a trace with no events."""
     scale = min(1, users / 100_000)  # fewer users each make more events, and must not fill their graph
-    table = ct.draw_parameters(users, eta=(0, 2), beta=(0, 0.06), mu=(0, 0.1 * scale / users), alpha=(0, 0.03 * scale), rho=0.1 / users)
+    table = ct.draw_parameters(
+        users, eta=(0, 2), beta=(0, 0.06), mu=(0, 0.1 * scale / users), alpha=(0, 0.03 * scale), rho=0.1 / users
+    )
     cast = replace(ct.read_trace([], users=table.select("user"), start=0, end=0), edges=graph(users, shape))
     return ct.paper_model(table, **DECAYS), cast
 
@@ -40,15 +42,38 @@ def cascade_process(nodes: int, background: float = 0.0) -> tuple[ct.Model, np.n
     adjacency = np.zeros((nodes, nodes))
     adjacency[edges[:, 0], edges[:, 1]] = beta
     adjacency[0] = 0
-    table = pl.DataFrame({"user": np.arange(nodes), "eta": first, "beta": beta * first, "mu": 0.0, "alpha": 0.0, "rho": background * first})
-    return ct.paper_model(table, **DECAYS), edges, {"baseline": np.where(first > 0, 1.0, background), "adjacency": adjacency}
+    table = pl.DataFrame(
+        {
+            "user": np.arange(nodes),
+            "eta": first,
+            "beta": beta * first,
+            "mu": 0.0,
+            "alpha": 0.0,
+            "rho": background * first,
+        }
+    )
+    return (
+        ct.paper_model(table, **DECAYS),
+        edges,
+        {"baseline": np.where(first > 0, 1.0, background), "adjacency": adjacency},
+    )
 
 
 def celebrity(followers: int = 100_000, posts: int = 10_000) -> ct.Trace:
     """One account that everyone follows, half of whose posts pass on a source of its own."""
     random, half = np.random.default_rng(0), posts // 2
-    times, source = np.sort(random.uniform(0, posts, posts)), np.where(np.arange(posts) % 2, 1 + np.arange(posts) // 2, 0)
+    times, source = (
+        np.sort(random.uniform(0, posts, posts)),
+        np.where(np.arange(posts) % 2, 1 + np.arange(posts) // 2, 0),
+    )
     echoed, fan = random.integers(posts, size=4 * posts), random.integers(half + 1, followers + 1, 4 * posts)
-    kinds = np.concatenate([np.where(source, "retweet", "tweet"), np.where((source[echoed] > 0) & (fan % 4 == 0), "follow", "retweet")])
-    events = (np.concatenate([times, times[echoed] + random.exponential(size=len(fan))]), kinds, np.concatenate([0 * source, fan]), np.concatenate([source, source[echoed]]))
+    kinds = np.concatenate(
+        [np.where(source, "retweet", "tweet"), np.where((source[echoed] > 0) & (fan % 4 == 0), "follow", "retweet")]
+    )
+    events = (
+        np.concatenate([times, times[echoed] + random.exponential(size=len(fan))]),
+        kinds,
+        np.concatenate([0 * source, fan]),
+        np.concatenate([source, source[echoed]]),
+    )
     return ct.read_trace(events, (np.arange(1, followers + 1), np.zeros(followers, int)))
