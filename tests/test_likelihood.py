@@ -205,3 +205,12 @@ def test_masses_keep_their_digits_and_their_zeros(decay):
             expected = [Brute(model, trace).integral("follow", user=user) for user in trace.users]
             assert mass == pytest.approx(expected, rel=1e-7, abs=1e-120), term.name
             assert [value == 0 for value in mass] == [value == 0 for value in expected], term.name
+
+
+def test_a_user_who_joins_after_the_window_is_absent_from_it(tmp_path):
+    rows = [(1, "tweet", "a", "a"), (5, "join", "b", "b"), (6, "tweet", "b", "b")]
+    ct.write_trace(ct.read_trace(rows, start=0, end=4), tmp_path)
+    for trace in (ct.read_trace(tmp_path), ct.read_trace(rows).window(0, 4)):
+        model = ct.build_model(trace, [ct.Term("eta", "tweet")]).set_weights(eta=1)
+        assert model.log_likelihood(trace).item() == -4
+        assert ct.forecast(model, trace, 10, runs=5).users["tweets_mean"].to_list()[1] == 0

@@ -55,12 +55,14 @@ def assemble(
     _refuse_mostly_faults(log, int(keep.sum()), tally)
     last = stamps.count_before(span[1], inclusive=True)
     tally.add("after_end", int(keep[last:].sum()))
+    awaited = user[last:][kind[last:] == JOIN]
     keep[last:] = False
     user_attributes = None
     if users is not None and users.extras.width:
         owner = locate_ids(users.ids, ids)[users.members[:, 0]]
         user_attributes = Attributes(owner, users.extras, users.table.name, users.since)
     trace = Trace(ids, stamps, kind, user, source, edges, span, Fraction(1), None, user_attributes, edge_attributes)
+    trace = replace(trace, awaited=awaited)
     if log.parent is not None:
         trace = replace(trace, parent=log.parent if rows is None else _renumbered(log.parent, rows))
     if not keep.all():
@@ -143,7 +145,7 @@ def with_arrivals(trace: Trace) -> Trace:
     first = np.full(len(trace.ids), len(trace))
     for column in (trace.user, trace.source):
         np.minimum.at(first, column, np.arange(len(trace)))
-    first[trace.edges.ravel()] = first[trace.user[trace.kind == JOIN]] = len(trace)
+    first[trace.awaited] = first[trace.edges.ravel()] = first[trace.user[trace.kind == JOIN]] = len(trace)
     arriving = np.flatnonzero(first < len(trace))
     return _with_copies(trace, first[arriving], JOIN, arriving)
 
@@ -165,6 +167,7 @@ def with_users(trace: Trace, chosen: Array, tally: Tally) -> Trace:
         user=position[trace.user],
         source=position[trace.source],
         edges=position[trace.edges[links]],
+        awaited=position[trace.awaited[chosen[trace.awaited]]],
         user_attributes=of_users,
         edge_attributes=of_links and of_links.take(np.flatnonzero(links), np.arange(links.sum())),
     )

@@ -56,6 +56,7 @@ def write_trace(trace: Trace, folder: PathLike, *, format: str = "csv", overwrit
         "exact": {"start": str(trace.span[0]), "end": str(trace.span[1]), "time_unit": str(trace.unit)},
         "float_times": trace.stamps.values.dtype.kind == "f",
         "dated": trace.stamps.dated,
+        "awaited": trace.ids.gather(trace.awaited).to_list(),
         "counts": dict(trace.counts),
         "notes": trace.notes,
         "stop_reason": trace.stop_reason,
@@ -83,7 +84,7 @@ def read_folder(folder: Path, reading: Reading) -> tuple[Log, Listing, Listing, 
         check_choice(f"{folder / 'trace.json'}: tables", form := description["tables"], TABLE_FORMS)
         description["exact"] = {key: Fraction(description["exact"][key]) for key in ("start", "end", "time_unit")}
         description["counts"] = {str(what): int(count) for what, count in description["counts"].items()}
-        description["notes"] = [str(note) for note in description["notes"]]
+        description |= {key: [str(item) for item in description[key]] for key in ("notes", "awaited")}
         floats, dated = description["float_times"], bool(description["dated"])
     except (KeyError, TypeError, ValueError, AttributeError, ZeroDivisionError):
         raise CoevolveError(f"{folder / 'trace.json'} is damaged. Name the tables themselves in its place.") from None

@@ -73,6 +73,8 @@ def read_trace(
         links = read_listing(edges, "edges", ("user", "source"), reading)
 
     trace = assemble(log, listed, links, (window[0], window[1]), tally, interactions=interactions)
+    if stored:
+        trace = replace(trace, awaited=np.concatenate([trace.awaited, trace.positions(stored["awaited"])]))
     if only_users is not None:
         wanted = _read_users(only_users, reading).ids
         trace = with_users(trace, np.isin(np.arange(len(trace.ids)), trace.positions(wanted)), tally)

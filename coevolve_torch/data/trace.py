@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from coevolve_torch.data.kinds import KINDS
-from coevolve_torch.data.links import Presence, Spells, find_presence, find_spells, tie_ranks
+from coevolve_torch.data.kinds import JOIN, KINDS
+from coevolve_torch.data.links import NEVER, Presence, Spells, find_presence, find_spells, tie_ranks
 from coevolve_torch.data.log import ADJUSTMENTS, FAULTS
 from coevolve_torch.data.times import Stamps, parse_instant, plain_time
 from coevolve_torch.support.arrays import Array
@@ -54,6 +54,7 @@ class Trace:
     counts: Mapping[str, int] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
     stop_reason: str | None = None
+    awaited: Array = field(default_factory=lambda: np.empty(0, np.int32))  # users who join after the last event kept
 
     def __post_init__(self) -> None:
         for name in ("kind", "user", "source", "edges"):
@@ -109,7 +110,9 @@ class Trace:
 
     @cached_property
     def presence(self) -> Presence:
-        return find_presence(self.time, self.rank, self.kind, self.user, len(self.ids))
+        presence = find_presence(self.time, self.rank, self.kind, self.user, len(self.ids))
+        presence.joined[self.awaited], presence.begin[self.awaited] = NEVER, np.inf
+        return presence
 
     @cached_property
     def spells(self) -> Spells:
@@ -166,6 +169,7 @@ class Trace:
             source=self.source[:events],
             parent=None if self.parent is None else self.parent[:events],
             span=span,
+            awaited=np.concatenate([self.user[events:][self.kind[events:] == JOIN], self.awaited]),
         )
 
     def including(self, ids: pl.Series) -> "Trace":

@@ -84,7 +84,7 @@ class PowerLaw(Exponential):
         self.log_exponent = nn.Parameter(self.anchor.new_tensor([math.log(exponent or 1.5)]), exponent is None)
 
     def components(self) -> tuple[Tensor, Tensor | None]:
-        log_nodes = torch.linspace(-14.0, 3.1, 20, dtype=torch.float64, device=self.anchor.device)
+        log_nodes = torch.linspace(-14.0, 3.5, 24, dtype=torch.float64, device=self.anchor.device)
         shares = torch.softmax(self.log_exponent.double().exp() * log_nodes - log_nodes.exp(), 0)
         return self.decays() * log_nodes.exp(), shares
 

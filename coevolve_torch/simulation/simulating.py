@@ -71,14 +71,14 @@ def simulate(
 
 
 def resimulate(model: Model, trace: Trace, *, seed: int = 0, max_events: int = DEFAULT_EVENT_LIMIT) -> Trace:
-    """Another run of the trace's window, from the same users, links and history."""
+    """Another run of the trace's window, from the same users, links and history.
+
+    Without a model of joins, those who joined in the window are there from its start.
+    """
     trace = model._adopt(trace)
     past = trace.head(trace.history, (trace.span[0], trace.span[0]))
-    joining = trace.history + np.flatnonzero(trace.kind[trace.history :] == JOIN)
-    if "join" in model.processes:
-        stage = Stage(model, past, trace.duration, trace.ids.gather(trace.user[joining]).to_list())
-    else:
-        stage = Stage(model, past, trace.duration)
+    joining = trace.ids.gather(past.awaited).to_list() if "join" in model.processes else None
+    stage = Stage(model, replace(past, awaited=trace.awaited), trace.duration, joining)
     return as_trace(stage, stage.run(seed, max_events))
 
 
@@ -98,12 +98,12 @@ def as_trace(stage: Stage, future: Future) -> Trace:
         stamps=Stamps(times * unit + origin if origin or unit != 1 else times, dated=past.stamps.dated),
         span=(past.span[1], max(past.span[1], Fraction(future.until * unit + origin))),
         parent=parent,
+        awaited=np.setdiff1d(np.union1d(past.awaited, future.absent), new.user[new.kind == JOIN]),
         notes=(*past.notes, *([_WARNINGS[future.reason]] if future.reason in _WARNINGS else [])),
         stop_reason=future.reason,
     )
-    return (
-        with_users(trace, ~np.isin(np.arange(len(past.ids)), future.absent), Tally()) if len(future.absent) else trace
-    )
+    unused = future.absent[future.absent >= stage.known]  # made-up users who never came
+    return with_users(trace, ~np.isin(np.arange(len(past.ids)), unused), Tally()) if len(unused) else trace
 
 
 def _cast(model: Model, edges: Any, users: Any) -> Trace:

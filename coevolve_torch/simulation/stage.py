@@ -54,6 +54,7 @@ class Stage:
         cues: Events | None = None,
         gain: Array | None = None,
     ) -> None:
+        self.known = len(past.ids)
         self.trace, self.newcomers = _with_newcomers(model, past, newcomers)
         trace, users = self.trace, len(self.trace.ids)
         self.begin, self.end = trace.bounds[1], trace.bounds[1] + length
@@ -68,7 +69,9 @@ class Stage:
         ]
         self.script = Events(*map(np.concatenate, zip(*parts, *([] if cues is None else [cues]), strict=True)))
         kinds = np.concatenate([np.flatnonzero(np.bincount(self.script.kind)), self.channels.rows["process"]])
-        self.churn = len(self.newcomers) > 0 or np.isin(kinds, (UNFOLLOW, JOIN, LEAVE, QUIET_CUT)).any()
+        self.churn = (
+            len(self.newcomers) + len(trace.awaited) > 0 or np.isin(kinds, (UNFOLLOW, JOIN, LEAVE, QUIET_CUT)).any()
+        )
         self.followers = np.bincount(trace.spells.source if len(trace) else trace.edges[:, 1], minlength=users)
 
     def run(
@@ -80,7 +83,7 @@ class Stage:
     ) -> Future:
         channels, users, random = self.channels, len(self.trace.ids), np.random.default_rng(seed)
         status = np.full(users, PRESENT, np.int8)
-        status[self.newcomers] = WAITING
+        status[self.newcomers] = status[self.trace.awaited] = WAITING
         idle = np.zeros((users, int((channels.rows["audience"] == IDLE).sum())))
         people = People(status, np.full(users, -np.inf), np.full(users, -np.inf), idle, self.newcomers)
         graph, heap = new_graph(self.followers, self.summed), np.empty(4096 + 4 * len(channels.rows), CHAIN)

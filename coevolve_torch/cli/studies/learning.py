@@ -70,7 +70,8 @@ def recovery(run: Run, study: Study) -> None:
             row_of_axes[3].set(ylabel="test log-likelihood (nats per event)")
             for ax in row_of_axes:
                 ax.set(xlabel="training events (thousands)", title=f"trigger: {trigger}")
-                ax.legend()
+            for ax in row_of_axes[2:]:
+                ax.legend(loc="lower right")
 
 
 def prediction(run: Run, study: Study) -> None:

@@ -1,0 +1,101 @@
+"""Run on a device and compare with the CPU: on_device.py mock|cuda. The mock must be imported before any backward pass."""
+
+import contextlib
+import sys
+
+import torch
+
+if sys.argv[1] == "mock":
+    import mock_device
+
+    device, mode, syncs = mock_device.DEVICE, mock_device.MockMode(), mock_device.syncs
+else:
+    device, mode, syncs = torch.device("cuda:0"), contextlib.nullcontext(), None
+
+import numpy as np
+from helpers import every_term, paper, random_edges, random_model, random_trace
+
+import coevolve_torch as ct
+from coevolve_torch.solvers import adam, concave
+
+KNOWN = {"retweet_decay": 1.0, "follow_decay": 1.0}
+trace = ct.simulate(
+    paper(25, mu=3e-3, rho=1e-3),
+    end=15,
+    edges=random_edges(25, 2),
+    users={"user": range(25), "x": np.linspace(-1, 1, 25)},
+)
+steps = []
+
+
+def forbid_syncs(owner, name):
+    """Fail if a step waits for the device."""
+    step = getattr(owner, name)
+
+    def guarded(self, *arguments):
+        on_device = next(iter(self.state.values())).device if hasattr(self, "problem") else None
+        before = None if syncs is None else syncs.total()
+        if syncs is None and on_device == device:
+            torch.cuda.set_sync_debug_mode("error")
+        result = step(self, *arguments)
+        if syncs is None:
+            torch.cuda.set_sync_debug_mode("default")
+        assert syncs is None or syncs.total() == before, (owner, syncs)
+        steps.append(owner)
+        return result
+
+    setattr(owner, name, guarded)
+
+
+for solver in (concave.MM, concave.PairNewton, concave.Newton):
+    forbid_syncs(solver, "step")
+
+FITS = [
+    ("paper", {"solver": "mm", "max_steps": 20, "tol": 1e-12, **KNOWN}),
+    ("paper", {"solver": "newton", "tol": 1e-12, "deterministic": True, **KNOWN}),
+    ("paper", {"prior": 1, "tol": 1e-12, "terms": {"beta": {"decay": 1}}}),
+    ("paper", {"solver": "adam", "max_steps": 20, **KNOWN}),
+    ("paper", {"features": {"mu": ["x"]}, "max_steps": 20, **KNOWN}),
+    ("paper", {"connections": "path", "breaks": [7], "tol": 1e-12, "memory": 40_000, **KNOWN}),
+    ("rich", {"tol": 1e-12}),
+    ("rich", {"precision": "float32", "tol": 1e-7, **KNOWN}),
+]
+for name, options in FITS:
+    expected = ct.fit(trace, name, device="cpu", **options).log_likelihood["total"]
+    with mode:
+        result = ct.fit(trace, name, device=device, **options)
+        assert result.model.device == device
+    assert abs(result.log_likelihood["total"] / expected - 1) < (1e-4 if "precision" in options else 1e-7), (
+        options,
+        result,
+        expected,
+    )
+assert set(steps) == {concave.MM, concave.PairNewton, concave.Newton}
+
+if syncs is not None:  # Adam's waits come with its checks, and not with its steps
+    adam._CHECK_EVERY, waits = 100, []
+    for count in (3, 9):
+        with mode:
+            syncs.clear()
+            ct.fit(trace, "paper", solver="adam", max_steps=count, device=device, retweet_decay=1.0)
+            waits.append(syncs.total())
+    assert waits[0] == waits[1], waits
+
+churning = random_trace(3, late=True)
+model = random_model(churning, every_term("source", kernel="mixture"))
+(expected := model.log_likelihood(churning)).backward()
+gradients = [p.grad.clone() for p in model.parameters() if p.requires_grad]
+scores = ct.evaluate(trace, device="cpu", **KNOWN).metrics
+with mode:
+    model.zero_grad()
+    (value := model.to(device).log_likelihood(churning)).backward()
+    torch.testing.assert_close(
+        [value.cpu(), *(p.grad.cpu() for p in model.parameters() if p.requires_grad)], [expected, *gradients]
+    )
+    found = ct.evaluate(trace, device=device, **KNOWN)
+    assert ct.predict(found.model, trace, "follow", ["1"]).height and found.fit.table().height
+    assert len(ct.simulate(found.model, end=1)) and ct.explain(found.model, trace).terms.height
+    assert ct.check_residuals(found.model, trace).tests.height and ct.cascades(trace, found.model).table.height
+for task in ("link", "activity"):
+    assert abs(found.metrics[task]["coevolve"]["mrr"] - scores[task]["coevolve"]["mrr"]) < 0.01
+print("agreed")
