@@ -1,4 +1,4 @@
-"""Run on a device and compare with the CPU: on_device.py mock|cuda. The mock must be imported before any backward pass."""
+"""Run on a device and compare with the CPU: on_device.py mock|cuda. The mock must precede any backward pass."""
 
 import contextlib
 import sys
@@ -33,7 +33,9 @@ def forbid_syncs(owner, name):
     step = getattr(owner, name)
 
     def guarded(self, *arguments):
-        on_device = next(iter(self.state.values())).device if hasattr(self, "problem") else None
+        if self.problem.keep.__self__.streaming:  # shards wait on the host
+            return step(self, *arguments)
+        on_device = next(iter(self.state.values())).device
         before = None if syncs is None else syncs.total()
         if syncs is None and on_device == device:
             torch.cuda.set_sync_debug_mode("error")

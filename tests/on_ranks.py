@@ -21,11 +21,11 @@ if ranks > 1:
 fits = [
     ct.fit(trace, "paper", **KNOWN),
     ct.fit(trace, "paper", solver="mm", max_steps=30, unfollow=True, unfollow_decay=1, connections="pair", **KNOWN),
-    ct.fit(trace, "paper", prior=1, retweet_decay=1),
+    ct.fit(trace, "paper", retweet_decay=1),
     ct.fit(trace, "paper", solver="adam", max_steps=20, prior=1, **KNOWN),
     ct.fit(trace, "rich"),
     ct.fit(lonely, "paper", **KNOWN),
-    ct.fit(lonely, "rich"),
+    ct.fit(lonely, "rich", **KNOWN),
 ]
 print(json.dumps([result.log_likelihood["total"] for result in fits]))
 if ranks > 1:

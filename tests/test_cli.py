@@ -194,16 +194,17 @@ MISTAKES = {
 
 
 @pytest.mark.parametrize("words", MISTAKES)
-def test_a_newcomers_mistakes_get_one_short_message(words):
+def test_a_newcomers_mistakes_get_one_short_message(words, capsys):
     Path("swapped.csv").write_text("time,kind,user,source\ntweet,1,a,a\n")
     Path("damaged.safetensors").write_bytes(b"\x10" + bytes(40))
     ct.draw_parameters(60).write_csv("params.csv")
     message = coevolve(*words.split())[0]
-    assert MISTAKES[words] in message and "\n" not in message and len(message) < 500
+    assert MISTAKES[words] in message and "\n" not in message and len(message) < 500 and not capsys.readouterr().err
 
 
 def test_a_full_disk():
-    limit = "import resource, signal; signal.signal(signal.SIGXFSZ, signal.SIG_IGN); resource.setrlimit(resource.RLIMIT_FSIZE, (300, 300))"
+    limit = "import resource, signal; signal.signal(signal.SIGXFSZ, signal.SIG_IGN); "
+    limit += "resource.setrlimit(resource.RLIMIT_FSIZE, (300, 300))"
     run("fit", "data.events=trace", *PAPER, *QUICK, out="compiled")
     for task in ("convert", "fit"):
         done = python(

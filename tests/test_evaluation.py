@@ -188,7 +188,7 @@ def test_nothing_leaks_from_the_future(small):
     assert ct.evaluate(trace, baselines=False).model.log_likelihood(trace) == models[1].log_likelihood(trace)
     for process in ("follow", "retweet"):
         asked = all_of(trace, process).asked
-        asked = asked[asked.time <= trace.offset(trace.instant(moment))]
+        asked = asked.take(asked.time <= trace.offset(trace.instant(moment)))
         scores = [
             torch.cat([s.clone() for _, s in scoring.candidate_scores(models[0], models[0].plan(one), process, asked)])
             for one in (trace, other)

@@ -33,7 +33,7 @@ def test_a_device_agrees_with_the_cpu_and_steps_never_wait(device):
 
 @pytest.mark.parametrize(
     ("model", "options"),
-    [("rich", {}), ("paper", {"prior": 1}), ("paper", {"solver": "adam", "max_steps": 5, **KNOWN})],
+    [("rich", {}), ("paper", {"prior": 1}), ("paper", {"solver": "adam", "max_steps": 5, "prior": 1, **KNOWN})],
 )
 def test_a_memory_budget_changes_no_result(small, model, options):
     trace, budget = small[1], "3MB" if model == "rich" else "300KB"

@@ -3,6 +3,7 @@
 import math
 import os
 import sys
+import threading
 from importlib import import_module
 from pathlib import Path
 from typing import Any
@@ -21,14 +22,23 @@ from coevolve_torch.support.errors import CoevolveError
 from coevolve_torch.support.files import config_folder, write_json
 
 
+class _Failure(BaseException):
+    """Carries an error past Hydra, which would print its own lines for an Exception."""
+
+
 def launch(arguments: Arguments) -> int:
     sweep, again = arguments.sweep, {"overwrite=true", "resume=true"} & {word.lower() for word in arguments.overrides}
     if sweep is not None and not again and any((sweep / name).exists() for name in ("sweep.csv", "metrics.json", "0")):
         raise CoevolveError(f"{sweep} holds an earlier run. Choose another out=, or set overwrite=true.")
     os.environ["HYDRA_FULL_ERROR"] = "1"  # so that errors reach us, and are not printed with a traceback
+    # TensorBoard's thread hands a write error on to the main thread, so it need not print a traceback too.
+    threading.excepthook = lambda end: None if issubclass(end.exc_type, OSError) else threading.__excepthook__(end)
     sys.argv = ["coevolve", *arguments.overrides, *arguments.flags]
     try:
-        hydra.main(str(config_folder()), "coevolve", version_base="1.3")(run_job)()
+        try:
+            hydra.main(str(config_folder()), "coevolve", version_base="1.3")(run_job)()
+        except _Failure as failure:
+            raise failure.__cause__ or failure from None
     except (HydraException, OmegaConfBaseException, YAMLError) as error:
         cause = str(error).split("Config search path")[0].split("See https")[0].split("To append")[0]
         raise CoevolveError(
@@ -45,7 +55,10 @@ def run_job(composed: DictConfig) -> float | None:
     """Returns the validation score, for a sweeper to maximise."""
     job = HydraConfig.get()
     if job.mode != RunMode.MULTIRUN:
-        return _perform(composed, None, [])
+        try:
+            return _perform(composed, None, [])
+        except Exception as error:
+            raise _Failure from error
     folder = Path(job.runtime.output_dir)
     overrides = [word for word in job.overrides.task if not word.startswith("out=")]
     try:
@@ -60,9 +73,9 @@ def run_job(composed: DictConfig) -> float | None:
 def _perform(composed: DictConfig, folder: Path | None, overrides: list[str]) -> float | None:
     tree: Any = OmegaConf.to_container(composed, resolve=True)
     config = checked_config({"study": None, **tree})
-    if config["task"] in ("fit", "score", "evaluate", "predict", "forecast", "convert"):
-        if config["data"]["events"] is None and config["data"]["dataset"] is None:
-            raise CoevolveError(f"{config['task']} needs events. Add data.events=FILE, or try data=github2013.")
+    reads = config["task"] in ("fit", "score", "evaluate", "predict", "forecast", "convert")
+    if reads and config["data"]["events"] is None and config["data"]["dataset"] is None:
+        raise CoevolveError(f"{config['task']} needs events. Add data.events=FILE, or try data=github2013.")
     from coevolve_torch.cli.run import Run
 
     run = Run(config, folder, overrides)

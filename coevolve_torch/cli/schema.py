@@ -44,8 +44,10 @@ _CHOICES: dict[str, Iterable[Any]] = {
     "model.rhythm": choices.PERIODS,
     "solver.name": choices.SOLVERS,
 }
-_COUNTS = "solver.max_steps solver.batches data.most_active simulation.max_events simulation.users predict.k forecast.runs forecast.max_events evaluation.max_test_events"
-_POSITIVE = "solver.tol solver.learning_rate model.leave_threshold simulation.end simulation.sparsity evaluation.split predict.horizon forecast.horizon forecast.level"
+_COUNTS = """solver.max_steps solver.batches data.most_active simulation.max_events simulation.users predict.k
+    forecast.runs forecast.max_events evaluation.max_test_events"""
+_POSITIVE = """solver.tol solver.learning_rate model.leave_threshold simulation.end simulation.sparsity
+    evaluation.split predict.horizon forecast.horizon forecast.level"""
 _NUMBERS: dict[str, dict[str, Any]] = {
     **{key: {"whole": True} for key in _COUNTS.split()},
     **{key: {} for key in _POSITIVE.split()},

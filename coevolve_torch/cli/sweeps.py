@@ -13,7 +13,7 @@ _SHOWN = ("validation_score", "log_likelihood.total", "link.coevolve.mrr", "acti
 
 def summarise_sweep(folder: Path) -> int:
     """Write sweep.csv, print its gist, and return the number of failed jobs."""
-    rows, settings = [], {}
+    rows, settings = [], dict[str, str]()
     for job in sorted(
         (path for path in folder.glob("[0-9]*") if path.name.isdecimal()), key=lambda path: int(path.name)
     ):

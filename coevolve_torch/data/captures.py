@@ -49,7 +49,7 @@ def _jetstream(line: dict[str, Any]) -> Iterator[Record]:
     if commit["operation"] == "delete" and kind == "follow":
         yield Record(f"{key}/deleted", time, "unfollow", user, None, key)
     elif commit["operation"] == "create":
-        subject = user if kind == "tweet" else commit["record"]["subject"]
+        subject: Any = user if kind == "tweet" else commit["record"]["subject"]
         source = subject["uri"].removeprefix("at://").split("/")[0] if kind == "retweet" else subject
         yield Record(key, time, kind, user, _text(source))
 

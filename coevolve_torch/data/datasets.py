@@ -37,7 +37,7 @@ def github2013(folder: PathLike | None = None, **reading: Any) -> Trace:
     cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "coevolve_torch" / "github2013"
     home = cache if folder is None else Path(folder).expanduser()
     activity, earlier = (_unpickle(_fetch(home / name, checksum)) for name, checksum in _CHECKSUMS.items())
-    trace = read_trace(*_convert(*activity, earlier), sorted(map(str, activity[0])), **reading)
+    trace = read_trace(*_convert(activity[0], activity[1], earlier), **reading)
     return replace(trace, stamps=replace(trace.stamps, dated=True), notes=(*trace.notes, _CREDIT))
 
 

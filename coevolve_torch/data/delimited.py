@@ -35,6 +35,8 @@ def read_delimited(name: str, data: bytes, score: HeaderScore) -> Table:
         first = next((number for number in filled if lines[number].lstrip()[0] not in "#%"), filled[0])
         separator = max(_SEPARATORS, key=lambda mark: (mark != " " and mark in lines[first], lines[first].count(mark)))
     cells = _split(lines[first], separator)
+    if separator == " " and cells[0] in ("#", "%"):  # a header written as a comment
+        cells = cells[1:] or cells
     if len(cells) == 1 and separator == " ":
         separator = ","
     header = _distinct_names(cells if has_header else [""] * len(cells))

@@ -92,7 +92,7 @@ def parse_unit(unit: str | float | None) -> Fraction:
     if isinstance(unit, str):
         name = {"h": "hour", "d": "day", "min": "minute"}.get(unit, unit if unit in UNITS else unit.removesuffix("s"))
         check_choice("time_unit", name, UNITS)
-        return Fraction(UNITS[name])
+        return Fraction(str(UNITS[name]))
     if unit is not None:
         check_number("time_unit", unit)
     return Fraction(str(unit or 1))
@@ -182,7 +182,8 @@ def _from_dates(table: Table, dates: pl.Series) -> Stamps:
     table.refuse_first(
         ~dates.dt.year().is_between(1678, 2261).fill_null(False),
         table.frame["time"],
-        "{} is not one definite time. Give a number or a date such as 2024-01-31T12:00:00Z, or set data.time_format.",
+        "{} is not one definite time. Give a number or a date such as 2024-01-31T12:00:00Z, check the order of the "
+        "columns, or set data.time_format.",
     )
     ticks = dates.dt.epoch("ns").to_numpy()
     return Stamps(ticks, NANOSECOND, True) if (ticks % 10**9).any() else Stamps(ticks // 10**9, dated=True)
@@ -229,7 +230,7 @@ def _year_first(table: Table, text: pl.Series, order: str | None) -> pl.Series:
         order = "dayfirst" if (first > 12).any() else "monthfirst"
     year = text.str.extract(_DAY_AND_MONTH, 3)
     number = year.cast(pl.Int32)
-    year = (number + (number < 100) * 1900 + (number < 70) * 100).cast(pl.String)
+    year = (number + (number < 100).cast(pl.Int32) * 1900 + (number < 70).cast(pl.Int32) * 100).cast(pl.String)
     day, month = (first, second) if order == "dayfirst" else (second, first)
     rewritten = year + "-" + month.cast(pl.String).str.zfill(2) + "-" + day.cast(pl.String).str.zfill(2)
     return (rewritten + text.str.replace(_DAY_AND_MONTH, "")).fill_null(text)

@@ -3,6 +3,7 @@
 import html
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -92,8 +93,11 @@ def evaluate(
         check_number("max_test_events", max_test_events, whole=True)
     trace = model._adopt(trace) if isinstance(model, Model) else trace
     training, test = split_trace(trace, split)
-    result = None if isinstance(model, Model) else fit(training, model, seed=seed, **fitting)
-    fitted = model if isinstance(model, Model) else result.model  # type: ignore[union-attr]
+    if isinstance(model, Model):
+        fitted, result = model, None
+    else:
+        result = fit(training, model, seed=seed, **fitting)
+        fitted = result.model
     events = slice(len(training), len(trace))
     tasks = {
         name: make_task(trace, p, events, max_test_events, seed) for name, p in TASKS.items() if p in fitted.processes
@@ -105,10 +109,8 @@ def evaluate(
         [] if result else ["The model was not refitted. If it was fitted on the test events, these scores flatter it."]
     )
     for name, task in tasks.items():
-        methods = {
-            "coevolve": lambda name=name: ranks[name],
-            **(_baselines(trace, training, task, fitted) if baselines else {}),
-        }
+        others = _baselines(trace, training, task, fitted) if baselines else {}
+        methods: dict[str, Callable[[], Ranks]] = {"coevolve": partial(ranks.__getitem__, name), **others}
         fresh, metrics[name] = ~repeats(trace, task), {}
         for method, rank in methods.items():
             values = (rank() if len(task.event) else ranks[name]).metrics()
@@ -119,12 +121,12 @@ def evaluate(
             notes.append(f"The test part has no {task.process}s, so the {name} task has no scores.")
     if likelihood["impossible_test_events"]:
         notes.append(
-            f"{likelihood['impossible_test_events']:,} test events have intensity 0, so the test log-likelihood is -inf. "
-            "Set model.prior=1 and model.background=true."
+            f"{likelihood['impossible_test_events']:,} test events have intensity 0, so the test log-likelihood is "
+            "-inf. Set model.prior=1 and model.background=true."
         )
     points = [_point(metrics["training_events"], ranks, likelihood)]
     quiet = {key: value for key, value in fitting.items() if key not in ("callback", "checkpoint")}
-    for halvings in range(1, curve + 1) if not isinstance(model, Model) else ():
+    for halvings in range(1, curve + 1):
         cut = trace.stamps.exact(training.history + (metrics["training_events"] >> halvings))
         if cut > trace.span[0] and not isinstance(model, Model):
             shorter = trace.head(trace.stamps.count_before(cut), (trace.span[0], cut))

@@ -43,7 +43,7 @@ def leaderboard_ranks(
     )
     due, done, parts = due[order], np.zeros(1, np.int64), []
     for chunk in chunks(asked, 1 if lifts is None else min(users, 1 << 17)):
-        query, candidate = excluded(links, process, some := asked[chunk])
+        query, candidate = excluded(links, process, some := asked.take(chunk))
         columns = [(query, candidate, np.full(len(query), -np.inf)), *([] if lifts is None else [lifts(some)])]
         query, candidate, score = (np.concatenate(column) for column in zip(*columns, strict=True))
         order, offsets = group_by(query, len(some.who))

@@ -57,9 +57,8 @@ def predict(
     who = np.arange(len(trace.ids), dtype=np.int32) if ids is None else trace.positions(ids)
     asked = Asked(who, np.full(len(who), trace.bounds[1]), np.full(len(who), len(trace), np.int32))
     query, other = _candidates(model, plan, process, asked, k)
-    pairs = Queries(
-        *((other, who[query]) if process == "retweet" else (who[query], other)), asked.time[query], asked.rank[query]
-    )
+    user, source = (other, who[query]) if process == "retweet" else (who[query], other)
+    pairs = Queries(user, source, asked.time[query], asked.rank[query])
     parts = {name: rate.cpu().numpy() for name, rate in model._rates(plan, process, pairs).items()}
     rate = np.sum(list(parts.values()), axis=0)
     if process == "leave":

@@ -22,7 +22,7 @@ class Asked(NamedTuple):
     time: Array
     rank: Array
 
-    def __getitem__(self, rows: slice | Array) -> "Asked":  # type: ignore[override]
+    def take(self, rows: slice | Array) -> "Asked":
         return Asked(self.who[rows], self.time[rows], self.rank[rows])
 
 

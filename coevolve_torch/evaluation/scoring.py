@@ -171,7 +171,7 @@ def candidate_scores(model: Model, plan: Plan, process: str, asked: Asked) -> It
     joined, left = (on_device(ranks, device) for ranks in trace.presence[:2])
     buffer, churn = basis.new_empty(0, users), bool((trace.kind >= JOIN).any()) or len(trace.awaited) > 0
     for chunk in chunks(asked, users, np.unique(np.concatenate(changes)) if changes else None):
-        some = asked[chunk]
+        some = asked.take(chunk)
         buffer = buffer if len(buffer) >= len(some.who) else basis.new_empty(len(some.who), users)
         factors = [scorer.dense(some, part) for scorer, part in zip(scorers, parts, strict=True) if scorer.width]
         scores = torch.mm(

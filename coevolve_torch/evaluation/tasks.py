@@ -70,7 +70,7 @@ def _among_links(trace: Trace, task: Task, score: Callable[[Queries, Array], Arr
     links, parts = Links(trace), []
     load = np.cumsum(np.diff(trace.spells.offsets)[task.asked.who]) // _LINKS_AT_ONCE
     for rows in np.split(np.arange(len(load)), np.flatnonzero(np.diff(load)) + 1) if len(load) else ():
-        some = task.asked[rows]
+        some = task.asked.take(rows)
         query, spell = links.followees(some.who, some.rank)
         source = trace.spells.source[spell]
         scores = score(Queries(some.who[query], source, some.time[query], some.rank[query]), spell)

@@ -32,7 +32,7 @@ class Strategies:
 
     def sets(self, asked: Asked) -> tuple[list[Array], Array]:
         """Each strategy's sorted (question, candidate) keys, and how many users each question rules out."""
-        trace, spells, presence = self.trace, self.trace.spells, self.trace.presence
+        spells, presence = self.trace.spells, self.trace.presence
         seen = self.seen(asked, ever=True)
         query, spell = self.links.followees(asked.who, asked.rank)
         which, onward = self.links.followees(spells.source[spell], asked.rank[query])
@@ -76,7 +76,7 @@ def _fit_shares(strategies: Strategies, training: Trace) -> Array:
     asked, chances = Asked(training.user[event], training.time[event], training.rank[event]), [np.empty((0, 4))]
     joined, left = (np.sort(ranks) for ranks in training.presence[:2])
     for chunk in chunks(asked, 1):
-        sets, barred = strategies.sets(some := asked[chunk])
+        sets, barred = strategies.sets(some := asked.take(chunk))
         anyone = 1 / (np.searchsorted(joined, some.rank, "right") - np.searchsorted(left, some.rank) - barred)
         true = pair_key(np.arange(len(anyone)), training.source[event[chunk]])
         sizes = [np.bincount(keys >> 32, minlength=len(anyone)) for keys in sets]

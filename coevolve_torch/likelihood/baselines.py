@@ -63,7 +63,7 @@ def time_grid(spans: Spans, schedule: Schedule | None, trace: Trace) -> tuple[Ar
         starts, bins = schedule.segments(trace, *trace.bounds)
     sides = [np.sort(times) for times in spans.partners or ()]
     grid = np.unique(np.clip(np.concatenate([trace.bounds, starts, *sides]), *trace.bounds))
-    count = np.ones(len(grid))
+    count: Array = np.ones(len(grid))
     if sides:
         count = np.searchsorted(sides[0], grid, "right") - np.searchsorted(sides[1], grid, "right")
     return grid, bins[np.searchsorted(starts, grid, "right") - 1], count

@@ -110,8 +110,8 @@ def draw_parameters(users: int = 400, *, seed: int = 0, **weights: float | Seque
         raise CoevolveError(f"A simulation has at most 100,000,000 users, not {users:,}. Ask for fewer.")
     random, columns = np.random.default_rng(seed), {}
     for name, given in ({"eta": (0, 1.5), "beta": (0, 0.1), "mu": (0, 4e-4), "alpha": (0, 0.1)} | weights).items():
-        bounds = list(given) if isinstance(given, list | tuple) and len(given) == 2 else [given, given]
+        bounds: list[Any] = list(given) if isinstance(given, list | tuple) and len(given) == 2 else [given, given]
         for bound in bounds:
             check_number(name, bound, zero=True, also="a range [low, high]")
-        columns[name] = random.uniform(*sorted(bounds), users)
+        columns[name] = random.uniform(min(bounds), max(bounds), users)
     return pl.DataFrame({"user": pl.int_range(users, eager=True).cast(pl.String), **columns})

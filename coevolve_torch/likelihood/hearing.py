@@ -93,7 +93,7 @@ def _through_links(streams: Streams, spells: Spells, user: Array, source: Array,
     widest = int(np.diff(spells.offsets).max(initial=0))
 
     def join(start: int) -> list[Array]:
-        queries, parts = order[start : start + _CHUNK], []
+        queries, parts = order[start : start + _CHUNK], list[Array]()
         marks, matches = np.zeros((2, users), np.int32), np.empty(widest + 1, np.int64)
         while len(queries):
             found = np.empty((5, 4 * _CHUNK + widest if parts else len(queries) + widest), np.int32)

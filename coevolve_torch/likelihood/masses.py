@@ -137,7 +137,7 @@ def _affordable(streams: Streams, owners: int, slots: Slots, term: Term) -> bool
     """Listing the pairs of a signal that everyone hears takes owners × users."""
     if term.heard_by == "followers":
         return True
-    holders = np.count_nonzero(np.diff(streams.offsets))
+    holders = int(np.count_nonzero(np.diff(streams.offsets)))
     pairs = {"shared": holders * slots.users, term.heard_by: owners * slots.users}.get(slots.side, owners * holders)
     return bool(pairs <= _MAX_DIRECT_PAIRS)
 

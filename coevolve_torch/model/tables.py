@@ -115,7 +115,7 @@ def _with_options(term: Term, options: ModelOptions, trace: Trace | None) -> Ter
     elif term.name == "pi" and trace is not None and trace.event_counts()["join"]:
         changes["schedule"] = Schedule(ages=tuple(part * trace.duration for part in _AGE_BINS))
     elif options.rhythm is not None or options.breaks is not None:
-        breaks = options.breaks if isinstance(options.breaks, list | tuple | None) else [options.breaks]
+        breaks: Any = options.breaks if isinstance(options.breaks, list | tuple | None) else [options.breaks]
         changes["schedule"] = Schedule(options.rhythm, tuple(breaks or ()), options.time_zone)
     connected = term.process == "retweet" and term.per == "source" and term.signal in ("baseline", "exposure")
     if options.connections and connected:

@@ -52,7 +52,8 @@ def _driven(found: Findings) -> list[str]:
         steady = sum(shares[term.name] for term in terms if term.heard_by == "constant")
         rest = f", {other:.0%} to other recent events" if (other := 1 - seen - steady) >= 0.005 else ""
         lines.append(
-            f"The model puts {seen:.0%} of {process}s down to what the user saw{rest}, and {steady:.0%} to a steady rate."
+            f"The model puts {seen:.0%} of {process}s down to what the user saw{rest}, "
+            f"and {steady:.0%} to a steady rate."
         )
     if test := found.metrics.get("exposure_test"):
         verdict = (
@@ -75,7 +76,8 @@ def _attention(found: Findings) -> list[str]:
     for process in ("retweet", "follow", "unfollow"):
         if (kernel := mean_kernel(found.model, found.trace, process)) is not None:
             lines.append(
-                f"Half of an exposure's effect on {process}s is spent within {duration_text(found.trace, _median_delay(*kernel))}."
+                f"Half of an exposure's effect on {process}s is spent within "
+                f"{duration_text(found.trace, _median_delay(*kernel))}."
             )
     return lines or ["No process of this model responds to exposure."]
 
@@ -136,7 +138,8 @@ def _lacks(found: Findings) -> list[str]:
     data, lines = found.metrics.get("data", {}), []
     if data.get("unexposed_share"):
         lines.append(
-            f"{data['unexposed_share']:.0%} of retweets have no earlier exposure: they came by links or routes that the data does not show."
+            f"{data['unexposed_share']:.0%} of retweets have no earlier exposure: they came by links or routes "
+            "that the data does not show."
         )
     if not data.get("initial_links") and found.trace.parent is None:
         lines.append("No links from before the first event were given (data.edges).")

@@ -35,7 +35,7 @@ class Board:
             latest[step.process] = step
             if len(latest) == len(result.solvers) and (following is None or following.step > step.step):
                 self.writer.add_scalar(
-                    "log_likelihood/total", sum(s.log_likelihood for s in latest.values()), step.step
+                    "log_likelihood/total", sum(s.log_likelihood or 0 for s in latest.values()), step.step
                 )
                 if len(gaps := [s.gap * counts[p] for p, s in latest.items() if s.gap is not None]) == len(latest):
                     self.writer.add_scalar("gap/total", sum(gaps) / max(sum(counts[p] for p in latest), 1), step.step)

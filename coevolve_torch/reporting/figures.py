@@ -36,22 +36,22 @@ def convergence(history: Sequence[Any], ax: Axes | None = None) -> Axes:
     """The certified gap at each step, or for Adam the distance from the best likelihood, from a fit's `history`."""
     ax, steps = axes(ax), [step for step in history if step[1] == "weights"]
     if not steps:
-        return empty(ax, "No steps were recorded: nothing was fitted, or the fit had no callback.")
-    certified = all(step[4] is not None for step in steps)
+        return empty(ax, "Nothing was fitted.")
     for index, process in enumerate(dict.fromkeys(step[0] for step in steps)):
         number, height, gap = zip(*(step[2:] for step in steps if step[0] == process), strict=True)
-        values = np.maximum(gap if certified else max(height) - np.array(height), 1e-16)
+        values = np.maximum(max(height) - np.array(height) if gap[0] is None else gap, 1e-16)
+        process += " (Adam: nats below its best)" * (gap[0] is None)
         ax.semilogy(
             number, values, label=process, markevery=max(1, len(number) // 20), clip_on=False, **series(index, True)
         )
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
-    ax.set(xlabel="step", ylabel="gap (nats per event)" if certified else "below the best (nats)")
+    ax.set(xlabel="step", ylabel="gap (nats per event)")
     ax.legend()
     return ax
 
 
 def weights(table: pl.DataFrame, term: str, ax: Axes | None = None, count: int = 12) -> Axes:
-    """A term's largest weights with their 95% intervals, from a fit's `table()`. Those surest to be large come first."""
+    """A term's largest weights with their 95% intervals, from a fit's `table()`."""
     ax = axes(ax)
     if "term" in table.columns:
         rows = table.filter((pl.col("term") == term) & (pl.col("parameter") == "weight"))

@@ -42,11 +42,13 @@ def write_report(folder: Path, target: Path, model: Model, trace: Trace, board: 
     counts = (
         ", ".join(f"{count:,} {kind}s" for kind, count in found.trace.event_counts().items() if count) or "no events"
     )
-    lead = f"The {model.name} model on {len(found.trace.ids):,} users over {duration_text(found.trace, found.trace.duration)}: {counts}."
+    span = duration_text(found.trace, found.trace.duration)
+    lead = f"The {model.name} model on {len(found.trace.ids):,} users over {span}: {counts}."
     if found.sample is not found.trace:
         lead += f" Shares, checks and comparisons use the first {len(found.sample) - found.sample.history:,} events."
     parts = [
-        f"<h1>COEVOLVE report: {escape(str(found.metrics['task']))}</h1><p class=quiet>{escape(lead)}</p><h2>Answers</h2><div class=grid>"
+        f"<h1>COEVOLVE report: {escape(str(found.metrics['task']))}</h1>",
+        f"<p class=quiet>{escape(lead)}</p><h2>Answers</h2><div class=grid>",
     ]
     for question, lines in answers(found).items():
         parts.append(f"<section><h3>{question}</h3>{''.join(f'<p>{escape(line)}</p>' for line in lines)}</section>")
@@ -71,7 +73,8 @@ def write_report(folder: Path, target: Path, model: Model, trace: Trace, board: 
         if table is not None:
             parts.append(f"<h2>{title}</h2>{_table(table)}")
     head = (
-        '<!doctype html><html lang="en"><meta charset="utf-8"><title>COEVOLVE report</title><link rel="icon" href="data:,">'
+        '<!doctype html><html lang="en"><meta charset="utf-8"><title>COEVOLVE report</title>'
+        '<link rel="icon" href="data:,">'
         f'<meta name="viewport" content="width=device-width, initial-scale=1"><style>{_STYLE}</style>'
     )
     write_text(target, "\n".join([head, *parts, "</html>\n"]))

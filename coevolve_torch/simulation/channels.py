@@ -59,10 +59,11 @@ def build_channels(
     model: Model, plan: Plan, begin: float, end: float, gain: Array | None = None
 ) -> tuple[Channels, Array]:
     """The channels, and the (users, columns) bounds to add up along follower lists. `gain` scales users' tweets."""
-    flat = {name: _Flat(np.empty(0, kind)) for name, kind in zip(Channels._fields[2:8], "dddqdq", strict=True)}
-    flat["alias"] = _Flat(np.empty((0, 2)))
+    numbers, indices = np.empty(0), np.empty(0, np.int64)
+    empties = {"bounds": numbers, "alias": np.empty((0, 2)), "weights": numbers, "keys": indices}
+    flat = {name: _Flat(empty) for name, empty in (empties | {"calendar": numbers, "bins": indices}).items()}
     rows, kinds, summed = [], [], [np.empty((len(plan.trace.ids), 0))]
-    epochs = (np.empty(0, np.int64), np.empty(0))
+    epochs = (indices, numbers)
     for term in model.terms:
         slots, table = plan.slots[term.name], model._slot_weights(plan, term).cpu().numpy()
         if not np.isfinite(table).all():
@@ -105,7 +106,8 @@ def build_channels(
     for kind in range(len(KINDS)):
         excited = [channel for channel, counted in enumerate(kinds) if kind in counted]
         listeners[kind, : len(excited)] = excited
-    return Channels(records, listeners, *(np.concatenate(f.parts) for f in flat.values()), *epochs), np.hstack(summed)
+    arrays = (records, listeners, *(np.concatenate(one.parts) for one in flat.values()), *epochs)
+    return Channels(*arrays), np.hstack(summed)
 
 
 def _variants(

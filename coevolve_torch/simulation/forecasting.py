@@ -67,8 +67,8 @@ class Forecast:
             lines.append(f"{row['measure']}: {row['mean']:,.1f} [{row['low']:,.0f}, {row['high']:,.0f}]{change}")
         if self.capped:
             lines.append(
-                f"{self.capped:,} runs stopped early (an explosion, or no newcomers left), so these counts are too low. "
-                "Shorten the horizon, or raise max_events or newcomers."
+                f"{self.capped:,} runs stopped early (an explosion, or no newcomers left), so these counts are too "
+                "low. Shorten the horizon, or raise max_events or newcomers."
             )
         return "\n  ".join(lines)
 
@@ -89,7 +89,7 @@ def forecast(
     """Continue the trace from the end of its window for `horizon`, in the model's time unit.
 
     What its events still excite at that time is carried over. `retweets` counts retweets of a user's posts. A run
-    stops at `max_events`, by default 20 times what the trace's own pace would give. `progress` is called after each run.
+    stops at `max_events`, by default 20 times what the trace's own pace would give. `progress` is told of each run.
     """
     check_number("horizon", horizon)
     check_number("runs", runs, whole=True)
@@ -140,7 +140,7 @@ def _per_user(events: Events, measure: str, users: int) -> Array:
 
 def _summary(samples: list[Array], level: float) -> pl.DataFrame:
     """`samples` are (runs, users), for the unchanged future and perhaps the scenario."""
-    columns = {}
+    columns: dict[str, Array] = {}
     for prefix, sample in zip(("", "scenario_"), samples, strict=False):
         low, high = np.quantile(sample, [(1 - level) / 2, (1 + level) / 2], axis=0, method="inverted_cdf")
         columns |= {f"{prefix}mean": sample.mean(0), f"{prefix}low": low, f"{prefix}high": high}

@@ -77,7 +77,7 @@ def _rehashed(table: Array) -> Array:
 
 @lean
 def _key(user: int, source: int) -> int:
-    return (np.int64(user) << 32) | source
+    return int((np.int64(user) << 32) | source)
 
 
 @lean

@@ -114,7 +114,7 @@ def _pop(
 ) -> tuple[float, int, int, int, int]:
     """Take the earliest candidate, and move its chain on."""
     chain = heap[0]
-    time, parent, channel = chain.time, np.int64(chain.parent), channels.rows[chain.channel]
+    time, parent, channel = chain.time, chain.parent, channels.rows[chain.channel]
     user, source, reach = np.int64(chain.user), np.int64(chain.source), np.int64(chain.reach)
     ended = is_link_chain(channel) and (
         place_of(graph, user, source) != reach or people.status[user] == GONE or people.status[source] == GONE

@@ -67,7 +67,7 @@ def excite(
         number = channels.listeners[kind, at]
         if number < 0:
             break
-        channel, hearer, subject, reach = channels.rows[number], np.int64(user), np.int64(source), 0
+        channel, hearer, subject, reach = channels.rows[number], user, source, 0
         if channel.audience == FOLLOWERS:
             head = graph.heads[user]
             reach = head.before if head.changed == time else head.count

@@ -87,7 +87,7 @@ def as_trace(stage: Stage, future: Future) -> Trace:
     past, new = stage.trace, future.events
     origin, unit = float(past.origin), float(past.unit)
     times, parent = new.time, new.parent
-    columns = {"kind": new.kind, "user": new.user, "source": new.source}
+    columns: dict[str, Any] = {"kind": new.kind, "user": new.user, "source": new.source}
     if len(past):
         times = np.concatenate([past.time, times])
         parent = np.concatenate([np.full(len(past), -1, np.int32), np.where(parent < 0, parent, parent + len(past))])

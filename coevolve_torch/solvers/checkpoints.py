@@ -95,5 +95,5 @@ def _fingerprint(trace: Trace) -> str:
             total.update(json.dumps(table.columns.to_dict(as_series=False), default=str).encode())
             arrays += [table.owner, *([] if table.since is None else [table.since.values])]
     for values in arrays:
-        total.update(np.ascontiguousarray(values, np.float64))
+        total.update(np.ascontiguousarray(values, np.float64).ravel().data)
     return total.hexdigest()

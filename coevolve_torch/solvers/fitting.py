@@ -59,8 +59,9 @@ def fit(
         if callback is not None:
             callback(step)
 
-    watcher = report if callback else None
-    settings = Settings(solver, tol, max_steps, learning_rate, batches, validation, precision, seed, watcher)
+    settings = Settings(
+        solver, tol, max_steps, learning_rate, batches, validation, precision, seed, report, bool(callback)
+    )
     chosen, budget = model_options(options), None if memory is None else parse_bytes(memory)
     built, terms, prior = _blank(trace, model, chosen, choose_device(device))
     store = Checkpoint(checkpoint, checkpoint_every)

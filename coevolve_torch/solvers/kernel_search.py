@@ -1,6 +1,7 @@
 """Learning kernels: a grid for a start, then quasi-Newton steps on the likelihood with the weights solved out."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 import scipy.optimize
@@ -71,7 +72,9 @@ class KernelSearch:
             self._standard_errors(best, gradient)
         self._set(best)
 
-    def _climb(self, start: Array, bounds: list[tuple[float | None, ...]], scale: float) -> tuple[Array, float, Array]:
+    def _climb(
+        self, start: Array, bounds: Sequence[tuple[float | None, ...]], scale: float
+    ) -> tuple[Array, float, Array]:
         seen: list[tuple[Array, float, Array]] = []
 
         def descend(vector: Array) -> tuple[float, Array]:

@@ -17,7 +17,7 @@ from coevolve_torch.solvers.sharding import Shards
 class ShardRows(NamedTuple):
     """The signals at one shard's events, for each term, with each row's exponent taken out."""
 
-    count: int
+    events: int
     terms: list[Rows]
 
 
@@ -31,19 +31,20 @@ class Signals(NamedTuple):
 
 @torch.no_grad()
 def collect(model: Model, process: str, shards: Shards, dtype: torch.dtype = torch.float64) -> Signals:
-    terms, kept, masses = model._terms_of(process), [], []
+    terms, kept, masses = model._terms_of(process), [], list[Tensor]()
     shifted = torch.zeros(1, dtype=torch.float64, device=shards.device)
     for plan in shards.plans():
         designs, count, shift = model._designs(plan, process), len(plan.events(process)), None
         if all(term.heard_by != "constant" for term in terms):  # beside a baseline, a tiny signal may as well be 0
             shift = row_shifts([design.rows for design in designs], [None] * len(terms), count)
             shifted += shift.sum()
-        masses = [mass + design.mass for mass, design in zip(masses or [0] * len(terms), designs, strict=True)]
+        masses = [design.mass + (masses[at] if masses else 0) for at, design in enumerate(designs)]
         entries = []
         while designs:
             rows = designs.pop(0).rows
             column = None if rows.column is None else shards.keep(rows.column)
-            entries.append(Rows(*map(shards.keep, rows[:2]), column, shards.keep(rows.values(shift).to(dtype))))
+            values = shards.keep(rows.values(shift).to(dtype))
+            entries.append(Rows(shards.keep(rows.row), shards.keep(rows.slot), column, values))
         kept.append(ShardRows(count, entries))
     return Signals(kept, [shards.total(mass) for mass in masses], shards.total(shifted)[0])
 

@@ -65,7 +65,7 @@ class Problem:
             self.closed_form = pseudo / mass.clamp(min=1e-300)
             if prior.frozen is not None:
                 self.closed_form = torch.where(prior.frozen, prior.mode, self.closed_form)
-        self.shards = [Shard(rows.count, self._kept(layout.rows(rows)), mass) for rows in signals.shards]
+        self.shards = [Shard(rows.events, self._kept(layout.rows(rows)), mass) for rows in signals.shards]
         touched = torch.zeros_like(mass)
         for _, blocks in self.passes():
             for block, start, part in zip(blocks, layout.starts, touched.split(layout.sizes), strict=True):

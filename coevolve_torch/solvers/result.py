@@ -33,7 +33,7 @@ class FitResult:
 
     `log_likelihood` has a part for each process and their "total", without the prior. `gap` bounds how far the
     objective is below its maximum at these kernels, in nats per event; it is None if a process is not concave.
-    `history` holds what the callback was told.
+    `history` has a record of each step.
     """
 
     def __init__(
@@ -68,7 +68,7 @@ class FitResult:
     @cached_property
     def identified(self) -> dict[str, Array]:
         """For each term, flags shaped like its weights: False where the data says nothing."""
-        flags = {}
+        flags: dict[str, Array] = {}
         for process, outcome in self._outcomes.items():
             if outcome.identified is not None:
                 terms = self.model._terms_of(process)

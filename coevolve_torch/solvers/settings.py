@@ -14,12 +14,15 @@ from coevolve_torch.support.errors import CoevolveError, check_choice, check_num
 
 
 class Step(NamedTuple):
-    """Progress on one process. `stage` is prior, kernels, weights or connections; `gap` is per event, if known."""
+    """Progress on one process. `stage` is prior, kernels, weights or connections; `gap` is per event, if known.
+
+    The concave solvers work out `log_likelihood` only for a fit with a callback.
+    """
 
     process: str
     stage: str
     step: int
-    log_likelihood: float
+    log_likelihood: float | None
     gap: float | None
 
 
@@ -34,6 +37,7 @@ class Settings:
     precision: str
     seed: int
     callback: Callable[[Step], Any] | None
+    watched: bool = True  # whether a step's log-likelihood is worth a pass over the events
 
     def __post_init__(self) -> None:
         check_choice("solver", self.solver, SOLVERS)

@@ -60,7 +60,7 @@ class Job:
 
     def quietly(self, tol: float) -> "Job":
         """For inner solves, which report nothing, store nothing and use the fastest solver."""
-        settings = replace(self.settings, solver="auto", tol=tol, max_steps=None, callback=None)
+        settings = replace(self.settings, solver="auto", tol=tol, max_steps=None, callback=None, watched=False)
         return replace(self, settings=settings, checkpoint=Checkpoint())
 
     def layout(self, shared: bool = False) -> Layout:
@@ -82,9 +82,8 @@ class Job:
             if step % every == 0 or step >= last:
                 gap = float(solver.gap())
                 self.checkpoint.put(key, {**solver.state, "step": torch.tensor(step)})
-                if settings.callback is not None:
-                    value = float(problem.log_likelihood(solver.point()))
-                    settings.report(Step(self.process, stage, step, value, gap / events))
+                value = float(problem.log_likelihood(solver.point())) if settings.watched else None
+                settings.report(Step(self.process, stage, step, value, gap / events))
                 if not gap > tol * events or step >= last:
                     return Solution(problem, solver.point(), solver.name, step, gap, gap <= tol * events)
             solver.step(step)

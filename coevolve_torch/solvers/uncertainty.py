@@ -42,7 +42,7 @@ def linear_spreads(model: Model, shards: Shards, process: str, prior: Prior | No
     mass, rows = layout.mass(signals.masses), signals.shards[0]
     weights = torch.cat([model._table(term).coefficients().reshape(-1) for term in layout.terms])
     blocks = layout.rows(rows)
-    rates = times(blocks, rows.count, weights)
+    rates = times(blocks, rows.events, weights)
     inverse = torch.where(rates > 0, 1 / rates, 0.0).numpy()
     pseudo = torch.zeros_like(mass) if prior is None else torch.where(prior.mode.cpu() > 0, prior.pseudo.cpu(), 0.0)
     precision = torch.where(pseudo > 0, pseudo / weights.square(), 0.0)

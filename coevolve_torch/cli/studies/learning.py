@@ -76,6 +76,7 @@ def recovery(run: Run, study: Study) -> None:
 
 def prediction(run: Run, study: Study) -> None:
     data, seed, rows = run.config["data"], run.config["seed"], []
+    models: dict[str, dict[str, Any]]
     if data["events"] is not None or data["dataset"] is not None:
         traces, models = [read_input(run)], {"paper": {"background": True}, "rich": {}}
     else:

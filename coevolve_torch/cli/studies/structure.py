@@ -20,6 +20,8 @@ from coevolve_torch.reporting.style import COLOURS, GREY, empty, series
 from coevolve_torch.simulation.simulating import simulate
 from coevolve_torch.support.files import flatten
 
+_LETTERS = {"alpha": "α", "beta": "β"}
+
 
 class Setting(NamedTuple):
     """One simulation: value `number` of the varied weight `group`."""
@@ -49,9 +51,7 @@ def _settings(run: Run, study: Study, **stop: Any) -> Iterator[Setting]:
                 cap = f" (capped at {len(trace):,} events)" * capped
                 if capped:
                     run.note(f"{name}={value} exploded, and ended at {len(trace):,} events, at time {trace.end:.4g}.")
-                yield Setting(
-                    group, number, f"{dict(alpha='α', beta='β').get(name, name)} = {value}{cap}", facts, trace
-                )
+                yield Setting(group, number, f"{_LETTERS.get(name, name)} = {value}{cap}", facts, trace)
                 bar.update()
 
 
@@ -83,7 +83,7 @@ def growth(run: Run, study: Study) -> None:
         for group, number, label, facts, trace in _settings(run, study, sparsity=study["sparsity"]):
             follows = np.flatnonzero(trace.kind == FOLLOW)
             events = follows[np.unique(np.clip(wanted.astype(int), 1, len(follows))) - 1] if len(follows) else follows
-            points = [{**facts, "time": trace.time[event], **snapshot(trace, event + 1)} for event in events]
+            points = [{**facts, "time": trace.time[event], **snapshot(trace, int(event) + 1)} for event in events]
             ax = axes[0, group]
             ax.semilogx(
                 *([point[name] for point in points] for name in ("sparsity", measure)),
@@ -100,7 +100,7 @@ def growth(run: Run, study: Study) -> None:
 
 
 def snapshots(run: Run, study: Study) -> None:
-    rows, times = [], study["times"]
+    rows, times = list[dict[str, Any]](), study["times"]
     with figure(run, sum(map(len, study["vary"].values())), len(times) + 1, (2.6, 2.7)) as axes:
         for row, (_, _, label, facts, trace) in enumerate(_settings(run, study, end=times[-1])):
             for ax, time in zip(axes[row], times, strict=False):

@@ -1,0 +1,87 @@
+"""What a release promises: its interface, and that the files it stored still open."""
+
+import inspect
+import json
+import re
+import shutil
+
+import pytest
+import safetensors
+import safetensors.torch
+from helpers import ROOT
+
+import coevolve_torch as ct
+from coevolve_torch.cli.schema import GROUPS, TASKS, defaults, group_options
+
+STORED = ROOT / "tests/stored/v1"
+
+
+def signature(function):
+    parameters = inspect.signature(function).parameters.values()
+    return str(inspect.Signature([parameter.replace(annotation=parameter.empty) for parameter in parameters]))
+
+
+def interface():
+    lines = [f"task {task}" for task in TASKS] + [f"key {key} = {value!r}" for key, value in defaults().items()]
+    lines += [f"group {group}={option}" for group in GROUPS for option in group_options(group)]
+    for name in ct.__all__:
+        thing = getattr(ct, name)
+        if inspect.ismodule(thing):
+            lines += [f"{name}.{inner}{signature(getattr(thing, inner))}" for inner in thing.__all__]
+        else:
+            built_by_users = not inspect.isclass(thing) or name in ("Term", "Signal", "Schedule", "Scenario")
+            lines.append(name + (signature(thing) if built_by_users else ""))
+    for name, members in supported_members().items():
+        methods = [member for member in members if inspect.isfunction(getattr(getattr(ct, name), member, None))]
+        lines += [f"{name}.{m}{signature(getattr(getattr(ct, name), m)) if m in methods else ''}" for m in members]
+    return lines
+
+
+def supported_members():
+    rows = re.findall(r"(?m)^\| `([A-Z]\w+)` \| (.*) \|$", (ROOT / "docs/reference.md").read_text(encoding="utf-8"))
+    return {name: re.findall(r"`(\w+)`", members) for name, members in rows}
+
+
+def test_the_interface_is_pinned(small):
+    assert interface() == (ROOT / "tests/interface.txt").read_text(encoding="utf-8").splitlines()
+    found = ct.evaluate(small[1], "paper", retweet_decay=1, follow_decay=1, baselines=False)
+    for thing in (small[1], found, found.model, found.fit):
+        assert all(hasattr(thing, member) for member in supported_members()[type(thing).__name__])
+
+
+def test_stored_files_give_their_numbers(tmp_path):
+    expected, trace = json.loads((STORED / "expected.json").read_text()), ct.read_trace(STORED / "trace")
+    assert trace.event_counts() == expected["events"]
+    assert ct.read_trace(STORED / "parquet").to_polars().equals(trace.to_polars())
+    models = {name: ct.load_model(STORED / f"{name}.safetensors") for name in ("paper", "rich", "extended")}
+    models["params"] = ct.paper_model(STORED / "params.csv", retweet_decay=1, follow_decay=1)
+    assert {name: m.log_likelihood(trace).item() for name, m in models.items()} == pytest.approx(
+        expected["models"], rel=1e-10
+    )
+    shutil.copy(STORED / "checkpoint.safetensors", tmp_path / "saved")
+    resumed = ct.fit(trace, "paper", solver="mm", retweet_decay=1, follow_decay=1, checkpoint=tmp_path / "saved")
+    assert resumed.log_likelihood["total"] == pytest.approx(expected["resumed"], rel=1e-10)
+    assert min(step.step for step in resumed.history if step.process == "follow") == 3
+
+
+@pytest.mark.parametrize("name", ["paper", "checkpoint"])
+def test_newer_and_damaged_files_are_refused(name, tmp_path):
+    path, stored = tmp_path / "file", STORED / f"{name}.safetensors"
+    with safetensors.safe_open(stored, "pt") as file:
+        newer = safetensors.torch.save(safetensors.torch.load_file(stored), file.metadata() | {"format_version": "2"})
+    content = stored.read_bytes()
+    for changed, message in (
+        (newer, "version 2.*Upgrade"),
+        (content[:-9], "damaged"),
+        (content[:-1] + b"?", "checksum"),
+    ):
+        path.write_bytes(changed)
+        with pytest.raises(ct.CoevolveError, match=message):
+            ct.load_model(path) if name == "paper" else ct.fit(ct.read_trace(STORED / "trace"), checkpoint=path)
+
+
+def test_a_newer_trace_is_refused(tmp_path):
+    shutil.copytree(STORED / "trace", tmp_path, dirs_exist_ok=True)
+    (tmp_path / "trace.json").write_text('{"format_version": 2}')
+    with pytest.raises(ct.CoevolveError, match=r"version 2.*Upgrade"):
+        ct.read_trace(tmp_path)
