@@ -75,6 +75,7 @@ VARIANTS = {
     "title": lambda h, r: ("Export of users, by time\n\n" + text(h, r)).encode(),
     "empty rows": lambda h, r: text(h, [[], r[0], [""] * len(h), *r[1:], []]).encode(),
     "extra column": lambda h, r: text([*h, "remark"], [[*row, 'a "b",\nc'] for row in r]).encode(),
+    "fenced": lambda h, r: f"```csv\n{text(h, r)}```\n".encode(),
     "gzip": lambda h, r: gzip.compress(text(h, r).encode()),
     "zstd": lambda h, r: zstandard.compress(text(h, r).encode()),
     "xlsx": sheet,
@@ -268,3 +269,10 @@ def test_exports(tmp_path):
         1
     ).tolist() == [2, 3, 0]
     assert "<a>" not in trace._repr_html_()
+
+
+def test_a_row_of_totals_is_not_a_user(tmp_path):
+    (path := tmp_path / "table.csv").write_text("user,eta,beta,mu,alpha\na,1,0,0,0\nb,2,0,0,0\nTotal,3,0,0,0\n")
+    for table in ("users", "params"):
+        with pytest.raises(ct.CoevolveError, match="line 4: this row holds the totals"):
+            content_of(table, path)

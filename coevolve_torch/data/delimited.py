@@ -143,10 +143,11 @@ def _without_blank_rows(table: Table) -> Table:
     """Drop empty rows, and the header where joined files repeat it."""
     frame = table.frame
     first = frame.to_series(0)
-    if not (first.has_nulls() or ((first < "!") | (first == first.name)).any()):
+    if not (first.has_nulls() or ((first < "!") | (first == first.name) | (first.tail(1) == "```").any()).any()):
         return table
     cells = [pl.nth(position).fill_null("").str.strip_chars() for position in range(frame.width)]
     idle = pl.all_horizontal(cell == "" for cell in cells)
+    idle |= cells[0] == "```"  # the end of a table pasted from Markdown
     if frame.width > 1:
         idle |= pl.all_horizontal(cell == name for cell, name in zip(cells, frame.columns, strict=True))
     return table.keep(frame.select(~idle).to_series())

@@ -1,5 +1,6 @@
 """The tables beside the events: users, initial links and parameters."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -45,7 +46,19 @@ def listing_of(table: Table, keys: Sequence[str], reading: Reading) -> Listing:
         times = table.with_frame(table.frame.select(time=pl.nth(table.frame.get_column_index(timed[0]))))
         since = parse_times(times, reading.time_format, reading.time_zone)
     usable = [name for name in others if not table.frame[name].dtype.is_nested()]
-    return Listing(ids, np.stack(members, axis=1), pl.DataFrame([_feature(table, n) for n in usable]), table, since)
+    features = [_feature(table, name) for name in usable]
+    features = [column for column in features if column.count() or not re.fullmatch(r"column \d+", column.name)]
+    _refuse_total(table, [column for column in features if column.dtype.is_numeric()])
+    return Listing(ids, np.stack(members, axis=1), pl.DataFrame(features), table, since)
+
+
+def _refuse_total(table: Table, numbers: list[pl.Series]) -> None:
+    """A spreadsheet's last row of sums would otherwise become a user."""
+    last = table.frame.height - 1
+    if last > 1 and not table.verbatim and plain_name(table.frame["user"][last]) in ("total", "sum", "grandtotal"):
+        sums = [np.isclose(column[last] or 0, float(column[:last].sum()), rtol=1e-3) for column in numbers]
+        if any(sums):
+            table.refuse(last, "this row holds the totals of the others. Remove it.")
 
 
 def _keyed(table: Table, keys: Sequence[str], reading: Reading) -> Table:
@@ -122,4 +135,7 @@ def read_parameters(
             bad = ~(numbers.is_finite() & (numbers >= 0)).fill_null(False)
             table.refuse_first(bad, table.frame[name], f"{name} is {{}}. Give a finite number of 0 or more.")
             weights[name] = numbers.to_numpy(writable=True)
+    if not len(users):
+        raise CoevolveError(f"{table.name} has no rows. Give it one for each user.")
+    _refuse_total(table, [pl.Series(values) for values in weights.values()])
     return users, weights

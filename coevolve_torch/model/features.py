@@ -34,7 +34,7 @@ def choose_encoding(names: Sequence[str], trace: Trace) -> Encoding:
         if not column.dtype.is_numeric():
             levels = column.drop_nulls().unique().sort().to_list()
             numbers = column.cast(pl.Float64, strict=False)
-            if 2 * numbers.count() > column.count():
+            if numbers.count() and 2 * numbers.count() >= column.count():
                 odd = int((numbers.is_null() & column.is_not_null()).arg_true()[0])
                 raise CoevolveError(f"{table.origin}, row {odd + 1}: {name} is {column[odd]!r}. Give a number.")
             if len(levels) > _MAX_LEVELS:
