@@ -36,6 +36,7 @@ simulation:
 evaluation:
   split: 0.85
   baselines: true
+  network: false
   max_test_events: 100000
   curve: 0
 
@@ -43,6 +44,7 @@ predict:
   users: null
   sources: null
   k: 10
+  network: false
   horizon: null
 
 forecast:

@@ -13,7 +13,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import coevolve_torch as ct
-from coevolve_torch.evaluation import baselines, scoring, weng
+from coevolve_torch.evaluation import baselines, ranker, scoring, weng
 from coevolve_torch.evaluation.evaluating import split_trace
 from coevolve_torch.evaluation.ranks import Ranks
 from coevolve_torch.evaluation.tasks import link_age, make_task, model_ranks
@@ -295,3 +295,15 @@ def test_network_and_cascade_statistics_by_hand():
     assert ct.cascades(trace, model).table.select("size", "depth", "virality", "shape").rows() == [
         (4, 3, 10 / 6, "chain of 4")
     ]
+
+
+def test_the_network_learns_to_rank_from_the_past_alone(small, monkeypatch):
+    monkeypatch.setattr(ranker, "_STEPS", 100)
+    model, trace = small
+    link = ct.evaluate(trace, model, network=True).metrics["link"]
+    assert link["network"]["mrr"] > 0.9 * link["coevolve"]["mrr"] > link["trf"]["mrr"]
+    table = ct.predict(model, trace, "retweet", ["3"], k=60, network=True)
+    assert table["choice"].is_sorted(descending=True) and table["choice"].sum() == pytest.approx(1)
+    early = trace.window(end=40)
+    networks = [ranker.Ranker(model, model.plan(one), "follow", len(early), 0).network for one in (trace, early)]
+    torch.testing.assert_close(*(network.state_dict() for network in networks))

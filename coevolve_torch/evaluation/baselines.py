@@ -12,7 +12,7 @@ from coevolve_torch.data.trace import Trace
 from coevolve_torch.evaluation.leaderboard import leaderboard_ranks
 from coevolve_torch.evaluation.ranks import Ranks
 from coevolve_torch.evaluation.reach import Asked, Links, Reach
-from coevolve_torch.evaluation.scoring import TermScorer
+from coevolve_torch.evaluation.scoring import sparse_lifts
 from coevolve_torch.likelihood.model import Model
 from coevolve_torch.likelihood.streams import Index
 from coevolve_torch.model.terms import Term
@@ -89,13 +89,7 @@ def static_hawkes(
         decay = _fit_static(_some_sources(past, len(past) // _EVENTS_FOR_DECAY + 1), decay, device).decays["retweet"]
     model = _fit_static(past, decay, device)
     asked = asked._replace(rank=np.append(0, np.cumsum(kept))[asked.rank])
-    with torch.no_grad():
-        scorer = TermScorer(model, model.plan(static), model.terms[0], Links(static))
-
-    def lifts(some: Asked) -> tuple[Array, Array, Array]:
-        query, candidate, value = next(scorer.entries(some))  # the background rate is the same for all candidates
-        return query, candidate, value.clamp(min=0).cpu().numpy()
-
+    lifts = sparse_lifts(model, model.plan(static), "retweet")
     return leaderboard_ranks(static, "retweet", asked, truth, None, lifts)
 
 

@@ -15,7 +15,7 @@ from coevolve_torch.data.times import plain_time
 from coevolve_torch.data.trace import Trace
 from coevolve_torch.evaluation import baselines
 from coevolve_torch.evaluation.ranks import METRICS, Ranks, summarise
-from coevolve_torch.evaluation.tasks import TASKS, Task, link_age, make_task, model_ranks, repeats
+from coevolve_torch.evaluation.tasks import TASKS, Task, link_age, make_task, model_ranks, network_ranks, repeats
 from coevolve_torch.evaluation.weng import weng
 from coevolve_torch.likelihood.model import Model
 from coevolve_torch.model.terms import Term
@@ -78,6 +78,7 @@ def evaluate(
     *,
     split: float = 0.85,
     baselines: bool = True,
+    network: bool = False,
     max_test_events: int | None = None,
     curve: int = 0,
     seed: int = 0,
@@ -86,7 +87,8 @@ def evaluate(
     """Rank the true source of each test follow, and the true user of each test retweet, among all candidates.
 
     Other keywords go to `fit`; a fitted Model is used as it is. `max_test_events` samples each task's events, and
-    never its candidates. `curve` is the number of further fits, each on half as many training events.
+    never its candidates. `curve` is the number of further fits, each on half as many training events. `network`
+    also ranks by a small network over the model's signals.
     """
     check_number("curve", curve, whole=True, zero=True)
     if max_test_events is not None:
@@ -111,6 +113,8 @@ def evaluate(
     for name, task in tasks.items():
         others = _baselines(trace, training, task, fitted) if baselines else {}
         methods: dict[str, Callable[[], Ranks]] = {"coevolve": partial(ranks.__getitem__, name), **others}
+        if network and name != "unfollow":
+            methods["network"] = partial(network_ranks, fitted, trace, len(training), task, seed)
         fresh, metrics[name] = ~repeats(trace, task), {}
         for method, rank in methods.items():
             values = (rank() if len(task.event) else ranks[name]).metrics()

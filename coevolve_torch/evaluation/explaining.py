@@ -101,7 +101,7 @@ def cascade_ratio(model: Model, trace: Trace) -> float:
         return 0.0
     matrix = scipy.sparse.csr_array((links.data[cyclic], (links.row[cyclic], links.col[cyclic])), shape=matrix.shape)
     vector, shift, radius = np.ones(matrix.shape[0]), links.data[cyclic].mean(), np.inf
-    for _ in range(2000):  # the shift stops periodic graphs from oscillating
+    for _ in range(int(np.clip(1e9 / matrix.nnz, 100, 2000))):  # the shift stops periodic graphs from oscillating
         image = matrix @ vector + shift * vector
         before, radius = radius, image.sum() / vector.sum() - shift
         vector = np.maximum(image / image.max(), 1e-200)

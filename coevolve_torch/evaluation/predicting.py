@@ -9,6 +9,7 @@ import polars as pl
 import torch
 
 from coevolve_torch.data.trace import Trace
+from coevolve_torch.evaluation.ranker import Ranker
 from coevolve_torch.evaluation.reach import Asked, Links
 from coevolve_torch.evaluation.scoring import candidate_scores
 from coevolve_torch.likelihood.baselines import Spans, span_lengths
@@ -36,6 +37,7 @@ def predict(
     *,
     k: int = 10,
     horizon: float | None = None,
+    network: bool = False,
     seed: int = 0,
 ) -> pl.DataFrame:
     """The top `k` for each of `ids` (by default everyone), just after the trace's end.
@@ -44,6 +46,8 @@ def predict(
     has the rate, each term's share of it, and the probability within `horizon` (by default a hundredth of the
     training window). That probability lets present excitation fade and assumes no other event first; for leaving,
     which turns on future posts, it comes from simulation. An id that the model never saw has the shared weights.
+    With `network`, a small network trained on this trace ranks follows and retweets, and `choice` is its chance that
+    a row's candidate is the next one.
     """
     check_choice("process", process, [name for name in PREDICTED if name in model.processes])
     check_number("k", k, whole=True)
@@ -56,7 +60,8 @@ def predict(
     trace = plan.trace
     who = np.arange(len(trace.ids), dtype=np.int32) if ids is None else trace.positions(ids)
     asked = Asked(who, np.full(len(who), trace.bounds[1]), np.full(len(who), len(trace), np.int32))
-    query, other = _candidates(model, plan, process, asked, k)
+    ranker = Ranker(model, plan, process, len(trace), seed) if network and process in PREDICTED[:2] else None
+    query, other, choice = _candidates(model, plan, process, asked, k, ranker)
     user, source = (other, who[query]) if process == "retweet" else (who[query], other)
     pairs = Queries(user, source, asked.time[query], asked.rank[query])
     parts = {name: rate.cpu().numpy() for name, rate in model._rates(plan, process, pairs).items()}
@@ -73,12 +78,14 @@ def predict(
     reason = pl.Series(list(parts)).gather(np.argmax(list(parts.values()), axis=0))
     ends = {"user": trace.ids.gather(pairs.user), "source": trace.ids.gather(pairs.source)}
     table = pl.DataFrame({"query": query, **ends, "rate": rate, "probability": chance, "reason": reason, **shares})
+    if ranker is not None:
+        table = table.insert_column(3, pl.Series("choice", choice))
     table = table.filter(at_risk(trace, process, *pairs)).with_columns(
         reason=pl.when(pl.col("rate") > 0).then("reason")
     )
     if process == "leave":
         return table.drop("query", "source").sort("probability", "rate", descending=True, maintain_order=True)
-    table = table.sort("query", "rate", descending=[False, True], maintain_order=True)
+    table = table.sort("query", "choice" if ranker else "rate", descending=[False, True], maintain_order=True)
     table = table.insert_column(3, (pl.int_range(pl.len()).over("query") + 1).alias("rank"))
     return table.filter(pl.col("rank") <= k).drop("query")
 
@@ -87,16 +94,21 @@ def default_horizon(model: Model, trace: Trace) -> float:
     return (model._adopt(trace).duration or 1.0 if model.closed else model.duration) / 100
 
 
-def _candidates(model: Model, plan: Plan, process: str, asked: Asked, k: int) -> tuple[Array, Array]:
-    """Pairs that include each question's top k, as (question, other end)."""
+def _candidates(
+    model: Model, plan: Plan, process: str, asked: Asked, k: int, ranker: Ranker | None
+) -> tuple[Array, Array, Array]:
+    """Pairs that include each question's top k, as (question, other end, score if they were chosen by one)."""
     if process == "leave" or not len(asked.who):
-        return np.arange(len(asked.who)), asked.who
+        return np.arange(len(asked.who)), asked.who, np.empty(0)
     if process == "unfollow":
         query, spell = Links(plan.trace).followees(asked.who, asked.rank)
-        return query, plan.trace.spells.source[spell]
+        return query, plan.trace.spells.source[spell], np.empty(0)
     k = min(k, len(plan.trace.ids))
-    best = [scores.topk(k).indices.cpu().numpy() for _, scores in candidate_scores(model, plan, process, asked)]
-    return np.repeat(np.arange(len(asked.who)), k), np.concatenate(best).ravel().astype(np.int32)
+    chunks = candidate_scores(model, plan, process, asked) if ranker is None else ranker.scores(asked)
+    score, other = (
+        torch.cat(parts).cpu().numpy().ravel() for parts in zip(*(s.topk(k) for _, s in chunks), strict=True)
+    )
+    return np.repeat(np.arange(len(asked.who)), k), other.astype(np.int32), score
 
 
 def _expected(model: Model, plan: Plan, process: str, pairs: Queries, horizon: float) -> Array:

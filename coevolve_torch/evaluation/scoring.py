@@ -1,6 +1,6 @@
 """Intensities of every candidate for a chunk of questions: one matrix product, plus sparse entries."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -21,7 +21,8 @@ from coevolve_torch.model.slots import Slots
 from coevolve_torch.model.terms import Term
 from coevolve_torch.support.arrays import Array, expand_ranges, group_by, run_starts
 
-_SCORES_AT_ONCE, _MAX_QUESTIONS, _MAX_FRESH = 1 << 24, 256, 2048
+_SCORES_AT_ONCE, _MAX_QUESTIONS, _MAX_FRESH = 1 << 25, 256, 2048
+_SPARSE = ("followers", "pair", "reverse")
 
 
 class Entries(NamedTuple):
@@ -64,7 +65,7 @@ class TermScorer:
                 Levels(decays.double()),
             )
         self.by_candidate = self.slots.side not in (self.given, "shared")
-        self.sparse = term.heard_by in ("followers", "pair", "reverse")
+        self.sparse = term.heard_by in _SPARSE
         self.stateful = term.heard_by in ("user", "source") and term.heard_by != self.given
         self.width = 0 if self.sparse else self.weights.shape[1] if self.stateful or self.by_candidate else 1
         self._slots_now: Array | None = None
@@ -186,3 +187,27 @@ def candidate_scores(model: Model, plan: Plan, process: str, asked: Asked) -> It
             rank = on_device(some.rank, device)[:, None]
             scores.masked_fill_((rank < joined) | (rank > left), -1.0)
         yield chunk, scores
+
+
+@torch.no_grad()
+def sparse_lifts(model: Model, plan: Plan, process: str) -> Callable[[Asked], tuple[Array, Array, Array]] | None:
+    """If all else is the same for every candidate, as in the paper's model, the sparse entries alone decide ranks."""
+    terms, given = model._terms_of(process), "user" if process == "follow" else "source"
+    sparse = [term for term in terms if term.heard_by in _SPARSE]
+    for term in (term for term in terms if term.heard_by not in _SPARSE):
+        if (
+            term.heard_by not in ("constant", given)
+            or term.side not in ("shared", given)
+            or len(plan.slots[term.name].keys)
+        ):
+            return None
+    scorers = [TermScorer(model, plan, term, Links(plan.trace)) for term in sparse]
+
+    @torch.no_grad()
+    def lifts(asked: Asked) -> tuple[Array, Array, Array]:
+        found = [(q, c, value.clamp(min=0).cpu().numpy()) for one in scorers for q, c, value in one.entries(asked)]
+        nothing = (np.empty(0, np.int64), np.empty(0, np.int32), np.empty(0))
+        query, candidate, value = (np.concatenate(column) for column in zip(nothing, *found, strict=True))
+        return query, candidate, value
+
+    return lifts

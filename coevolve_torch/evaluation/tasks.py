@@ -1,6 +1,6 @@
 """The prediction tasks: which test events are asked about, and how the model ranks them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -9,9 +9,11 @@ import torch
 from coevolve_torch.data.kinds import KINDS, UNFOLLOW
 from coevolve_torch.data.trace import Trace
 from coevolve_torch.evaluation.baselines import DAYS_PER_WINDOW
+from coevolve_torch.evaluation.leaderboard import leaderboard_ranks
+from coevolve_torch.evaluation.ranker import Ranker
 from coevolve_torch.evaluation.ranks import TIE, Ranks, join_ranks, rank_in_rows
 from coevolve_torch.evaluation.reach import Asked, Links
-from coevolve_torch.evaluation.scoring import candidate_scores
+from coevolve_torch.evaluation.scoring import candidate_scores, sparse_lifts
 from coevolve_torch.likelihood.hearing import heard, streams_of
 from coevolve_torch.likelihood.model import Model
 from coevolve_torch.likelihood.plan import Plan
@@ -46,7 +48,16 @@ def make_task(trace: Trace, process: str, events: slice, limit: int | None, seed
 def model_ranks(model: Model, plan: Plan, task: Task) -> Ranks:
     if task.process == "unfollow":
         return _among_links(plan.trace, task, lambda pairs, _: _rates(model, plan, pairs))
-    scores = candidate_scores(model, plan, task.process, task.asked)
+    if (lifts := sparse_lifts(model, plan, task.process)) is not None:
+        return leaderboard_ranks(plan.trace, task.process, task.asked, task.truth, None, lifts)
+    return _among_users(task, candidate_scores(model, plan, task.process, task.asked))
+
+
+def network_ranks(model: Model, trace: Trace, until: int, task: Task, seed: int) -> Ranks:
+    return _among_users(task, Ranker(model, model.plan(trace), task.process, until, seed).scores(task.asked))
+
+
+def _among_users(task: Task, scores: Iterable[tuple[slice, torch.Tensor]]) -> Ranks:
     return join_ranks([rank_in_rows(rows, task.truth[chunk]) for chunk, rows in scores])
 
 

@@ -100,7 +100,7 @@ class SignalMass:
 
     def __init__(self, index: Index, risk: Risk, term: Term, slots: Slots, device: torch.device) -> None:
         size, end = len(slots), index.trace.bounds[1]
-        parts = [Integral(pieces, size, end, device) for pieces in term_pieces(index, risk, term, slots)]
+        parts = [Integral(one, size, end, device) for one in term_pieces(index, risk, term, slots) if len(one.low)]
         arriving, heard, taken = np.zeros((3, size), np.int64)
         for part in parts:
             if part.role not in (DIRECT, EXPIRED):

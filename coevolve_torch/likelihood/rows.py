@@ -68,6 +68,7 @@ class RowPlan:
             poster = index.trace.spells.source[spell] if slots.by_path else query[:0]
             starts, gap, *taps = _entries(self.streams.time, time, query, first, low, high, slots.by_path)
             self.gap, self.place, self.entry, self.sign, self.elapsed = (on_device(x, device) for x in (gap, *taps))
+            self.subtracts = len(self.place) > len(query)
             if term.heard_by == "idle":
                 self.posted = on_device(query, device)
             else:
@@ -87,7 +88,8 @@ class RowPlan:
             )
         mantissa = gather(levels.level(self.streams), self.place)
         if len(self.place) > len(self.gap):
-            signed = mantissa * faded(self.elapsed, levels.decays) * self.sign[:, None]
+            mantissa = mantissa * faded(self.elapsed, levels.decays)
+            signed = mantissa * self.sign[:, None] if self.subtracts else mantissa
             mantissa = sorted_segment_sum(signed, self.entry, len(self.gap))
         if self.term.heard_by != "idle":
             return Rows(self.row, self.slot, None, mantissa, self.gap[:, None] * -levels.decays)

@@ -104,6 +104,7 @@ def _prediction(found: Findings) -> list[str]:
     lines = []
     for task, words in _TASKS.items():
         methods = {name: scores for name, scores in found.metrics.get(task, {}).items() if scores["mrr"] is not None}
+        network = methods.pop("network", None)
         if ours := methods.pop("coevolve", None):
             line = f"On {words}, its first guess is right {ours['top1']:.0%} of the time (MRR {ours['mrr']:.2f})."
             if methods:
@@ -113,7 +114,7 @@ def _prediction(found: Findings) -> list[str]:
                     "It beats" if best["mrr"] < low else "It loses to" if best["mrr"] > high else "It is level with"
                 )
                 line += f" {verdict} the best baseline, {name} ({best['top1']:.0%}, MRR {best['mrr']:.2f})."
-            lines.append(line)
+            lines.append(line + (f" The network over its signals has MRR {network['mrr']:.2f}." if network else ""))
     return lines or ["This run did not measure it; coevolve evaluate does."]
 
 

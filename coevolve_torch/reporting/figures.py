@@ -218,7 +218,7 @@ def scores(metrics: Mapping[str, Any], task: str = "link", ax: Axes | None = Non
         list(found),
         [s["mrr"] for s in found.values()],
         0.6,
-        color=[COLOURS[0] if m == "coevolve" else "#BBBBBB" for m in found],
+        color=[COLOURS[0] if m in ("coevolve", "network") else "#BBBBBB" for m in found],
     )
     ax.hlines(range(len(found)), *zip(*(s["intervals"]["mrr"] for s in found.values()), strict=True), color="black")
     ax.set(xlabel="mean reciprocal rank (1 is perfect)")

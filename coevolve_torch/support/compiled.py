@@ -2,7 +2,6 @@
 
 import os
 import sys
-import threading
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
@@ -11,7 +10,6 @@ import numba
 
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
-_THREAD_NAME = "coevolve-worker"
 
 
 def compiled(function: Callable[..., Any], **options: Any) -> Any:
@@ -38,7 +36,7 @@ def in_threads(work: Callable[[Item], Outcome], items: Iterable[Item]) -> list[O
     """Map in order. Callers cut the work by its size alone, so results do not depend on the thread count."""
     items = list(items)
     workers = min(thread_count(), len(items))
-    if workers < 2 or threading.current_thread().name.startswith(_THREAD_NAME):
+    if workers < 2:
         return [work(item) for item in items]
-    with ThreadPoolExecutor(workers, thread_name_prefix=_THREAD_NAME) as pool:
+    with ThreadPoolExecutor(workers) as pool:
         return list(pool.map(work, items))

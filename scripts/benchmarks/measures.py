@@ -14,6 +14,7 @@ import workloads
 from workloads import DECAYS
 
 import coevolve_torch as ct
+from coevolve_torch.evaluation.tasks import make_task, model_ranks
 from coevolve_torch.simulation.stage import Stage
 from coevolve_torch.solvers.settings import choose_device
 
@@ -123,11 +124,14 @@ def evaluation(shape: str, model: str) -> dict:
     users, trace = 280_000, workloads.trace(550_000, 280_000, shape)
     options, found = {**DECAYS, "prior": 1} if model == "paper" else {}, []
     elapsed = seconds(lambda: found.append(ct.evaluate(trace, model, **options)), 1)
+    fitted, events = found[0].model, slice(found[0].metrics["training_events"], len(trace))
+    tasks = [make_task(trace, process, events, None, 0) for process in ("follow", "retweet")]
+    ranking = seconds(lambda: [model_ranks(fitted, fitted.plan(trace), task) for task in tasks], 1)
     tests = sum(found[0].metrics["test_events"][kind] for kind in ("retweet", "follow"))
     left, right = (torch.rand(size, dtype=torch.float64, device=DEVICE) for size in ((tests, 16), (16, users)))
     buffer = right.new_empty(256, users)
     product = seconds(lambda: [torch.mm(rows, right, out=buffer[: len(rows)]) for rows in left.split(256)], 1)
-    return {"seconds": elapsed, "product": product, "tests": tests, "peak": peak()}
+    return {"seconds": elapsed, "ranking": ranking, "product": product, "tests": tests, "peak": peak()}
 
 
 def reading(folder: str) -> dict:

@@ -123,13 +123,9 @@ class Suite:
         for model in ("paper", "rich"):
             for shape in SHAPES:
                 found = self.ours("evaluation", shape, model)
-                work = f"`evaluate` of `{model}`, 550,000 events, 280,000 users, {shape}: products"
-                yield (
-                    work,
-                    f"{found['seconds']:.0f} s, {found['tests']:,} test events",
-                    found["seconds"] / found["product"],
-                    ("≤", 5),
-                )
+                for name, part in (("ranking", "ranking alone"), ("seconds", "with its fit and baselines")):
+                    work = f"`evaluate` of `{model}`, {found['tests']:,} test events, {shape}, {part}: products"
+                    yield work, f"{found[name]:.1f} s", found[name] / found["product"], ("≤", 5)
 
     def reading(self):
         self.fitted(10**7, "heavy")

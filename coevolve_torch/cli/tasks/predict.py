@@ -33,7 +33,16 @@ def perform(run: Run) -> None:
     for process in (name for name in PREDICTED if name in model.processes):
         if ids := named["source" if process == "retweet" else "user"]:
             with run.progress(f"Predicting {process}s"):
-                table = predict(model, trace, process, ids, k=wanted["k"], horizon=horizon, seed=run.config["seed"])
+                table = predict(
+                    model,
+                    trace,
+                    process,
+                    ids,
+                    k=wanted["k"],
+                    network=wanted["network"],
+                    horizon=horizon,
+                    seed=run.config["seed"],
+                )
             run.write(f"predicted_{process}s", table)
             with pl.Config(tbl_hide_dataframe_shape=True, tbl_hide_column_data_types=True):
                 top = table.select(pl.exclude("^share_.*$")).sort("probability", descending=True).head(5)
