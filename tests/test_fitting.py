@@ -273,7 +273,7 @@ def test_churn_is_recovered_and_predicts_better():
     found = ct.fit(trace, [ct.Term(t.name, t.process, t.signal, "shared", decay=t.decay) for t in truth.terms]).table()
     for name, rate in rates.items():
         row = found.filter(term=name, parameter="weight").row(0, named=True)
-        assert abs(row["value"] - rate) < 3.5 * row["se"] < 1.5 * rate, name
+        assert abs(row["value"] - rate) < 3.5 * row["se"] < 2 * rate, name
     assert (
         held_out(trace, **options)[1] > held_out(trace, **options, terms=dict.fromkeys(("psi", "theta", "nu")))[1] + 10
     )

@@ -61,7 +61,7 @@ def test_stored_files_give_their_numbers(tmp_path):
     shutil.copy(STORED / "checkpoint.safetensors", tmp_path / "saved")
     resumed = ct.fit(trace, "paper", solver="mm", retweet_decay=1, follow_decay=1, checkpoint=tmp_path / "saved")
     assert resumed.log_likelihood["total"] == pytest.approx(expected["resumed"], rel=1e-10)
-    assert min(step.step for step in resumed.history if step.process == "follow") == 3
+    assert min(step.step for step in resumed.history if step.step) == 3
 
 
 @pytest.mark.parametrize("name", ["paper", "checkpoint"])
@@ -73,7 +73,7 @@ def test_newer_and_damaged_files_are_refused(name, tmp_path):
     for changed, message in (
         (newer, "version 2.*Upgrade"),
         (content[:-9], "damaged"),
-        (content[:-1] + b"?", "checksum"),
+        (content[:-1] + bytes([content[-1] ^ 1]), "checksum"),
     ):
         path.write_bytes(changed)
         with pytest.raises(ct.CoevolveError, match=message):
