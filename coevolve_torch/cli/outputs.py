@@ -2,8 +2,6 @@
 
 import math
 
-import torch
-
 from coevolve_torch.cli.run import Run
 from coevolve_torch.data.folder import write_trace
 from coevolve_torch.data.trace import Trace
@@ -21,7 +19,7 @@ def record_trace(run: Run, trace: Trace) -> None:
 
 
 def record_score(run: Run, model: Model, trace: Trace) -> None:
-    with torch.no_grad(), run.progress("Scoring"):
+    with run.progress("Scoring"):
         total, parts, impossible = held_out_likelihood(model, trace).values()
     run.metrics |= {
         "log_likelihood": {**parts, "total": total},

@@ -159,6 +159,10 @@ class Trace:
         check_window(first, last)
         return self.head(self.stamps.count_before(last, inclusive=True), (first, last))
 
+    def before(self, cut: Fraction) -> "Trace":
+        """The window up to `cut`, without the events at that instant: the training part of a split."""
+        return self.head(self.stamps.count_before(cut), (self.span[0], cut))
+
     def head(self, events: int, span: tuple[Fraction, Fraction]) -> "Trace":
         """The first events alone, in the given window."""
         return replace(

@@ -69,7 +69,7 @@ def split_trace(trace: Trace, split: float) -> tuple[Trace, Trace]:
             f"Cannot split {len(event):,} retweets and follows at {split}: that leaves no time to train on or nothing "
             "to test. Give a longer trace, and a split between 0 and 1."
         )
-    return trace.head(trace.stamps.count_before(cut), (trace.span[0], cut)), trace.window(start=cut)
+    return trace.before(cut), trace.window(start=cut)
 
 
 def evaluate(
@@ -133,7 +133,7 @@ def evaluate(
     for halvings in range(1, curve + 1):
         cut = trace.stamps.exact(training.history + (metrics["training_events"] >> halvings))
         if cut > trace.span[0] and not isinstance(model, Model):
-            shorter = trace.head(trace.stamps.count_before(cut), (trace.span[0], cut))
+            shorter = trace.before(cut)
             scores = _test(fit(shorter, model, seed=seed, **quiet).model, test, tasks)
             points.insert(0, _point(len(shorter) - shorter.history, *scores))
     return Evaluation(fitted, result, metrics, pl.DataFrame(points), notes)

@@ -92,8 +92,7 @@ class Model(nn.Module):
 
     def plan(self, trace: Trace) -> Plan:
         """Index a trace once, for repeated calls of `log_likelihood`."""
-        trace = self._adopt(trace)
-        return Plan(trace, {term.name: self._table(term).slots(trace, self.ids) for term in self.terms}, self.device)
+        return self._plan_adopted(self._adopt(trace))
 
     def log_likelihood(self, trace: Trace | Plan, process: str | None = None) -> Tensor:
         """A differentiable float64 scalar, for one process or all. It is -inf if an event has intensity 0."""
@@ -167,6 +166,9 @@ class Model(nn.Module):
         if any(isinstance(table, Table) and table.term.side != "shared" for table in self.tables.values()):
             trace = trace.including(self.ids)
         return trace if trace.unit == self.unit else replace(trace, unit=self.unit)
+
+    def _plan_adopted(self, trace: Trace) -> Plan:
+        return Plan(trace, {term.name: self._table(term).slots(trace, self.ids) for term in self.terms}, self.device)
 
     def _planned(self, trace: Trace | Plan) -> Plan:
         if not isinstance(trace, Plan):

@@ -10,7 +10,6 @@ import polars as pl
 from coevolve_torch.data.kinds import JOIN, LEAVE, UNFOLLOW
 from coevolve_torch.data.trace import Trace, locate_ids
 from coevolve_torch.likelihood.model import Model
-from coevolve_torch.likelihood.plan import Plan
 from coevolve_torch.simulation import loop
 from coevolve_torch.simulation.channels import IDLE, build_channels
 from coevolve_torch.simulation.graph import new_graph, with_room
@@ -58,9 +57,7 @@ class Stage:
         self.trace, self.newcomers = _with_newcomers(model, past, newcomers)
         trace, users = self.trace, len(self.trace.ids)
         self.begin, self.end = trace.bounds[1], trace.bounds[1] + length
-        plan = Plan(
-            trace, {term.name: model._table(term).slots(trace, model.ids) for term in model.terms}, model.device
-        )
+        plan = model._plan_adopted(trace)
         gain = None if gain is None else np.concatenate([gain, np.ones(users - len(gain))])
         self.channels, self.summed = build_channels(model, plan, self.begin, self.end, gain)
         parts = [

@@ -26,7 +26,7 @@ def fit_with_adam(job: Job) -> Outcome:
     if share is None:
         share = 0.1 if any(isinstance(term.link, nn.Module) for term in terms) else 0.0
     cut = trace.span[1] - (trace.span[1] - trace.span[0]) * Fraction(share)
-    training = trace.head(trace.stamps.count_before(cut), (trace.span[0], cut)) if share else trace
+    training = trace.before(cut) if share else trace
     run = AdamRun(
         replace(job, shards=Shards(job.model, training, job.shards.memory, job.settings.batches)),
         Shards(job.model, trace.window(start=cut), job.shards.memory) if share else None,
