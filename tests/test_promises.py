@@ -64,6 +64,14 @@ def test_stored_files_give_their_numbers(tmp_path):
     assert min(step.step for step in resumed.history if step.step) == 3
 
 
+def test_a_stored_checkpoint_of_the_rich_model_resumes(tmp_path):
+    expected = json.loads((STORED / "rich-checkpoint.json").read_text())
+    shutil.copy(STORED / "rich-checkpoint.safetensors", tmp_path / "saved")
+    resumed = ct.fit(ct.read_trace(STORED / "trace"), "rich", tol=1e-12, checkpoint=tmp_path / "saved")
+    assert resumed.converged and resumed.log_likelihood == pytest.approx(expected["log_likelihood"], rel=1e-7)
+    assert min(step.step for step in resumed.history) == expected["stopped_at"] < resumed.steps
+
+
 @pytest.mark.parametrize("name", ["paper", "checkpoint"])
 def test_newer_and_damaged_files_are_refused(name, tmp_path):
     path, stored = tmp_path / "file", STORED / f"{name}.safetensors"
