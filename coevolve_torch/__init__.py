@@ -1,47 +1,85 @@
 """Simulate, fit and predict how posts and follows drive each other."""
 
 from importlib import import_module
-from typing import Any
+from typing import TYPE_CHECKING
 
 __version__ = "0.1.0"
 
 # Names are imported on first use, so that `coevolve --help` does not wait for torch.
 _HOMES = {
-    "support.errors": ["CoevolveError"],
-    "data.trace": ["Trace"],
-    "data.reading": ["read_trace"],
-    "data.folder": ["write_trace"],
     "data.export": ["to_networkx", "to_scipy", "to_temporal_data", "write_graphml"],
-    "model.terms": ["Term"],
-    "model.signals": ["Signal"],
-    "model.kernels": ["Kernel"],
-    "model.schedules": ["Schedule"],
-    "likelihood.model": ["Model"],
-    "likelihood.building": ["draw_parameters", "load_model", "paper_model"],
-    "solvers.fitting": ["build_model", "fit"],
-    "solvers.result": ["FitResult"],
-    "solvers.significance": ["exposure_test"],
-    "simulation.simulating": ["simulate"],
-    "simulation.forecasting": ["Scenario", "forecast"],
-    "evaluation.evaluating": ["Evaluation", "evaluate"],
-    "evaluation.predicting": ["predict"],
-    "evaluation.explaining": ["cascade_ratio", "explain", "stationary_activity"],
-    "evaluation.residuals": ["check_residuals"],
-    "evaluation.networks": ["network_statistics"],
-    "evaluation.cascades": ["cascades"],
+    "data.folder": ["write_trace"],
+    "data.reading": ["read_trace"],
+    "data.trace": ["Trace"],
+    "fitting.fit": ["fit"],
+    "fitting.result": ["FitResult"],
+    "fitting.unfitted": ["build_model"],
+    "models.additive.building": ["draw_parameters", "load_model", "paper_model"],
+    "models.additive.model": ["Model"],
+    "models.additive.terms": ["Term"],
+    "questions.diagnostics.residuals": ["check_residuals"],
+    "questions.diagnostics.shares": ["explain"],
+    "questions.diagnostics.stability": ["cascade_ratio", "stationary_activity"],
+    "questions.forecasting.forecast": ["forecast"],
+    "questions.forecasting.scenario": ["Scenario"],
+    "questions.influence.association": ["exposure_test"],
+    "questions.prediction.evaluate": ["Evaluation", "evaluate"],
+    "questions.prediction.predict": ["predict"],
+    "questions.structure.cascades": ["cascades"],
+    "questions.structure.networks": ["network_statistics"],
+    "signals.kernels": ["Kernel"],
+    "signals.schedules": ["Schedule"],
+    "signals.signal": ["Signal"],
+    "simulation.simulate": ["simulate"],
+    "support.errors": ["CoevolveError"],
 }
 _MODULES = {"datasets": "data.datasets", "figures": "reporting.figures"}
 _HOME_OF = {name: home for home, names in _HOMES.items() for name in names}
-__all__ = sorted([*_HOME_OF, *_MODULES])
 
+if TYPE_CHECKING:  # the same names, for editors and type checkers
+    from coevolve_torch.data import datasets as datasets
+    from coevolve_torch.data.export import to_networkx as to_networkx
+    from coevolve_torch.data.export import to_scipy as to_scipy
+    from coevolve_torch.data.export import to_temporal_data as to_temporal_data
+    from coevolve_torch.data.export import write_graphml as write_graphml
+    from coevolve_torch.data.folder import write_trace as write_trace
+    from coevolve_torch.data.reading import read_trace as read_trace
+    from coevolve_torch.data.trace import Trace as Trace
+    from coevolve_torch.fitting.fit import fit as fit
+    from coevolve_torch.fitting.result import FitResult as FitResult
+    from coevolve_torch.fitting.unfitted import build_model as build_model
+    from coevolve_torch.models.additive.building import draw_parameters as draw_parameters
+    from coevolve_torch.models.additive.building import load_model as load_model
+    from coevolve_torch.models.additive.building import paper_model as paper_model
+    from coevolve_torch.models.additive.model import Model as Model
+    from coevolve_torch.models.additive.terms import Term as Term
+    from coevolve_torch.questions.diagnostics.residuals import check_residuals as check_residuals
+    from coevolve_torch.questions.diagnostics.shares import explain as explain
+    from coevolve_torch.questions.diagnostics.stability import cascade_ratio as cascade_ratio
+    from coevolve_torch.questions.diagnostics.stability import stationary_activity as stationary_activity
+    from coevolve_torch.questions.forecasting.forecast import forecast as forecast
+    from coevolve_torch.questions.forecasting.scenario import Scenario as Scenario
+    from coevolve_torch.questions.influence.association import exposure_test as exposure_test
+    from coevolve_torch.questions.prediction.evaluate import Evaluation as Evaluation
+    from coevolve_torch.questions.prediction.evaluate import evaluate as evaluate
+    from coevolve_torch.questions.prediction.predict import predict as predict
+    from coevolve_torch.questions.structure.cascades import cascades as cascades
+    from coevolve_torch.questions.structure.networks import network_statistics as network_statistics
+    from coevolve_torch.reporting import figures as figures
+    from coevolve_torch.signals.kernels import Kernel as Kernel
+    from coevolve_torch.signals.schedules import Schedule as Schedule
+    from coevolve_torch.signals.signal import Signal as Signal
+    from coevolve_torch.simulation.simulate import simulate as simulate
+    from coevolve_torch.support.errors import CoevolveError as CoevolveError
+else:
+    __all__ = sorted([*_HOME_OF, *_MODULES])
 
-def __getattr__(name: str) -> Any:
-    if name in _MODULES:
-        return import_module(f"{__name__}.{_MODULES[name]}")
-    if name in _HOME_OF:
-        return getattr(import_module(f"{__name__}.{_HOME_OF[name]}"), name)
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    def __getattr__(name: str) -> object:
+        if name in _MODULES:
+            return import_module(f"{__name__}.{_MODULES[name]}")
+        if name in _HOME_OF:
+            return getattr(import_module(f"{__name__}.{_HOME_OF[name]}"), name)
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
-
-def __dir__() -> list[str]:
-    return __all__
+    def __dir__() -> list[str]:
+        return __all__

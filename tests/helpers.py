@@ -109,3 +109,6 @@ def python(*arguments, **options):
     return subprocess.run(
         [sys.executable, *map(str, arguments)], capture_output=True, text=True, timeout=500, **options
     )
+
+
+CASES = sorted(path.name for path in (SHARED / "cases").glob("*")) or ["absent"]

@@ -16,7 +16,7 @@ import numpy as np
 from helpers import every_term, paper, random_edges, random_model, random_trace
 
 import coevolve_torch as ct
-from coevolve_torch.solvers import adam, concave
+from coevolve_torch.fitting.solvers import adam, concave
 
 KNOWN = {"retweet_decay": 1.0, "follow_decay": 1.0}
 trace = ct.simulate(

@@ -5,8 +5,8 @@ import shlex
 
 import polars as pl
 import pytest
+from command import coevolve
 from helpers import ROOT, paper, random_edges
-from test_cli import coevolve
 
 import coevolve_torch as ct
 from coevolve_torch.cli.schema import defaults, is_open

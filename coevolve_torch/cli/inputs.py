@@ -9,10 +9,10 @@ from coevolve_torch.cli.schema import defaults
 from coevolve_torch.data.datasets import github2013
 from coevolve_torch.data.reading import read_trace
 from coevolve_torch.data.trace import Trace, locate_ids
-from coevolve_torch.evaluation.overview import overview
-from coevolve_torch.likelihood.building import load_model, paper_model
-from coevolve_torch.likelihood.model import Model
-from coevolve_torch.solvers.settings import choose_device
+from coevolve_torch.models.additive.building import load_model, paper_model
+from coevolve_torch.models.additive.model import Model
+from coevolve_torch.questions.diagnostics.overview import overview
+from coevolve_torch.support.devices import choose_device
 from coevolve_torch.support.errors import CoevolveError
 
 
@@ -20,7 +20,7 @@ def trace_from(data: dict[str, Any]) -> Trace:
     options = {
         key: value for key, value in data.items() if key not in ("dataset", "folder", "events", "edges", "users")
     }
-    options["columns"] = {key: str(name) for key, name in data["columns"].items() if name is not None}
+    options["columns"] = chosen_columns(data)
     if data["dataset"] is None:
         return read_trace(data["events"], data["edges"], data["users"], **options)
     if any(data[key] is not None for key in ("events", "edges", "users")):
@@ -51,13 +51,13 @@ def describe(run: Run, trace: Trace) -> None:
     run.say(f"  {found['links']:,} links at the end; {found['ties']:,} events tie with an earlier one{unexposed}")
 
 
-def model_options(config: dict[str, Any]) -> dict[str, Any]:
+def model_keywords(config: dict[str, Any]) -> dict[str, Any]:
     return {key: value for key, value in config["model"].items() if key not in ("name", "path", "params")}
 
 
 def given_model(config: dict[str, Any]) -> Model | None:
     """The saved model or the table of parameters, if the config names one."""
-    chosen, options = config["model"], model_options(config)
+    chosen, options = config["model"], model_keywords(config)
     if chosen["path"] is not None:
         changed = [
             key
@@ -84,3 +84,7 @@ def note_strangers(run: Run, model: Model, trace: Trace) -> None:
         run.note(f"{new:,} of the {len(trace.ids):,} users are new to the model, and have its shared weights.")
     if run.config["data"]["time_unit"] is not None and trace.unit != model.unit:
         run.note(f"Rates and horizons are in the model's own time unit, {float(model.unit):g} on the trace's clock.")
+
+
+def chosen_columns(data: dict[str, Any]) -> dict[str, str]:
+    return {key: str(name) for key, name in data["columns"].items() if name is not None}

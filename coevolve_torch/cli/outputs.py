@@ -5,10 +5,10 @@ import math
 from coevolve_torch.cli.run import Run
 from coevolve_torch.data.folder import write_trace
 from coevolve_torch.data.trace import Trace
-from coevolve_torch.evaluation.evaluating import held_out_likelihood
-from coevolve_torch.evaluation.explaining import explain
-from coevolve_torch.likelihood.model import Model
-from coevolve_torch.reporting.findings import affordable_head
+from coevolve_torch.fitting.held_out import held_out_likelihood
+from coevolve_torch.models.additive.model import Model
+from coevolve_torch.questions.diagnostics.overview import affordable_head
+from coevolve_torch.questions.diagnostics.shares import explain
 
 
 def record_trace(run: Run, trace: Trace) -> None:
@@ -42,17 +42,3 @@ def record_shares(run: Run, model: Model, trace: Trace) -> None:
         shares = explain(model, trace)
         run.metrics["shares"] = dict(shares.terms.select("term", "share").iter_rows())
         run.write("shares", shares.users)
-
-
-def conclude(run: Run, model: Model | None = None, trace: Trace | None = None) -> None:
-    """Close the run. Given a model and a trace, also write the report, after all else is safe on disk."""
-    reporting = model is not None and trace is not None and run.config["report"]
-    if reporting:
-        run.path("report.html")
-    run.finish()
-    if reporting and model is not None and trace is not None:
-        from coevolve_torch.reporting.page import write_report
-
-        with run.progress("Drawing the report"):
-            write_report(run.folder, run.folder / "report.html", model, trace, run.board)
-    run.farewell()

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import yaml
 from tqdm import tqdm
@@ -19,12 +19,21 @@ from coevolve_torch.support.files import flatten, read_json, write_json, write_t
 if TYPE_CHECKING:
     import polars as pl
 
-    from coevolve_torch.reporting.board import Board
+    from coevolve_torch.data.trace import Trace
+    from coevolve_torch.models.additive.model import Model
+    from coevolve_torch.reporting.tensorboard import TensorBoardLog
 
 FORMAT_VERSION = 1
 CHECKPOINT = "checkpoint.safetensors"
 _OWN_FILES = ("metrics.json", "config.yaml", CHECKPOINT, "model.safetensors", "report.html", "trace.json")
 _OWN_TABLES = ("params", "events", "edges", "users")
+
+
+class Subject(NamedTuple):
+    """What a task's report is about."""
+
+    model: "Model"
+    trace: "Trace"
 
 
 class Run:
@@ -73,10 +82,10 @@ class Run:
             yield bar
 
     @cached_property
-    def board(self) -> "Board":
-        from coevolve_torch.reporting.board import Board
+    def tensorboard(self) -> "TensorBoardLog":
+        from coevolve_torch.reporting.tensorboard import TensorBoardLog
 
-        return Board(self.folder / "tensorboard")
+        return TensorBoardLog(self.folder / "tensorboard")
 
     def path(self, name: str) -> Path:
         """Where to write a file of this run."""
@@ -88,7 +97,20 @@ class Run:
 
         write_table(table, self.path(f"{name}.{self.config['format']}"))
 
-    def finish(self) -> None:
+    def end(self, subject: "Subject | None") -> None:
+        """Every task ends here. The report on its subject, if it has one, comes after all else is safe on disk."""
+        if not self.leads or self.config["task"] == "report":
+            return
+        report = self.path("report.html") if subject is not None and self.config["report"] else None
+        self._write_record()
+        if subject is not None and report is not None:
+            from coevolve_torch.reporting.page import write_report
+
+            with self.progress("Drawing the report"):
+                write_report(self.folder, report, *subject, self.tensorboard)
+        self._say_where()
+
+    def _write_record(self) -> None:
         """Write the config and the metrics, which mark the run as whole."""
         if (self.folder / "metrics.json").is_file():
             self._remove_stale()
@@ -101,7 +123,7 @@ class Run:
             "version": __version__,
         }
         write_json(self.folder / "metrics.json", self.metrics)
-        self.board.summary(flatten(config), flatten(self.metrics))
+        self.tensorboard.summary(flatten(config), flatten(self.metrics))
 
     def _remove_stale(self) -> None:
         """What an overwritten run wrote and this one did not, unless this one reads from the folder."""
@@ -113,7 +135,7 @@ class Run:
                 for name in set(read_json(self.folder / "metrics.json").get("files", ())) - set(self.files):
                     (self.folder / Path(name).name).unlink(missing_ok=True)
 
-    def farewell(self) -> None:
+    def _say_where(self) -> None:
         self.say(f"Wrote {self.folder}: {', '.join(dict.fromkeys([*self.files, 'metrics.json']))}")
         if "report.html" in self.files:
             self.say(f"Report: {self.folder / 'report.html'}")
@@ -121,8 +143,8 @@ class Run:
             self.say(f"TensorBoard: tensorboard --logdir {shlex.quote(str(self.folder))}")
 
     def close(self) -> None:
-        if "board" in vars(self):
-            self.board.close()
+        if "tensorboard" in vars(self):
+            self.tensorboard.close()
 
 
 def _with_absolute_paths(config: dict[str, Any], prefix: str = "") -> dict[str, Any]:

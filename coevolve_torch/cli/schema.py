@@ -8,6 +8,7 @@ from typing import Any
 
 import yaml
 
+from coevolve_torch.data.formats import FORMATS
 from coevolve_torch.support import choices
 from coevolve_torch.support.errors import CoevolveError, check_choice, check_number
 from coevolve_torch.support.files import config_folder, flatten
@@ -34,7 +35,7 @@ _CHOICES: dict[str, Iterable[Any]] = {
     "intervals": ("auto", True, False),
     "validation": ("auto", True, False),
     "data.dataset": ("github2013",),
-    "data.format": choices.FORMATS,
+    "data.format": ("auto", *FORMATS),
     "model.name": choices.MODELS,
     "model.trigger": choices.TRIGGERS,
     "model.background": choices.BACKGROUNDS,
@@ -128,3 +129,7 @@ def checked_config(config: dict[str, Any], prefix: str = "") -> dict[str, Any]:
             value = checked_config(value, f"{key}.")
         checked[name] = checked_value(key, value)
     return checked
+
+
+def names_trace(config: dict[str, Any]) -> bool:
+    return any(config["data"][key] is not None for key in ("events", "dataset"))

@@ -9,14 +9,16 @@ import polars as pl
 import torch
 import torch.distributed as dist
 
-from coevolve_torch.cli.inputs import model_options
+from coevolve_torch.cli.inputs import given_model, model_keywords, note_strangers, read_input
 from coevolve_torch.cli.run import CHECKPOINT, Run
 from coevolve_torch.data.trace import Trace
-from coevolve_torch.evaluation.evaluating import held_out_likelihood, split_trace
-from coevolve_torch.solvers.fitting import fit
-from coevolve_torch.solvers.result import FitResult
-from coevolve_torch.solvers.settings import Step, choose_device
-from coevolve_torch.solvers.significance import exposure_test
+from coevolve_torch.fitting.fit import fit
+from coevolve_torch.fitting.held_out import held_out_likelihood, split_trace
+from coevolve_torch.fitting.result import FitResult
+from coevolve_torch.fitting.settings import Step
+from coevolve_torch.models.additive.model import Model
+from coevolve_torch.questions.influence.association import exposure_test
+from coevolve_torch.support.devices import choose_device
 from coevolve_torch.support.errors import CoevolveError
 
 _MAX_TESTED_EVENTS = 200_000
@@ -25,7 +27,7 @@ _MAX_TESTED_EVENTS = 200_000
 def fit_options(config: dict[str, Any]) -> dict[str, Any]:
     solver = dict(config["solver"])
     shared = {key: config[key] for key in ("device", "precision", "deterministic", "memory", "seed")}
-    return {"solver": solver.pop("name"), **solver, **shared, **model_options(config)}
+    return {"solver": solver.pop("name"), **solver, **shared, **model_keywords(config)}
 
 
 @contextmanager
@@ -39,7 +41,7 @@ def training(run: Run, trace: Trace) -> Iterator[dict[str, Any]]:
             )
             bar.update()
             if run.leads:
-                run.board.step(step)
+                run.tensorboard.step(step)
 
         yield {**fit_options(run.config), "callback": watch, "checkpoint": run.folder / CHECKPOINT}
         if run.config["validation"] is True or (run.config["validation"] == "auto" and run.in_sweep):
@@ -100,7 +102,7 @@ def record_fit(run: Run, result: FitResult) -> None:
         if result.trace.event_counts()["follow"] and len(result.trace) <= _MAX_TESTED_EVENTS:
             run.metrics["exposure_test"] = exposure_test(result.trace, trigger=run.config["model"]["trigger"])._asdict()
     run.write("history", pl.DataFrame(result.history, Step._fields, orient="row", infer_schema_length=None))
-    run.board.fit(result)
+    run.tensorboard.fit(result)
 
 
 def fitted(run: Run, trace: Trace) -> FitResult:
@@ -109,3 +111,11 @@ def fitted(run: Run, trace: Trace) -> FitResult:
     if run.leads:
         record_fit(run, result)
     return result
+
+
+def model_and_trace(run: Run) -> tuple[Model, Trace]:
+    """The config's trace, with the model that it names, or else with one fitted now."""
+    model, trace = given_model(run.config), read_input(run)
+    model = fitted(run, trace).model if model is None else model
+    note_strangers(run, model, trace)
+    return model, trace

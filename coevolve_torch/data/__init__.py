@@ -1,1 +1,4 @@
-"""Traces, and the files that they come from and go to."""
+"""The Trace: its cleaning, its storage and its export.
+
+`tables` turns bytes into cells, and `formats` turns cells or records into a log of events. It may use `support`.
+"""

@@ -6,13 +6,14 @@ from fractions import Fraction
 import numpy as np
 import polars as pl
 
-from coevolve_torch.data.cells import plain_integers
 from coevolve_torch.data.cleaning import settle_kinds, time_order, usable_edges, usable_events
 from coevolve_torch.data.kinds import FOLLOW, JOIN, RETWEET
 from coevolve_torch.data.links import tie_ranks
-from coevolve_torch.data.log import FAULTS, Log, Tally
-from coevolve_torch.data.side_tables import Listing
-from coevolve_torch.data.times import Stamps
+from coevolve_torch.data.log import Log
+from coevolve_torch.data.stamps import Stamps
+from coevolve_torch.data.tables.cells import plain_integers
+from coevolve_torch.data.tables.side_tables import Listing
+from coevolve_torch.data.tally import FAULTS, Tally
 from coevolve_torch.data.trace import Attributes, Trace, check_window, locate_ids
 from coevolve_torch.support.arrays import Array, distinct, pair_key, position_in
 from coevolve_torch.support.errors import CoevolveError

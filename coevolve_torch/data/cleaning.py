@@ -6,7 +6,7 @@ import numpy as np
 
 from coevolve_torch.data.kinds import FOLLOW, JOIN, KINDS, RETWEET, TWEET, UNFOLLOW
 from coevolve_torch.data.links import find_presence, link_changes
-from coevolve_torch.data.log import Tally
+from coevolve_torch.data.tally import Tally
 from coevolve_torch.support.arrays import Array, distinct, pair_key
 from coevolve_torch.support.compiled import compiled
 from coevolve_torch.support.errors import CoevolveError

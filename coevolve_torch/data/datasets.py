@@ -8,9 +8,9 @@ import pickle
 import urllib.request
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import Any, NoReturn, Unpack
 
-from coevolve_torch.data.reading import read_trace
+from coevolve_torch.data.reading import ReadingOptions, read_trace
 from coevolve_torch.data.trace import Trace
 from coevolve_torch.support.errors import CoevolveError
 from coevolve_torch.support.files import PathLike, atomic
@@ -28,7 +28,7 @@ _KINDS = {"FollowEvent": "follow", "WatchEvent": "retweet", "ForkEvent": "retwee
 _CREDIT = "Data collected by GH Archive and selected by Knyazev, Augusta and Taylor (arXiv:1909.10367)."
 
 
-def github2013(folder: PathLike | None = None, **reading: Any) -> Trace:
+def github2013(folder: PathLike | None = None, **reading: Unpack[ReadingOptions]) -> Trace:
     """282 GitHub users over 326 days, collected by GH Archive and selected by Knyazev, Augusta and Taylor.
 
     A retweet is a star or fork of the source's repository, and a tweet is any other activity. The files are kept in
@@ -37,7 +37,8 @@ def github2013(folder: PathLike | None = None, **reading: Any) -> Trace:
     cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "coevolve_torch" / "github2013"
     home = cache if folder is None else Path(folder).expanduser()
     activity, earlier = (_unpickle(_fetch(home / name, checksum)) for name, checksum in _CHECKSUMS.items())
-    trace = read_trace(*_convert(activity[0], activity[1], earlier), **reading)
+    events, links = _convert(activity[0], activity[1], earlier)
+    trace = read_trace(events, links, **reading)
     return replace(trace, stamps=replace(trace.stamps, dated=True), notes=(*trace.notes, _CREDIT))
 
 

@@ -13,15 +13,8 @@ from coevolve_torch.support.errors import CoevolveError
 from coevolve_torch.support.files import PathLike, write_text
 
 
-def links_after(trace: Trace, events: int) -> tuple[Array, Array]:
-    """The (user, source) of the links that hold once so many events have happened."""
-    spells = trace.spells
-    live = (spells.opened <= events) & (events <= spells.closed)
-    return spells.user[live], spells.source[live]
-
-
 def _links_at(trace: Trace, time: Any) -> tuple[Array, Array]:
-    return links_after(trace, len(trace) if time is None else trace.stamps.count_before(trace.instant(time)))
+    return trace.links_after(len(trace) if time is None else trace.stamps.count_before(trace.instant(time)))
 
 
 def to_scipy(trace: Trace, time: Any = None) -> scipy.sparse.csr_array:

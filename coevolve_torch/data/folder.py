@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from coevolve_torch.data.cells import escape_formulas, try_numbers
-from coevolve_torch.data.formats import EVENT_COLUMNS
+from coevolve_torch.data.formats.format import EVENT_COLUMNS
 from coevolve_torch.data.log import Log, log_from_table
-from coevolve_torch.data.side_tables import Listing, listing_of
-from coevolve_torch.data.sources import Reading, load_table
-from coevolve_torch.data.table import Table
-from coevolve_torch.data.times import Stamps, parse_times
+from coevolve_torch.data.stamps import Stamps
+from coevolve_torch.data.tables.cells import escape_formulas, try_numbers
+from coevolve_torch.data.tables.side_tables import Listing, listing_of
+from coevolve_torch.data.tables.sources import Reading, load_table
+from coevolve_torch.data.tables.table import Table
+from coevolve_torch.data.tables.times import parse_times
 from coevolve_torch.data.trace import Trace
 from coevolve_torch.support.choices import TABLE_FORMS
 from coevolve_torch.support.errors import CoevolveError, check_choice, check_version

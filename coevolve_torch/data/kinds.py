@@ -3,3 +3,8 @@
 KINDS = ("tweet", "retweet", "follow", "unfollow", "join", "leave")
 TWEET, RETWEET, FOLLOW, UNFOLLOW, JOIN, LEAVE = range(len(KINDS))
 PAIR_KINDS = ("retweet", "follow", "unfollow")
+
+
+def other_end(end: str) -> str:
+    """Of a pair (user, source)."""
+    return "user" if end == "source" else "source"

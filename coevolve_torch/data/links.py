@@ -1,11 +1,12 @@
 """Who is present when, and the spells during which each link holds."""
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from coevolve_torch.data.kinds import FOLLOW, JOIN, LEAVE, UNFOLLOW
-from coevolve_torch.support.arrays import Array, group_offsets, order_by_pair
+from coevolve_torch.support.arrays import Array, expand_ranges, group_by, group_offsets, order_by_pair
 from coevolve_torch.support.compiled import compiled
 
 NEVER = np.iinfo(np.int32).max
@@ -95,3 +96,30 @@ def tie_ranks(values: Array) -> Array:
     for index in range(1, len(values)):
         rank[index] = rank[index - 1] if values[index] == values[index - 1] else index
     return rank
+
+
+class Links:
+    """A trace's spells, from either end."""
+
+    def __init__(self, spells: Spells) -> None:
+        self.spells, self.users = spells, len(spells.offsets) - 1
+
+    @cached_property
+    def _by_source(self) -> tuple[Array, Array]:
+        by_time = np.argsort(self.spells.opened, kind="stable")
+        order, offsets = group_by(self.spells.source[by_time], self.users)
+        return by_time[order], offsets
+
+    def followees(self, user: Array, rank: Array, ever: bool = False) -> tuple[Array, Array]:
+        """Each user's spells that hold at her rank, or have `ever` held by then, as (which user, spell)."""
+        which, spell = expand_ranges(self.spells.offsets[user], self.spells.offsets[user + 1])
+        return self._holding(which, spell, rank[which], ever)
+
+    def followers(self, source: Array, rank: Array) -> tuple[Array, Array]:
+        order, offsets = self._by_source
+        which, place = expand_ranges(offsets[source], offsets[source + 1])
+        return self._holding(which, order[place], rank[which], False)
+
+    def _holding(self, which: Array, spell: Array, rank: Array, ever: bool) -> tuple[Array, Array]:
+        held = (self.spells.opened[spell] <= rank) & (ever or rank <= self.spells.closed[spell])
+        return which[held], spell[held]

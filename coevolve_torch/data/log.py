@@ -1,64 +1,18 @@
 """Events as a reader found them: typed, but not yet sorted or checked against each other."""
 
-from collections import Counter
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 import polars as pl
 
-from coevolve_torch.data.cells import parse_ids, parse_kinds
 from coevolve_torch.data.kinds import FOLLOW, KINDS, RETWEET, UNFOLLOW
-from coevolve_torch.data.table import Table
-from coevolve_torch.data.times import Stamps, join_stamps
+from coevolve_torch.data.stamps import Stamps, join_stamps
+from coevolve_torch.data.tables.cells import parse_ids, parse_kinds
+from coevolve_torch.data.tables.table import Table
 from coevolve_torch.support.arrays import Array
 from coevolve_torch.support.compiled import in_threads
-from coevolve_torch.support.errors import CoevolveError
-
-# What can be wrong with a record, as the summary words it.
-FAULTS = {
-    "self_follows": "follows or unfollows of oneself",
-    "follows_of_live_links": "follows of a link that already held",
-    "unfollows_of_no_link": "unfollows of a link that did not hold",
-    "missing_originals": "retweets whose original is missing",
-    "broken_lines": "broken lines",
-    "absent_users": "events of a user before she joined or after she left",
-    "bad_initial_links": "initial links that are repeated, to oneself, or of a user who joins later",
-}
-# What is left out or changed by rule, with nothing wrong in the file.
-ADJUSTMENTS = {
-    "self_retweets": "retweets of oneself, read as tweets",
-    "identical_rows": "rows identical to another, kept",
-    "repeated_records": "repeated records, dropped by their id",
-    "other_records": "records of other kinds, skipped",
-    "cancelled": "follows and unfollows of one pair at one instant, which cancel",
-    "after_end": "events after the window's end, left out",
-    "filtered_events": "events of users outside the filter, left out",
-    "filtered_links": "initial links of users outside the filter, left out",
-}
-
-
-@dataclass
-class Tally:
-    """Counts of all that was dropped or changed, and remarks for the summary."""
-
-    strict: bool = False
-    counts: Counter[str] = field(default_factory=Counter)
-    notes: list[str] = field(default_factory=list)
-
-    def add(self, what: str, count: int, first: Callable[[], str] = str) -> None:
-        """Count; in strict mode refuse a fault, at the place that `first` names."""
-        if count and self.strict and what in FAULTS:
-            raise CoevolveError(
-                f"{first()}: strict reading refuses {FAULTS[what]}. Mend the file, or set data.strict=false to "
-                "drop and count them."
-            )
-        if count:
-            self.counts[what] += int(count)
-
-    def flag(self, what: str, flags: Array, place: Callable[[int], str]) -> None:
-        self.add(what, int(np.count_nonzero(flags)), lambda: place(int(np.argmax(flags))))
 
 
 @dataclass(frozen=True)

@@ -4,20 +4,39 @@ from collections.abc import Mapping
 from dataclasses import replace
 from fractions import Fraction
 from pathlib import Path
-from typing import Any
+from typing import Any, TypedDict
 
 import numpy as np
 
 from coevolve_torch.data.assembly import assemble, with_arrivals, with_users
 from coevolve_torch.data.folder import read_folder
-from coevolve_torch.data.formats import read_events
-from coevolve_torch.data.log import Tally
-from coevolve_torch.data.side_tables import Listing, read_listing
-from coevolve_torch.data.sources import Reading, is_path
-from coevolve_torch.data.times import parse_instant, parse_unit
+from coevolve_torch.data.formats.detection import read_events
+from coevolve_torch.data.tables.side_tables import Listing, read_listing
+from coevolve_torch.data.tables.sources import Reading, is_path
+from coevolve_torch.data.tables.times import parse_instant, parse_unit
+from coevolve_torch.data.tally import Tally
 from coevolve_torch.data.trace import Trace
 from coevolve_torch.support.choices import TABLE_FORMS
 from coevolve_torch.support.errors import CoevolveError, check_number
+
+
+class ReadingOptions(TypedDict, total=False):
+    """The keywords of `read_trace`, for the functions that pass them on."""
+
+    start: Any
+    end: Any
+    format: str
+    columns: Mapping[str, str] | None
+    time_unit: str | float | None
+    time_format: str | None
+    time_zone: str
+    encoding: str | None
+    decimal: str | None
+    strict: bool
+    arrivals: bool
+    most_active: int | None
+    only_users: Any
+    users: Any
 
 
 def read_trace(

@@ -11,9 +11,10 @@ import numpy as np
 import polars as pl
 
 from coevolve_torch.data.kinds import JOIN, KINDS
-from coevolve_torch.data.links import NEVER, Presence, Spells, find_presence, find_spells, tie_ranks
-from coevolve_torch.data.log import ADJUSTMENTS, FAULTS
-from coevolve_torch.data.times import Stamps, parse_instant, plain_time
+from coevolve_torch.data.links import NEVER, Links, Presence, Spells, find_presence, find_spells, tie_ranks
+from coevolve_torch.data.stamps import Stamps, plain_time
+from coevolve_torch.data.tables.times import parse_instant
+from coevolve_torch.data.tally import ADJUSTMENTS, FAULTS
 from coevolve_torch.support.arrays import Array
 from coevolve_torch.support.errors import CoevolveError
 
@@ -118,6 +119,10 @@ class Trace:
     def spells(self) -> Spells:
         return find_spells(self.time, self.rank, self.kind, self.user, self.source, self.edges, self.presence)
 
+    @cached_property
+    def links(self) -> Links:
+        return Links(self.spells)
+
     def offset(self, instant: Fraction) -> float:
         """An instant on the scale of `time`, rounded just as an event at that instant is."""
         row = self.stamps.count_before(instant)
@@ -181,6 +186,16 @@ class Trace:
         new = ids.filter(locate_ids(ids, self.ids) < 0)
         return replace(self, ids=pl.concat([self.ids, new.alias(self.ids.name)])) if len(new) else self
 
+    def links_after(self, events: int) -> tuple[Array, Array]:
+        """The (user, source) of the links that hold once so many events have happened."""
+        live = (self.spells.opened <= events) & (events <= self.spells.closed)
+        return self.spells.user[live], self.spells.source[live]
+
+    def events_of(self, *kinds: int) -> Array:
+        """The rows of the window's events of these kinds."""
+        window = self.kind[self.history :]
+        return self.history + np.flatnonzero(window == kinds[0] if len(kinds) == 1 else np.isin(window, kinds))
+
     def event_counts(self) -> dict[str, int]:
         """Events in the window, by kind."""
         return {kind: int(np.count_nonzero(self.kind[self.history :] == code)) for code, kind in enumerate(KINDS)}
@@ -236,3 +251,8 @@ def _frozen(values: Array) -> Array:
     view = values.view()
     view.flags.writeable = False
     return view
+
+
+def check_trace(trace: object) -> None:
+    if not isinstance(trace, Trace):
+        raise CoevolveError(f"Expected a Trace, not {type(trace).__name__}. Make one with read_trace.")

@@ -1,1 +1,4 @@
-"""Figures, the HTML report and TensorBoard."""
+"""Figures, the HTML report and TensorBoard.
+
+It may use `questions` and all below it.
+"""

@@ -3,8 +3,9 @@
 import numpy as np
 import scipy.optimize
 
-from coevolve_torch.evaluation.explaining import cascade_ratio, is_seen, mean_kernel
-from coevolve_torch.reporting.findings import Findings
+from coevolve_torch.questions.diagnostics.shares import is_seen, mean_kernel
+from coevolve_torch.questions.diagnostics.stability import cascade_ratio
+from coevolve_torch.reporting.report_data import ReportData
 from coevolve_torch.reporting.style import duration_text
 
 _TASKS = {
@@ -14,7 +15,7 @@ _TASKS = {
 }
 
 
-def answers(found: Findings) -> dict[str, list[str]]:
+def answers(found: ReportData) -> dict[str, list[str]]:
     questions = {
         "What comes next?": _forecast(found),
         "How much of the following is driven by what people saw?": _driven(found),
@@ -27,7 +28,7 @@ def answers(found: Findings) -> dict[str, list[str]]:
     return {question: lines for question, lines in questions.items() if lines}
 
 
-def _forecast(found: Findings) -> list[str]:
+def _forecast(found: ReportData) -> list[str]:
     if not (forecast := found.metrics.get("forecast")):
         return []
     lines = [f"Within {duration_text(found.trace, forecast['horizon'])}, with {forecast['level']:.0%} intervals:"]
@@ -41,15 +42,15 @@ def _forecast(found: Findings) -> list[str]:
     )
 
 
-def _driven(found: Findings) -> list[str]:
+def _driven(found: ReportData) -> list[str]:
     shares, lines = dict(found.shares.select("term", "share").iter_rows()), []
     for process in ("follow", "retweet"):
-        terms = found.model._terms_of(process)
+        terms = found.model.terms_of(process)
         if not terms or shares[terms[0].name] is None:
             lines.append(f"There are no {process}s to explain.")
             continue
         seen = sum(shares[term.name] for term in terms if is_seen(term))
-        steady = sum(shares[term.name] for term in terms if term.heard_by == "constant")
+        steady = sum(shares[term.name] for term in terms if term.audience.is_constant)
         rest = f", {other:.0%} to other recent events" if (other := 1 - seen - steady) >= 0.005 else ""
         lines.append(
             f"The model puts {seen:.0%} of {process}s down to what the user saw{rest}, "
@@ -71,7 +72,7 @@ def _p(value: float) -> str:
     return "p < 0.001" if value < 0.001 else f"p = {value:.2g}"
 
 
-def _attention(found: Findings) -> list[str]:
+def _attention(found: ReportData) -> list[str]:
     lines = []
     for process in ("retweet", "follow", "unfollow"):
         if (kernel := mean_kernel(found.model, found.trace, process)) is not None:
@@ -88,7 +89,7 @@ def _median_delay(decays: np.ndarray, heights: np.ndarray) -> float:
     return float(np.exp(scipy.optimize.brentq(lambda delay: parts @ np.exp(-decays * np.exp(delay)) - 0.5, *ends)))
 
 
-def _influence(found: Findings) -> list[str]:
+def _influence(found: ReportData) -> list[str]:
     lines = [
         f"Source {name}: {retweets:,.0f} retweets and {follows:,.0f} follows beyond the steady rates."
         for name, retweets, follows in found.influence.iter_rows()
@@ -100,7 +101,7 @@ def _influence(found: Findings) -> list[str]:
     return lines or ["Nobody's posts led to retweets or follows."]
 
 
-def _prediction(found: Findings) -> list[str]:
+def _prediction(found: ReportData) -> list[str]:
     lines = []
     for task, words in _TASKS.items():
         methods = {name: scores for name, scores in found.metrics.get(task, {}).items() if scores["mrr"] is not None}
@@ -118,7 +119,7 @@ def _prediction(found: Findings) -> list[str]:
     return lines or ["This run did not measure it; coevolve evaluate does."]
 
 
-def _fit(found: Findings) -> list[str]:
+def _fit(found: ReportData) -> list[str]:
     lines = []
     for process, _, events, _, distance, p_value in found.residuals.tests.iter_rows():
         if events:
@@ -135,7 +136,7 @@ def _fit(found: Findings) -> list[str]:
     return lines or ["There are no events to check."]
 
 
-def _lacks(found: Findings) -> list[str]:
+def _lacks(found: ReportData) -> list[str]:
     data, lines = found.metrics.get("data", {}), []
     if data.get("unexposed_share"):
         lines.append(

@@ -11,11 +11,11 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from coevolve_torch.data.trace import Trace
-from coevolve_torch.evaluation import covariance
-from coevolve_torch.evaluation.explaining import mean_kernel
-from coevolve_torch.evaluation.networks import network_statistics
-from coevolve_torch.evaluation.residuals import Residuals
-from coevolve_torch.likelihood.model import Model
+from coevolve_torch.models.additive.model import Model
+from coevolve_torch.questions.diagnostics import covariance
+from coevolve_torch.questions.diagnostics.residuals import Residuals
+from coevolve_torch.questions.diagnostics.shares import mean_kernel
+from coevolve_torch.questions.structure.networks import network_statistics
 from coevolve_torch.reporting.style import COLOURS, GREY, axes, empty, literal, series, time_unit
 from coevolve_torch.support.arrays import Array
 
@@ -91,7 +91,7 @@ def kernels(model: Model, trace: Trace, ax: Axes | None = None) -> Axes:
         return empty(ax, "No process of this model responds to exposure.")
     decays = np.concatenate([decays for decays, _ in found.values()])
     delays = np.geomspace(0.03 / decays.max(), 5 / decays.min(), 200)
-    name, size = time_unit(model._adopt(trace), float(np.median(delays)))
+    name, size = time_unit(model.align(trace), float(np.median(delays)))
     for index, (process, (decays, heights)) in enumerate(found.items()):
         ax.semilogx(
             delays / size, np.exp(-np.outer(delays, decays)) @ heights / heights.sum(), label=process, **series(index)

@@ -11,16 +11,16 @@ import polars as pl
 from matplotlib.axes import Axes
 
 from coevolve_torch.data.trace import Trace
-from coevolve_torch.evaluation.explaining import is_seen
-from coevolve_torch.evaluation.tasks import TASKS
-from coevolve_torch.likelihood.model import Model
-from coevolve_torch.model.weights import Table
+from coevolve_torch.models.additive.model import Model
+from coevolve_torch.models.additive.parameters import parameter_table
+from coevolve_torch.models.additive.weights import WeightTable
+from coevolve_torch.questions.diagnostics.shares import is_seen
+from coevolve_torch.questions.prediction.tasks import RANKING_TASKS
 from coevolve_torch.reporting import figures
 from coevolve_torch.reporting.answers import answers
-from coevolve_torch.reporting.board import Board
-from coevolve_torch.reporting.findings import Findings
+from coevolve_torch.reporting.report_data import ReportData
 from coevolve_torch.reporting.style import as_svg, drawing, duration_text, panels
-from coevolve_torch.solvers.parameters import parameter_table
+from coevolve_torch.reporting.tensorboard import TensorBoardLog
 from coevolve_torch.support.files import write_text
 
 _STYLE = """
@@ -36,9 +36,11 @@ th, td { padding: .2rem .7rem; border-bottom: 1px solid #ddd; text-align: left; 
 Panel = tuple[str, str, Callable[..., Axes]]  # a title, a caption, and what draws on `ax=`
 
 
-def write_report(folder: Path, target: Path, model: Model, trace: Trace, board: Board | None = None) -> None:
-    """Report on the run in `folder`. The figures also go to `board`."""
-    found = Findings(folder, model, trace)
+def write_report(
+    folder: Path, target: Path, model: Model, trace: Trace, tensorboard: TensorBoardLog | None = None
+) -> None:
+    """Report on the run in `folder`. The figures also go to `tensorboard`."""
+    found = ReportData(folder, model, trace)
     counts = (
         ", ".join(f"{count:,} {kind}s" for kind, count in found.trace.event_counts().items() if count) or "no events"
     )
@@ -62,9 +64,9 @@ def write_report(folder: Path, target: Path, model: Model, trace: Trace, board: 
                 f"<figure><figcaption><h3>{escape(title)}</h3><p>{escape(caption)}</p></figcaption>"
                 f'<img alt="{escape(title)}" src="data:image/svg+xml;base64,{image}"></figure>'
             )
-            if board is not None:
+            if tensorboard is not None:
                 figure.set_layout_engine("none")  # it is laid out already
-                board.figure(title, figure)
+                tensorboard.figure(title, figure)
     parts.append("</div>")
     for title, table in (
         ("Scores on the test events", found.table("scores")),
@@ -80,7 +82,7 @@ def write_report(folder: Path, target: Path, model: Model, trace: Trace, board: 
     write_text(target, "\n".join([head, *parts, "</html>\n"]))
 
 
-def _panels(found: Findings) -> Iterator[Panel]:
+def _panels(found: ReportData) -> Iterator[Panel]:
     model, metrics = found.model, found.metrics
     if (forecast := found.table("forecast")) is not None:
         for measure in ("new_followers", "retweets"):
@@ -89,7 +91,7 @@ def _panels(found: Findings) -> Iterator[Panel]:
                 "The leading users, with intervals.",
                 partial(figures.forecasts, forecast, measure),
             )
-    for task in (task for task in TASKS if task in metrics):
+    for task in (task for task in RANKING_TASKS if task in metrics):
         yield (
             f"Prediction: {task}",
             "Against the baselines, with 95% intervals.",
@@ -105,7 +107,7 @@ def _panels(found: Findings) -> Iterator[Panel]:
         )
     shown = [term for term in model.terms if is_seen(term) and term.signal != "triadic"][:3]
     wide = model.name == "paper" and all(
-        isinstance(t, Table) and t.scale.shape == (t.owned, 1) for t in model.tables.values()
+        isinstance(t, WeightTable) and t.scale.shape == (t.owned, 1) for t in model.tables.values()
     )
     params = found.table("params", True if wide else pl.col("term").is_in([term.name for term in shown]))
     for term in shown:

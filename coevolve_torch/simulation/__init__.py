@@ -1,1 +1,4 @@
-"""The exact heap simulator, and forecasts built on it."""
+"""The exact simulator: a heap of pending offspring, a growing graph, and the event loop.
+
+It may use `models`, `signals` and `data`, but not `fitting`.
+"""

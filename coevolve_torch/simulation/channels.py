@@ -5,16 +5,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from coevolve_torch.data.kinds import KINDS
-from coevolve_torch.likelihood.model import Model
-from coevolve_torch.likelihood.plan import Plan
-from coevolve_torch.model.signals import AUDIENCES
-from coevolve_torch.model.terms import Term
+from coevolve_torch.data.kinds import KINDS, PAIR_KINDS
+from coevolve_torch.data.trace import Trace
+from coevolve_torch.models.interface import Simulating, WeightedSignal
+from coevolve_torch.signals.audiences.audience import ANYONE, Offspring
 from coevolve_torch.support.arrays import Array
 from coevolve_torch.support.compiled import compiled
 from coevolve_torch.support.errors import CoevolveError
 
-CONSTANT, FOLLOWERS, PAIR, REVERSE, SOURCE, USER, EVERYONE, IDLE = range(len(AUDIENCES))
 SIDES = ("shared", "user", "source")
 SHARED, OF_USER, OF_SOURCE = range(len(SIDES))
 
@@ -23,8 +21,9 @@ SHARED, OF_USER, OF_SOURCE = range(len(SIDES))
 CHANNEL = np.dtype(
     [
         *((name, "f8") for name in ("decay", "share", "total", "threshold", "from_age", "to_age")),
-        *((name, "i8") for name in ("process", "audience", "side", "bounds", "alias", "sums", "weights", "owned")),
+        *((name, "i8") for name in ("process", "side", "bounds", "alias", "sums", "weights", "owned")),
         *((name, "i8") for name in ("keys", "keys_end", "by_path", "timed", "calendar", "calendar_end", "bin")),
+        *((name, "i8") for name in Offspring._fields),
     ]
 )
 
@@ -56,16 +55,16 @@ class _Flat:
 
 @torch.no_grad()
 def build_channels(
-    model: Model, plan: Plan, begin: float, end: float, gain: Array | None = None
+    model: Simulating, trace: Trace, begin: float, end: float, gain: Array | None = None
 ) -> tuple[Channels, Array]:
     """The channels, and the (users, columns) bounds to add up along follower lists. `gain` scales users' tweets."""
     numbers, indices = np.empty(0), np.empty(0, np.int64)
     empties = {"bounds": numbers, "alias": np.empty((0, 2)), "weights": numbers, "keys": indices}
     flat = {name: _Flat(empty) for name, empty in (empties | {"calendar": numbers, "bins": indices}).items()}
-    rows, kinds, summed = [], [], [np.empty((len(plan.trace.ids), 0))]
+    rows, kinds, summed = [], [], [np.empty((len(trace.ids), 0))]
     epochs = (indices, numbers)
-    for term in model.terms:
-        slots, table = plan.slots[term.name], model._slot_weights(plan, term).cpu().numpy()
+    for signal in model.excitations(trace):
+        term, slots, table = signal.covariate, signal.slots, signal.weights.cpu().numpy()
         if not np.isfinite(table).all():
             raise CoevolveError(f"The weights of {term.name} are not finite. Check its features, or fit again.")
         side, owners = slots.side, slots.owners
@@ -74,7 +73,10 @@ def build_channels(
             table = table * gain[owners, None]
         if slots.offsets is not None and slots.since is not None:
             epochs = (slots.offsets, slots.since)
-        common = {"process": KINDS.index(term.process), "audience": list(AUDIENCES).index(term.heard_by)}
+        offspring = term.audience.offspring
+        if term.process not in PAIR_KINDS:  # the event's one user is whichever end is known
+            offspring = offspring._replace(user=(known := max(offspring.user, offspring.source)), source=known)
+        common = {"process": KINDS.index(term.process), **offspring._asdict()}
         common |= {
             "side": SIDES.index(side),
             "owned": slots.owned,
@@ -82,7 +84,7 @@ def build_channels(
             "timed": slots.since is not None,
         }
         common |= {"keys": flat["keys"].add(slots.keys), "keys_end": flat["keys"].size}
-        for weights, variants in zip(table.T, _variants(model, plan, term, begin, end, flat), strict=True):
+        for weights, variants in zip(table.T, _variants(signal, trace, begin, end, flat), strict=True):
             if not weights.any():
                 continue
             bounds, place = weights, {"weights": -1, "alias": -1, "sums": -1}
@@ -90,18 +92,17 @@ def build_channels(
                 np.maximum.at(bounds := np.zeros(slots.users), owners, weights)
                 place["weights"] = flat["weights"].add(weights)
             place["bounds"] = flat["bounds"].add(bounds)
-            if term.heard_by == "followers" and side == "user":
+            if offspring.to_followers and side == "user":
                 place["sums"] = len(summed) - 1
                 summed.append(bounds[:, None])
-            elif side != "shared" and term.heard_by not in ("followers", "pair", "reverse", side):
+            elif side != "shared" and getattr(offspring, side) == ANYONE:
                 place["alias"] = flat["alias"].add(_alias_table(np.ascontiguousarray(bounds)))
             for variant in variants:
                 rows.append({"share": 1.0, "to_age": np.inf, "total": bounds.sum(), **common, **place, **variant})
-                kinds.append(term.kinds)
+                kinds.append(() if offspring.spontaneous else term.kinds)
     records = np.array([tuple(row.get(name, 0) for name in CHANNEL.names or ()) for row in rows], CHANNEL)
-    records["bin"][records["audience"] == IDLE] = np.arange(
-        (records["audience"] == IDLE).sum()
-    )  # its column of activity
+    idle = np.flatnonzero(records["shortfall"])
+    records["bin"][idle] = np.arange(len(idle))  # its column of activity
     listeners = np.full((len(KINDS), len(rows) + 1), -1)
     for kind in range(len(KINDS)):
         excited = [channel for channel, counted in enumerate(kinds) if kind in counted]
@@ -111,11 +112,11 @@ def build_channels(
 
 
 def _variants(
-    model: Model, plan: Plan, term: Term, begin: float, end: float, flat: dict[str, _Flat]
+    signal: WeightedSignal, trace: Trace, begin: float, end: float, flat: dict[str, _Flat]
 ) -> list[list[dict[str, Any]]]:
     """For each column of weights, what sets its channels apart."""
-    if (kernel := model._kernel(term)) is not None:
-        decays, shares = kernel.components()
+    term, decays, shares = signal.covariate, signal.decays, signal.shares
+    if decays is not None:
         if shares is None:
             return [[{"decay": decay, "threshold": term.threshold}] for decay in decays.tolist()]
         return [
@@ -128,7 +129,7 @@ def _variants(
         return [[{"from_age": edges[at], "to_age": edges[at + 1]}] for at in range(len(edges) - 1)]
     if schedule.period and not np.isfinite(end):
         raise CoevolveError("A model with a rhythm needs a calendar. Give the simulation an end.")
-    starts, bins = schedule.segments(plan.trace, begin, end)
+    starts, bins = schedule.segments(trace, begin, end)
     flat["bins"].add(bins)
     place = {"calendar": flat["calendar"].add(starts), "calendar_end": flat["calendar"].size}
     return [[{**place, "bin": column}] for column in range(len(schedule.labels()))]

@@ -127,10 +127,10 @@ def unlink_all(graph: Graph, user: int) -> None:
 
 
 @lean
-def weighted_place(graph: Graph, source: int, reach: int, column: int, uniform: float) -> int:
-    """Draw among the first `reach` followers, in proportion to their bounds."""
+def weighted_place(graph: Graph, source: int, hearers: int, column: int, uniform: float) -> int:
+    """Draw among the first `hearers` followers, in proportion to their bounds."""
     start = graph.heads[source].start
-    wanted, low, high = uniform * graph.sums[start + reach - 1, column], 0, reach - 1
+    wanted, low, high = uniform * graph.sums[start + hearers - 1, column], 0, hearers - 1
     while low < high:
         middle = (low + high) >> 1
         if graph.sums[start + middle, column] <= wanted:

@@ -9,10 +9,10 @@ import numpy as np
 from coevolve_torch.support.arrays import Array
 from coevolve_torch.support.compiled import lean
 
-# `user` or `source` is -1 where it is still to be drawn. For followers, `user` is the poster and `reach` the length
-# that her list had; for a link's own chain, `reach` is its place in that list.
+# `user` or `source` is -1 where it is still to be drawn. For followers, `user` is the poster and `hearers` the length
+# that her list had; for a link's own chain, `hearers` is its place in that list.
 CHAIN = np.dtype(
-    [("time", "f8"), ("rate", "f8"), *((name, "i4") for name in ("parent", "channel", "user", "source", "reach"))],
+    [("time", "f8"), ("rate", "f8"), *((name, "i4") for name in ("parent", "channel", "user", "source", "hearers"))],
     align=True,
 )
 

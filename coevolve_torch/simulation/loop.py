@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from coevolve_torch.data.kinds import FOLLOW, JOIN, LEAVE, RETWEET, UNFOLLOW
-from coevolve_torch.simulation.channels import CONSTANT, IDLE, Channels
+from coevolve_torch.simulation.channels import Channels
 from coevolve_torch.simulation.graph import Graph, is_full, link, place_of, unlink, unlink_all
 from coevolve_torch.simulation.heap import replace_first
 from coevolve_torch.simulation.offspring import (
@@ -41,7 +41,7 @@ class Events(NamedTuple):
 def start_baselines(channels: Channels, graph: Graph, heap: Array, state: Array, random: Any) -> None:
     state[0].credit = random.standard_exponential()
     for number in range(len(channels.rows)):
-        if channels.rows[number].audience in (CONSTANT, IDLE) and not is_link_chain(channels.rows[number]):
+        if channels.rows[number].spontaneous and not is_link_chain(channels.rows[number]):
             start_chain(channels, graph, heap, state[0], random, number, -1, -1, 0, state[0].begin, -1)
 
 
@@ -115,11 +115,11 @@ def _pop(
     """Take the earliest candidate, and move its chain on."""
     chain = heap[0]
     time, parent, channel = chain.time, chain.parent, channels.rows[chain.channel]
-    user, source, reach = np.int64(chain.user), np.int64(chain.source), np.int64(chain.reach)
+    user, source, hearers = np.int64(chain.user), np.int64(chain.source), np.int64(chain.hearers)
     ended = is_link_chain(channel) and (
-        place_of(graph, user, source) != reach or people.status[user] == GONE or people.status[source] == GONE
+        place_of(graph, user, source) != hearers or people.status[user] == GONE or people.status[source] == GONE
     )
-    advance(chain, 0.0 if channel.audience == IDLE else channel.decay, random.standard_exponential())
+    advance(chain, 0.0 if channel.shortfall else channel.decay, random.standard_exponential())
     if ended or not chain.time <= progress.end or chain.time == np.inf:
         progress.chains -= 1
     else:
@@ -127,7 +127,7 @@ def _pop(
     replace_first(heap, progress.chains)
     if ended:
         return time, channel.process, -1, -1, parent
-    user, source = draw_pair(channels, graph, people, progress, random, channel, user, source, reach, time)
+    user, source = draw_pair(channels, graph, people, progress, random, channel, user, source, hearers, time)
     return time, channel.process, user, source, parent
 
 
@@ -170,7 +170,7 @@ def _happen(
 def _count_post(channels: Channels, people: People, user: int, time: float) -> None:
     for number in range(len(channels.rows)):
         channel = channels.rows[number]
-        if channel.audience == IDLE:
+        if channel.shortfall:
             left = math.exp(-channel.decay * (time - people.posted[user]))
             people.activity[user, channel.bin] = 1 + people.activity[user, channel.bin] * left
     people.posted[user] = time

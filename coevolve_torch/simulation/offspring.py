@@ -1,4 +1,4 @@
-"""Starting chains, and drawing their candidates. This is the one place where the simulator tells audiences apart."""
+"""Starting chains, and drawing their candidates, as each channel's audience describes its offspring."""
 
 import math
 from typing import Any, NamedTuple
@@ -6,19 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from coevolve_torch.data.kinds import FOLLOW, JOIN, RETWEET, UNFOLLOW
-from coevolve_torch.simulation.channels import (
-    CONSTANT,
-    FOLLOWERS,
-    IDLE,
-    OF_SOURCE,
-    OF_USER,
-    PAIR,
-    REVERSE,
-    SHARED,
-    SOURCE,
-    USER,
-    Channels,
-)
+from coevolve_torch.signals.audiences.audience import ACTOR, SUBJECT
+from coevolve_torch.simulation.channels import OF_SOURCE, OF_USER, SHARED, Channels
 from coevolve_torch.simulation.graph import Graph, place_of, weighted_place
 from coevolve_torch.simulation.heap import rise
 from coevolve_torch.support.arrays import Array, first_at_least
@@ -67,23 +56,15 @@ def excite(
         number = channels.listeners[kind, at]
         if number < 0:
             break
-        channel, hearer, subject, reach = channels.rows[number], user, source, 0
-        if channel.audience == FOLLOWERS:
-            head = graph.heads[user]
-            reach = head.before if head.changed == time else head.count
-            if reach == 0:
+        channel, hearers = channels.rows[number], 0
+        hearer = user if channel.user == ACTOR else source if channel.user == SUBJECT else -1
+        subject = source if channel.source == SUBJECT else user if channel.source == ACTOR else -1
+        if channel.to_followers:
+            head = graph.heads[hearer]
+            hearers = head.before if head.changed == time else head.count
+            if hearers == 0:
                 continue
-        elif channel.audience == REVERSE:
-            hearer, subject = subject, hearer
-        elif channel.audience == SOURCE:
-            hearer = -1 if is_paired(channel.process) else subject
-        elif channel.audience == USER:
-            subject = -1 if is_paired(channel.process) else hearer
-        elif channel.audience == IDLE:
-            continue
-        elif channel.audience != PAIR:
-            hearer = subject = -1
-        start_chain(channels, graph, heap, progress, random, number, hearer, subject, reach, time, parent)
+        start_chain(channels, graph, heap, progress, random, number, hearer, subject, hearers, time, parent)
 
 
 @lean
@@ -96,24 +77,24 @@ def start_chain(
     number: int,
     user: int,
     source: int,
-    reach: int,
+    hearers: int,
     time: float,
     parent: int,
 ) -> None:
     channel, users = channels.rows[number], len(graph.heads)
     owner = 0 if channel.side == SHARED else user if channel.side == OF_USER else source
     if channel.sums >= 0:
-        rate = graph.sums[graph.heads[user].start + reach - 1, channel.sums]
+        rate = graph.sums[graph.heads[user].start + hearers - 1, channel.sums]
     else:
         rate = channels.bounds[channel.bounds + owner] if owner >= 0 else channel.total
-        if channel.audience == FOLLOWERS:
-            rate *= reach
+        if channel.to_followers:
+            rate *= hearers
         if user < 0 and channel.side != OF_USER and channel.process != JOIN:
             rate *= users
         if source < 0 and channel.side != OF_SOURCE and is_paired(channel.process):
             rate *= users
-    rate *= channel.share * (channel.threshold if channel.audience == IDLE else 1.0)
-    decay = 0.0 if channel.audience == IDLE else channel.decay
+    rate *= channel.share * (channel.threshold if channel.shortfall else 1.0)
+    decay = 0.0 if channel.shortfall else channel.decay
     if time < progress.begin:
         rate, time = rate * math.exp(-decay * (progress.begin - time)) if decay else rate, progress.begin
     if rate <= progress.credit * decay or rate == 0:
@@ -124,7 +105,7 @@ def start_chain(
     advance(chain, decay, progress.credit)
     progress.credit = random.standard_exponential()
     if chain.time <= progress.end:
-        chain.parent, chain.channel, chain.user, chain.source, chain.reach = parent, number, user, source, reach
+        chain.parent, chain.channel, chain.user, chain.source, chain.hearers = parent, number, user, source, hearers
         rise(heap, progress.chains)
         progress.chains += 1
 
@@ -158,7 +139,7 @@ def draw_pair(
     channel: Any,
     user: int,
     source: int,
-    reach: int,
+    hearers: int,
     time: float,
 ) -> tuple[int, int]:
     """The pair that a candidate falls to, or (-1, -1) if it is void."""
@@ -170,11 +151,11 @@ def draw_pair(
         return -1, -1
     if channel.process == JOIN:
         return 0, 0
-    if channel.audience == FOLLOWERS:
+    if channel.to_followers:
         if channel.sums >= 0:
-            place = weighted_place(graph, via, reach, channel.sums, random.random())
+            place = weighted_place(graph, via, hearers, channel.sums, random.random())
         else:
-            place = min(int(random.random() * reach), reach - 1)
+            place = min(int(random.random() * hearers), hearers - 1)
         user = graph.followers[graph.heads[via].start + place]
         if progress.churn and (people.status[via] != PRESENT or place_of(graph, user, via) != place):
             return -1, -1
@@ -212,7 +193,7 @@ def _survives(
         if age < channel.from_age or (age >= channel.to_age and channel.to_age < np.inf):
             return False
     chance, users = 1.0, len(people.status)
-    if channel.audience == IDLE:
+    if channel.shortfall:
         chance -= (
             people.activity[user, channel.bin]
             * math.exp(-channel.decay * (time - people.posted[user]))
@@ -240,4 +221,4 @@ def _last_from(starts: Array, low: int, high: int, time: float) -> int:
 @lean
 def is_link_chain(channel: Any) -> bool:
     """A baseline of unfollows runs on each link, not on all pairs."""
-    return channel.audience == CONSTANT and channel.process == UNFOLLOW
+    return channel.spontaneous != 0 and channel.process == UNFOLLOW

@@ -1,1 +1,4 @@
-"""Errors, compilation, threads and atomic files: what every layer needs."""
+"""Errors, compilation, threads, devices and atomic files: what every layer needs.
+
+It uses nothing else of the package, and knows nothing of traces or models.
+"""

@@ -10,4 +10,3 @@ PERIODS = {"hour": 24, "weekday": 7}
 SOLVERS = ("auto", "mm", "newton", "adam")
 PRECISIONS = ("float64", "float32")
 TABLE_FORMS = ("csv", "parquet")
-FORMATS = ("auto", "table", "authors", "higgs", "interactions", "jetstream", "twitter_v1", "twitter_v2")

@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 import numba
 
 Item = TypeVar("Item")
-Outcome = TypeVar("Outcome")
+Mapped = TypeVar("Mapped")
 
 
 def compiled(function: Callable[..., Any], **options: Any) -> Any:
@@ -32,7 +32,7 @@ def thread_count() -> int:
     return int(torch.get_num_threads()) if torch else os.cpu_count() or 1
 
 
-def in_threads(work: Callable[[Item], Outcome], items: Iterable[Item]) -> list[Outcome]:
+def in_threads(work: Callable[[Item], Mapped], items: Iterable[Item]) -> list[Mapped]:
     """Map in order. Callers cut the work by its size alone, so results do not depend on the thread count."""
     items = list(items)
     workers = min(thread_count(), len(items))

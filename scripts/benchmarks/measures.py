@@ -14,9 +14,9 @@ import workloads
 from workloads import DECAYS
 
 import coevolve_torch as ct
-from coevolve_torch.evaluation.tasks import make_task, model_ranks
-from coevolve_torch.simulation.stage import Stage
-from coevolve_torch.solvers.settings import choose_device
+from coevolve_torch.questions.prediction.tasks import make_task, model_ranks
+from coevolve_torch.simulation.simulator import Simulator
+from coevolve_torch.support.devices import choose_device
 
 DEVICE = choose_device("auto")
 
@@ -68,9 +68,9 @@ def cascade_simulation(process: str) -> dict:
 
 def whole_simulation(users: int, shape: str) -> dict:
     model, cast = workloads.network(users, shape)
-    stage, events = Stage(model, cast, np.inf), 3_000_000
-    loading = seconds(lambda: stage.run(0, 1))
-    return {"rate": events / (seconds(lambda: stage.run(0, events)) - loading), "loading": loading}
+    simulator, events = Simulator(model, cast, np.inf), 3_000_000
+    loading = seconds(lambda: simulator.run(0, 1))
+    return {"rate": events / (seconds(lambda: simulator.run(0, events)) - loading), "loading": loading}
 
 
 def first_likelihood(nodes: int, process: str) -> dict:

@@ -1,20 +1,20 @@
 """Fit on the first part of a trace, and rank the rest against the baselines."""
 
 from coevolve_torch.cli.inputs import given_model, note_strangers, read_input
-from coevolve_torch.cli.outputs import conclude
-from coevolve_torch.cli.run import Run
+from coevolve_torch.cli.run import Run, Subject
 from coevolve_torch.cli.training import record_fit, training
 from coevolve_torch.data.trace import Trace
-from coevolve_torch.evaluation.evaluating import evaluate, split_trace
-from coevolve_torch.likelihood.model import Model
+from coevolve_torch.fitting.held_out import split_trace
+from coevolve_torch.models.additive.model import Model
+from coevolve_torch.questions.prediction.evaluate import evaluate
 
 
-def perform(run: Run) -> None:
+def perform(run: Run) -> Subject | None:
     model = given_model(run.config)
-    evaluate_on(run, read_input(run), model)
+    return evaluate_on(run, read_input(run), model)
 
 
-def evaluate_on(run: Run, trace: Trace, model: Model | None) -> None:
+def evaluate_on(run: Run, trace: Trace, model: Model | None) -> Subject | None:
     settings = run.config["evaluation"]
     if model is None:
         with training(run, split_trace(trace, settings["split"])[0]) as options:
@@ -24,7 +24,7 @@ def evaluate_on(run: Run, trace: Trace, model: Model | None) -> None:
         with run.progress("Ranking"):
             found = evaluate(trace, model, **settings, seed=run.config["seed"])
     if not run.leads:
-        return
+        return None
     if found.fit is not None:
         record_fit(run, found.fit)
     run.say(found)
@@ -33,4 +33,4 @@ def evaluate_on(run: Run, trace: Trace, model: Model | None) -> None:
     run.write("scores", found.table())
     if found.curve.height > 1:
         run.write("curve", found.curve)
-    conclude(run, found.model, trace)
+    return Subject(found.model, trace)

@@ -2,13 +2,13 @@
 
 from coevolve_torch.cli.inputs import describe
 from coevolve_torch.cli.outputs import record_trace
-from coevolve_torch.cli.run import Run
+from coevolve_torch.cli.run import Run, Subject
 from coevolve_torch.cli.tasks.evaluate import evaluate_on
-from coevolve_torch.likelihood.building import draw_parameters, paper_model
-from coevolve_torch.simulation.simulating import simulate
+from coevolve_torch.models.additive.building import draw_parameters, paper_model
+from coevolve_torch.simulation.simulate import simulate
 
 
-def perform(run: Run) -> None:
+def perform(run: Run) -> Subject | None:
     run.say("Example: 150 simulated users, with both decays equal to 1. A first run also compiles, for about a minute.")
     seed = run.config["seed"]
     weights = draw_parameters(150, seed=seed, eta=(0.1, 1.5), beta=(0.02, 0.12), mu=(1e-4, 8e-4), alpha=(0, 0.2))
@@ -17,4 +17,4 @@ def perform(run: Run) -> None:
     describe(run, trace)
     record_trace(run, trace)
     run.config["model"] |= {"prior": run.config["model"]["prior"] or 1}
-    evaluate_on(run, trace, None)
+    return evaluate_on(run, trace, None)

@@ -1,13 +1,13 @@
 """Fit a model to a trace."""
 
 from coevolve_torch.cli.inputs import read_input
-from coevolve_torch.cli.outputs import conclude, record_shares
-from coevolve_torch.cli.run import Run
+from coevolve_torch.cli.outputs import record_shares
+from coevolve_torch.cli.run import Run, Subject
 from coevolve_torch.cli.training import fitted
 from coevolve_torch.support.errors import CoevolveError
 
 
-def perform(run: Run) -> None:
+def perform(run: Run) -> Subject | None:
     for key in ("path", "params"):
         if run.config["model"][key] is not None:
             raise CoevolveError(
@@ -17,4 +17,4 @@ def perform(run: Run) -> None:
     model = fitted(run, trace).model
     if run.leads:
         record_shares(run, model, trace)
-        conclude(run, model, trace)
+    return Subject(model, trace)

@@ -1,19 +1,16 @@
 """Continue a trace many times, as it is and under a scenario."""
 
-from coevolve_torch.cli.inputs import given_model, note_strangers, read_input
-from coevolve_torch.cli.outputs import conclude
-from coevolve_torch.cli.run import Run
-from coevolve_torch.cli.training import fitted
-from coevolve_torch.evaluation.predicting import default_horizon
-from coevolve_torch.simulation.forecasting import Scenario, forecast
+from coevolve_torch.cli.run import Run, Subject
+from coevolve_torch.cli.training import model_and_trace
+from coevolve_torch.questions.forecasting.forecast import forecast
+from coevolve_torch.questions.forecasting.scenario import Scenario
+from coevolve_torch.questions.prediction.predict import default_horizon
 
 
-def perform(run: Run) -> None:
-    model, trace, options = given_model(run.config), read_input(run), dict(run.config["forecast"])
-    model = fitted(run, trace).model if model is None else model
+def perform(run: Run) -> Subject | None:
+    (model, trace), options = model_and_trace(run), dict(run.config["forecast"])
     if not run.leads:
-        return
-    note_strangers(run, model, trace)
+        return None
     changes = {name: options.pop(name) for name in ("posts", "add_links", "cut_links", "scale")}
     scenario = Scenario(**changes) if any(changes.values()) else None
     options |= {"horizon": options["horizon"] or default_horizon(model, trace), "seed": run.config["seed"]}
@@ -30,4 +27,4 @@ def perform(run: Run) -> None:
         "totals": totals,
     }
     run.write("forecast", found.users)
-    conclude(run, model, trace)
+    return Subject(model, trace)

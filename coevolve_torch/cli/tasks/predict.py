@@ -3,21 +3,18 @@
 import numpy as np
 import polars as pl
 
-from coevolve_torch.cli.inputs import given_model, note_strangers, read_input
-from coevolve_torch.cli.outputs import conclude
 from coevolve_torch.cli.run import Run
-from coevolve_torch.cli.training import fitted
-from coevolve_torch.evaluation.predicting import PREDICTED, default_horizon, predict
+from coevolve_torch.cli.training import model_and_trace
+from coevolve_torch.questions.prediction.predict import PREDICTED, default_horizon, predict
+from coevolve_torch.signals.candidates import given_end
 
 _MOST_ACTIVE = 1000
 
 
 def perform(run: Run) -> None:
-    model, trace, wanted = given_model(run.config), read_input(run), run.config["predict"]
-    model = fitted(run, trace).model if model is None else model
+    (model, trace), wanted = model_and_trace(run), run.config["predict"]
     if not run.leads:
         return
-    note_strangers(run, model, trace)
     horizon = run.metrics["horizon"] = wanted["horizon"] or default_horizon(model, trace)
     named = {role: wanted[f"{role}s"] for role in ("user", "source")}
     if all(ids is None for ids in named.values()):
@@ -31,7 +28,7 @@ def perform(run: Run) -> None:
     elif unseen := sorted({str(one) for ids in named.values() for one in ids or ()} - {*trace.users, *model.users}):
         run.note(f"Neither the model nor the trace knows {', '.join(unseen[:5])}: predicting with the shared weights.")
     for process in (name for name in PREDICTED if name in model.processes):
-        if ids := named["source" if process == "retweet" else "user"]:
+        if ids := named[given_end(process)]:
             with run.progress(f"Predicting {process}s"):
                 table = predict(
                     model,
@@ -47,4 +44,3 @@ def perform(run: Run) -> None:
             with pl.Config(tbl_hide_dataframe_shape=True, tbl_hide_column_data_types=True):
                 top = table.select(pl.exclude("^share_.*$")).sort("probability", descending=True).head(5)
                 run.say(f"Likeliest {process}s within {horizon:.6g} time units:\n{top}")
-    conclude(run)

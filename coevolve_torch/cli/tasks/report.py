@@ -6,8 +6,9 @@ import yaml
 
 from coevolve_torch.cli.inputs import given_model, trace_from
 from coevolve_torch.cli.run import FORMAT_VERSION, Run
+from coevolve_torch.cli.schema import names_trace
 from coevolve_torch.data.reading import read_trace
-from coevolve_torch.likelihood.building import load_model
+from coevolve_torch.models.additive.building import load_model
 from coevolve_torch.reporting.page import write_report
 from coevolve_torch.support.errors import CoevolveError, check_version
 from coevolve_torch.support.files import read_json
@@ -30,7 +31,7 @@ def perform(run: Run) -> None:
         raise CoevolveError(
             f"The run in {folder} has no model to report on. Fit its trace: coevolve fit data.events={folder}"
         )
-    if run.config["data"]["events"] is not None:
+    if names_trace(run.config):
         trace = trace_from(run.config["data"])
     else:
         trace = read_trace(folder) if (folder / "trace.json").is_file() else trace_from(data)

@@ -1,7 +1,7 @@
 """The log-likelihood of a trace under a given model."""
 
 from coevolve_torch.cli.inputs import given_model, note_strangers, read_input
-from coevolve_torch.cli.outputs import conclude, record_score, record_shares
+from coevolve_torch.cli.outputs import record_score, record_shares
 from coevolve_torch.cli.run import Run
 from coevolve_torch.support.errors import CoevolveError
 
@@ -23,4 +23,3 @@ def perform(run: Run) -> None:
             "Set model.background=auto, and give the parameters a column rho."
         )
     record_shares(run, model, trace)
-    conclude(run)

@@ -2,28 +2,29 @@
 
 from typing import Any
 
-from coevolve_torch.cli.inputs import describe, given_model, model_options
-from coevolve_torch.cli.outputs import conclude, record_score, record_trace
-from coevolve_torch.cli.run import Run
+from coevolve_torch.cli.inputs import chosen_columns, describe, given_model, model_keywords
+from coevolve_torch.cli.outputs import record_score, record_trace
+from coevolve_torch.cli.run import Run, Subject
+from coevolve_torch.cli.schema import names_trace
 from coevolve_torch.data.reading import read_trace
-from coevolve_torch.likelihood.building import draw_parameters, paper_model
-from coevolve_torch.likelihood.model import Model
-from coevolve_torch.reporting.findings import affordable_head
-from coevolve_torch.simulation.simulating import simulate
-from coevolve_torch.solvers.parameters import parameter_table
+from coevolve_torch.models.additive.building import draw_parameters, paper_model
+from coevolve_torch.models.additive.model import Model
+from coevolve_torch.models.additive.parameters import parameter_table
+from coevolve_torch.questions.diagnostics.overview import affordable_head
+from coevolve_torch.simulation.simulate import simulate
 from coevolve_torch.support.errors import CoevolveError
 
 _PAPER_EVENTS = 60_000
 
 
-def perform(run: Run) -> None:
+def perform(run: Run) -> Subject | None:
     config, data = run.config, run.config["data"]
-    if data["events"] is not None or data["dataset"] is not None:
+    if names_trace(config):
         raise CoevolveError("simulate starts at time 0, from data.edges. To continue a trace, use forecast.")
     cast = None
     if data["edges"] is not None or data["users"] is not None:
         reading = {key: data[key] for key in ("encoding", "decimal", "strict", "time_format", "time_zone")}
-        columns = {key: str(name) for key, name in data["columns"].items() if name is not None}
+        columns = chosen_columns(data)
         cast = read_trace([], data["edges"], data["users"], start=0, end=0, columns=columns, **reading)
     model = given_model(config) or drawn_model(config, None if cast is None else cast.ids)
     rules = {key: config["simulation"][key] for key in ("end", "max_events", "sparsity")}
@@ -41,7 +42,7 @@ def perform(run: Run) -> None:
     run.write("params", parameter_table(model))
     if len(affordable_head(trace, 10)) == len(trace):
         record_score(run, model, trace)
-    conclude(run, model, trace)
+    return Subject(model, trace)
 
 
 def drawn_model(config: dict[str, Any], ids: Any = None) -> Model:
@@ -52,9 +53,9 @@ def drawn_model(config: dict[str, Any], ids: Any = None) -> Model:
         )
     users = config["simulation"]["users"] if ids is None else len(ids)
     table = draw_parameters(users, seed=config["seed"], **config["simulation"]["weights"])
-    options = {
+    options: dict[str, Any] = {
         key: 1.0 if key.endswith("_decay") and value == "auto" else value
-        for key, value in model_options(config).items()
+        for key, value in model_keywords(config).items()
     }
     return paper_model(
         table if ids is None else table.with_columns(user=ids), time_unit=config["data"]["time_unit"], **options

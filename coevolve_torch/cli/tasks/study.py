@@ -1,24 +1,16 @@
 """One of the paper's studies."""
 
+from functools import partial
+
 from omegaconf import OmegaConf
 
-from coevolve_torch.cli.outputs import conclude
+from coevolve_torch.cli.inputs import read_input
 from coevolve_torch.cli.run import Run
-from coevolve_torch.cli.schema import group_options
-from coevolve_torch.cli.studies import coevolution, learning, structure
+from coevolve_torch.cli.schema import group_options, names_trace
+from coevolve_torch.reporting.style import drawing, save_png
+from coevolve_torch.studies.catalogue import STUDIES
+from coevolve_torch.studies.study import Study
 from coevolve_torch.support.errors import CoevolveError, check_choice
-
-STUDIES = {
-    "coevolution": coevolution.simulated,
-    "real_coevolution": coevolution.real,
-    "degrees": structure.degrees,
-    "diameter": structure.growth,
-    "clustering": structure.growth,
-    "snapshots": structure.snapshots,
-    "cascades": structure.cascade_shapes,
-    "recovery": learning.recovery,
-    "prediction": learning.prediction,
-}
 
 
 def perform(run: Run) -> None:
@@ -28,5 +20,14 @@ def perform(run: Run) -> None:
     smaller = study.pop("when_quick")
     if study["quick"]:
         study = run.config["study"] = OmegaConf.to_container(OmegaConf.merge(study, smaller))
-    STUDIES[study["name"]](run, study)
-    conclude(run)
+    config = run.config
+    reader = partial(read_input, run) if names_trace(config) else None
+    done = Study(study, config["seed"], config["device"], config["evaluation"], reader, run.progress, run.note)
+    STUDIES[study["name"]](done)
+    if done.drawn is not None:
+        with drawing():
+            save_png(done.drawn, run.path(f"{study['name']}.png"))
+            run.tensorboard.figure(study["name"], done.drawn)
+    for name, table in done.tables.items():
+        run.write(name, table)
+    run.metrics |= done.metrics

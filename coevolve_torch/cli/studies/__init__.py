@@ -1,1 +1,0 @@
-"""The studies of the paper. Each writes its figure, and its numbers as a table."""

@@ -1,0 +1,7 @@
+"""One module for each outside format, whose `FORMAT` recognises and reads it. It may use `data.tables` and the log.
+
+To register a format, name its module here. This file imports nothing, so the command can check a name at once.
+"""
+
+# Detection tries them in this order.
+FORMATS = ("jetstream", "twitter_v2", "twitter_v1", "authors", "interactions", "higgs", "table")

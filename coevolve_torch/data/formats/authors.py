@@ -1,0 +1,30 @@
+"""The output of the paper's C++ simulator."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from coevolve_torch.data.formats.format import EVENT_COLUMNS, TableFormat, coded_kinds, timed_log
+from coevolve_torch.data.kinds import FOLLOW, RETWEET, TWEET
+from coevolve_torch.data.log import Log
+from coevolve_torch.data.tables.cells import as_text
+from coevolve_torch.data.tables.sources import Reading
+from coevolve_torch.data.tables.table import Table, plain_name
+
+
+def _detect(table: Table, reading: Reading) -> bool:
+    if reading.columns or not {"type", "time", "src", "dst"} <= {plain_name(name) for name in table.frame.columns}:
+        return False
+    codes = as_text(table.named(["kind"], (), {"kind": "type"}), "kind").head(100).str.strip_chars()
+    return codes.str.contains("^[0-9]$").all()
+
+
+def _read(table: Table, reading: Reading) -> Log:
+    table = table.named(EVENT_COLUMNS, (), {"kind": "type", "user": "dst", "source": "src"})
+    # A post is a retweet unless user and source agree.
+    log = timed_log(table, reading, coded_kinds(table, "kind", {"0": RETWEET, "2": FOLLOW}).to_numpy())
+    own = (as_text(table, "user") == as_text(table, "source")).to_numpy() & (log.kind == RETWEET)
+    return replace(log, kind=np.where(own, np.int8(TWEET), log.kind))
+
+
+FORMAT = TableFormat(_detect, _read)

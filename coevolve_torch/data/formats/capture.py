@@ -1,0 +1,83 @@
+"""Captures, read a line at a time: what all formats of JSON lines share."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import polars as pl
+
+from coevolve_torch.data.formats.format import CaptureFormat, Record
+from coevolve_torch.data.log import Log, log_from_table
+from coevolve_torch.data.tables.json_lines import json_lines
+from coevolve_torch.data.tables.table import Table
+from coevolve_torch.data.tables.times import parse_times
+from coevolve_torch.data.tally import Tally
+from coevolve_torch.support.errors import CoevolveError
+
+_BROKEN = (ValueError, KeyError, TypeError, AttributeError, IndexError, RecursionError)
+_BATCH = 100_000
+
+
+def read_captures(paths: Sequence[Path], name: str, form: CaptureFormat, tally: Tally) -> Log:
+    """Read files of one format together, since a record may repeat or refer to one in another file."""
+    frame = pl.concat([_read_capture(path, number, name, form, tally) for number, path in enumerate(paths)])
+    # Of a record's repeats, keep the earliest that knows its source.
+    unique = frame.sort(pl.col("source").is_null(), "time", maintain_order=True)
+    unique = unique.unique("key", keep="first").sort("file", "line", "key")
+    tally.add("repeated_records", frame.height - unique.height)
+    known = unique.select(refers="key", found="source")
+    frame = unique.join(known, on="refers", how="left", maintain_order="left")
+    frame = frame.with_columns(source=pl.coalesce("source", "found"))
+
+    def place(rows: pl.DataFrame, row: int) -> str:
+        return f"{paths[rows['file'][row]]}, line {rows['line'][row]}"
+
+    lost = frame.filter(pl.col("source").is_null())
+    for what, kind in (("missing_originals", "retweet"), ("unfollows_of_no_link", "unfollow")):
+        rows = lost.filter(pl.col("kind") == kind)
+        tally.add(what, rows.height, partial(place, rows, 0))
+    frame = frame.drop_nulls("source")
+    table = Table(frame, str(paths[0]), verbatim=True)
+    return replace(log_from_table(table, parse_times(table)), place=partial(place, frame))
+
+
+def _read_capture(path: Path, file: int, name: str, form: CaptureFormat, tally: Tally) -> pl.DataFrame:
+    schema = {**dict.fromkeys(Record._fields, pl.String), "line": pl.Int64}
+    frames: list[pl.DataFrame] = []
+    batch: list[tuple[Any, ...]] = []
+    lines = broken = first_broken = 0
+    for number, line in json_lines(path):
+        lines += 1
+        try:
+            items = line if isinstance(line, list) else [line]
+            records = [(*record, number) for item in items for record in form.records(item)]
+        except _BROKEN:
+            broken, first_broken = broken + 1, first_broken or number
+            continue
+        tally.add("other_records", not records)
+        batch += records
+        if len(batch) >= _BATCH:
+            frames.append(pl.DataFrame(batch, schema=schema, orient="row"))
+            batch = []
+    frame = pl.concat([*frames, pl.DataFrame(batch, schema=schema, orient="row")])
+    frame = frame.with_columns(time=_capture_time(pl.col("time")), file=pl.lit(file))
+    undated = frame.filter(pl.col("time").is_null())["line"].unique().sort()
+    broken, first_broken = broken + len(undated), first_broken or (undated[0] if len(undated) else 0)
+    if broken > lines / 2:
+        raise CoevolveError(
+            f"{path}, line {first_broken}: {broken:,} of {lines:,} lines are not {name} records. Give one JSON record "
+            "to a line, with its author and time, or set data.format."
+        )
+    tally.add("broken_lines", broken, lambda: f"{path}, line {first_broken}")
+    return frame.drop_nulls("time")
+
+
+def _capture_time(text: pl.Expr) -> pl.Expr:
+    """Microseconds, RFC 3339, or Twitter's old spelling."""
+    micros = text.cast(pl.Int64, strict=False)
+    counted = pl.when(micros.is_between(0, 9 * 10**15)).then(micros * 1000).cast(pl.Datetime("ns", "UTC"))
+    patterns = ("%Y-%m-%dT%H:%M:%S%.f%#z", "%a %b %d %H:%M:%S %z %Y")
+    spelled = [text.str.to_datetime(p, time_unit="ns", time_zone="UTC", strict=False) for p in patterns]
+    return pl.coalesce(counted, *spelled)

@@ -1,0 +1,28 @@
+"""SNAP's Higgs activity list: two users, a time, and RT, MT or RE."""
+
+from dataclasses import replace
+
+import numpy as np
+import polars as pl
+
+from coevolve_torch.data.formats.format import EVENT_COLUMNS, TableFormat, coded_kinds, timed_log
+from coevolve_torch.data.kinds import RETWEET, TWEET
+from coevolve_torch.data.log import Log
+from coevolve_torch.data.tables.sources import Reading
+from coevolve_torch.data.tables.table import Table, by_position, match_columns
+
+
+def _detect(table: Table, reading: Reading) -> bool:
+    frame = table.frame
+    if frame.width != 4 or match_columns(frame.columns, EVENT_COLUMNS, reading.columns):
+        return False
+    return frame.to_series(3).cast(pl.String).head(20).is_in(["RT", "MT", "RE"]).any()
+
+
+def _read(table: Table, reading: Reading) -> Log:
+    table = by_position(table, ("user", "source", "time", "kind"))
+    log = timed_log(table, reading, coded_kinds(table, "kind", {"RT": RETWEET, "MT": TWEET, "RE": TWEET}).to_numpy())
+    return replace(log, source=np.where(log.kind == TWEET, log.user, log.source))
+
+
+FORMAT = TableFormat(_detect, _read)

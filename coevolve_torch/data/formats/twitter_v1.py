@@ -1,0 +1,20 @@
+"""Tweets from Twitter's API v1.1."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from coevolve_torch.data.formats.format import CaptureFormat, Record, as_id
+
+
+def _records(line: dict[str, Any]) -> Iterator[Record]:
+    def identity(holder: dict[str, Any]) -> str:
+        return as_id(holder.get("id_str") or holder["id"])
+
+    if line.keys() & {"delete", "limit", "scrub_geo", "status_withheld", "user_withheld", "warning", "disconnect"}:
+        return
+    user, original = identity(line["user"]), line.get("retweeted_status")
+    source = user if original is None else identity(original["user"]) if original.get("user") else None
+    yield Record(identity(line), as_id(line["created_at"]), "tweet" if original is None else "retweet", user, source)
+
+
+FORMAT = CaptureFormat(lambda line: isinstance(line.get("user"), dict), _records)

@@ -1,1 +1,0 @@
-"""Prediction, ranking, baselines, residuals and network statistics."""

@@ -1,0 +1,119 @@
+"""`fit`: from a trace and a table of terms to a fitted model."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any, Unpack
+
+import torch
+
+from coevolve_torch.data.trace import Trace
+from coevolve_torch.fitting.background import settle_background, unscored_kinds
+from coevolve_torch.fitting.checkpoints import Checkpoint
+from coevolve_torch.fitting.result import FitResult
+from coevolve_torch.fitting.settings import Settings, Step, parse_bytes
+from coevolve_torch.fitting.shards.splitting import Shards
+from coevolve_torch.fitting.solvers.adam import fit_with_adam
+from coevolve_torch.fitting.solvers.connections import refit_with_connections
+from coevolve_torch.fitting.solvers.kernel_search import KernelSearch, learned_kernels
+from coevolve_torch.fitting.solvers.process_fit import Outcome, ProcessFit
+from coevolve_torch.fitting.specification import specify
+from coevolve_torch.models.additive.options import (
+    ModelKeywords,
+)
+from coevolve_torch.models.additive.terms import Term
+from coevolve_torch.models.additive.weights import Network
+from coevolve_torch.support.devices import choose_device, determinism
+from coevolve_torch.support.errors import CoevolveError
+from coevolve_torch.support.files import PathLike
+
+
+class FitKeywords(ModelKeywords, total=False):
+    """The keywords of `fit`, for the functions that pass them on."""
+
+    solver: str
+    tol: float
+    max_steps: int | None
+    learning_rate: float
+    batches: int
+    validation: float | None
+    device: str | torch.device
+    precision: str
+    deterministic: bool
+    memory: int | str | None
+    checkpoint: PathLike | None
+    checkpoint_every: float
+    callback: Callable[[Step], Any] | None
+
+
+def fit(
+    trace: Trace,
+    model: str | Sequence[Term] = "rich",
+    *,
+    solver: str = "auto",
+    tol: float = 1e-5,
+    max_steps: int | None = None,
+    learning_rate: float = 0.05,
+    batches: int = 1,
+    validation: float | None = None,
+    device: str | torch.device = "auto",
+    precision: str = "float64",
+    deterministic: bool = False,
+    memory: int | str | None = None,
+    checkpoint: PathLike | None = None,
+    checkpoint_every: float = 60.0,
+    seed: int = 0,
+    callback: Callable[[Step], Any] | None = None,
+    **options: Unpack[ModelKeywords],
+) -> FitResult:
+    """Fit "rich", "paper" or a list of terms, to within `tol` nats per event of the optimum.
+
+    Other keywords are the model's options, such as `retweet_decay`, `prior` or `unfollow`. `learning_rate`,
+    `batches` and `validation` concern Adam. A `checkpoint` that exists is resumed. Inside a torch.distributed
+    process group the ranks share the work: each must call this with the same arguments.
+    """
+    history: list[Step] = []
+
+    def report(step: Step) -> None:
+        history.append(step)
+        if callback is not None:
+            callback(step)
+
+    settings = Settings(
+        solver, tol, max_steps, learning_rate, batches, validation, precision, seed, report, bool(callback)
+    )
+    budget, store = None if memory is None else parse_bytes(memory), Checkpoint(checkpoint, checkpoint_every)
+
+    wanted = specify(trace, model, options)  # options to terms
+    built = wanted.blank(trace, choose_device(device))
+    store.open(trace, wanted.identity(), [solver, precision, learning_rate, batches, validation, seed])
+    with determinism(deterministic), store.catching_signals(), torch.enable_grad():
+        shards = Shards(built, trace, budget)  # trace to plans
+        notes = settle_background(built, shards, wanted.background) + unscored_kinds(built, trace)
+        jobs = [ProcessFit(built, process, shards, wanted.prior, settings, store) for process in built.processes]
+        outcomes = {job.process: _fit_process(job, wanted.terms) for job in jobs}  # plans to designs, and solve
+        outcomes |= refit_with_connections(jobs, outcomes, wanted.terms, trace)
+        store.write()
+    if store.resumed:
+        notes.append(f"Resumed from {store.path}.")
+    return FitResult(built, trace, outcomes, notes, history)
+
+
+def _fit_process(job: ProcessFit, asked: Sequence[Term]) -> Outcome:
+    terms, solver = job.model.terms_of(job.process), job.settings.solver
+    if networks := [term.name for term in terms if isinstance(job.model.table_of(term), Network)]:
+        if solver in ("mm", "newton"):
+            raise CoevolveError(f"{networks[0]} is not linear in its features, so {solver} cannot fit it. Use auto.")
+        if any(term.is_connected and term.process == job.process for term in asked):
+            raise CoevolveError(
+                f"Pair and path weights are fitted by a concave solver, and {networks[0]} is not linear in its "
+                "features. Use non-negative features, or no connections."
+            )
+    if networks or solver == "adam":
+        return fit_with_adam(job)
+    search = KernelSearch(job)
+    if learned_kernels(job):
+        search.run()
+    design = job.design()
+    job.shards.release(job.process)  # the solver needs the design alone
+    outcome = job.adopt(*job.weights(design))
+    return replace(outcome, notes=search.notes, kernel_errors=search.errors)

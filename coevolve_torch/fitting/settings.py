@@ -1,0 +1,62 @@
+"""How to solve, where to compute, and what a solver reports as it goes."""
+
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from coevolve_torch.support.choices import PRECISIONS, SOLVERS
+from coevolve_torch.support.errors import CoevolveError, check_choice, check_number
+
+
+class Step(NamedTuple):
+    """Progress on one process. `stage` is prior, kernels, weights or connections; `gap` is per event, if known.
+
+    The concave solvers work out `log_likelihood` only for a fit with a callback.
+    """
+
+    process: str
+    stage: str
+    step: int
+    log_likelihood: float | None
+    gap: float | None
+
+
+@dataclass(frozen=True)
+class Settings:
+    solver: str
+    tol: float
+    max_steps: int | None
+    learning_rate: float
+    batches: int
+    validation: float | None
+    precision: str
+    seed: int
+    callback: Callable[[Step], Any] | None
+    watched: bool = True  # whether a step's log-likelihood is worth a pass over the events
+
+    def __post_init__(self) -> None:
+        check_choice("solver", self.solver, SOLVERS)
+        check_choice("precision", self.precision, PRECISIONS)
+        check_number("tol", self.tol)
+        check_number("learning_rate", self.learning_rate)
+        check_number("batches", self.batches, whole=True)
+        check_number("seed", self.seed, whole=True, zero=True)
+        if self.max_steps is not None:
+            check_number("max_steps", self.max_steps, whole=True)
+        if self.validation is not None:
+            check_number("validation", self.validation, zero=True)
+            if self.validation >= 1:
+                raise CoevolveError(f"validation is a share of the window, below 1, not {self.validation}.")
+
+    def report(self, step: Step) -> None:
+        if self.callback is not None:
+            self.callback(step)
+
+
+def parse_bytes(size: int | float | str) -> float:
+    """A number of bytes, or text such as 500MB or 4GB."""
+    if isinstance(size, str) and (found := re.fullmatch(r"(\d+\.?\d*) ?([KMGT]?)I?B?", size.upper())):
+        size = float(found[1]) * 1000 ** " KMGT".index(found[2] or " ")
+    check_number("memory", size, also="a size such as 4GB")
+    return float(size)

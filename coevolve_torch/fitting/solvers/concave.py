@@ -1,0 +1,154 @@
+"""Solvers of the concave problem. A step works on all blocks at once, and never waits for the device."""
+
+import torch
+from torch import Tensor
+
+from coevolve_torch.fitting.shards.ranks import total
+from coevolve_torch.fitting.solvers.problem import Point, Problem
+from coevolve_torch.fitting.solvers.sparse_matrix import times
+
+
+class MM:
+    """The paper's minorise-maximise iteration."""
+
+    name, max_steps, check_every = "mm", 100_000, 10
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        self.restore(self.initial())
+
+    def initial(self) -> dict[str, Tensor]:
+        return {"weights": self.problem.start()}
+
+    def restore(self, state: dict[str, Tensor]) -> None:
+        self.state, self._point = state, self.problem.evaluate(state["weights"])
+
+    def step(self, number: int) -> None:
+        self.restore({"weights": self.problem.mm_step(self._point.weights, self._point.pull)})
+
+    def point(self) -> Point:
+        return self._point
+
+    def gap(self) -> Tensor:
+        return self.problem.gap(self._point)
+
+
+class PairNewton(MM):
+    """For blocks of at most two weights.
+
+    At the optimum a block's weights account for all its N events: w₁ = N p / b₁ and w₂ = N (1 - p) / b₂. In p, an
+    event adds log|p + c| to the objective, for a constant c. Newton's method runs on p (1 - p) f'(p), which has no
+    pole at either end, inside a bracket that it bisects if a step would leave it.
+    """
+
+    name, max_steps, check_every = "newton", 100, 2
+
+    def __init__(self, problem: Problem) -> None:
+        scaled = [problem.inverse_mass * (problem.first == first) for first in (True, False)]
+        self.pseudo = [problem.by_block(problem.pseudo * (problem.first == first)) for first in (True, False)]
+        self.offsets = []
+        for shard, blocks in problem.passes():
+            one, other = (times(blocks, shard.count, part) for part in scaled)
+            self.offsets.append(problem.keep((other / (one - other)).nan_to_num_(nan=torch.inf)))
+        super().__init__(problem)
+
+    def initial(self) -> dict[str, Tensor]:
+        problem, ends = self.problem, self.pseudo[0].new_zeros(2, self.problem.size)
+        for shard, offsets in zip(problem.shards, self.offsets, strict=True):
+            offsets = offsets.to(problem.device)
+            ends[0] += problem.by_row_block(offsets.reciprocal(), shard.block_of_row)
+            ends[1] -= problem.by_row_block((-1 - offsets).reciprocal_(), shard.block_of_row)
+        total(ends)
+        at_zero, at_one = (ends[0] <= 0) & (self.pseudo[0] == 0), (ends[1] >= 0) & (self.pseudo[1] == 0)
+        low, high = (at_one & ~at_zero).double(), (~at_zero).double()
+        return {"share": (low + high) / 2, "low": low, "high": high}
+
+    def restore(self, state: dict[str, Tensor]) -> None:
+        problem, share = self.problem, state["share"]
+        sums = share.new_zeros(2, problem.size)
+        for shard, offsets in zip(problem.shards, self.offsets, strict=True):
+            block = shard.block_of_row.to(problem.device)
+            slope = share.index_select(0, block).add_(offsets.to(problem.device)).reciprocal_()
+            sums[0] += problem.by_row_block(slope, block)
+            sums[1] -= problem.by_row_block(slope.square_(), block)
+        self.state, (self.slope, self.bend) = state, total(sums)
+        if problem.prior is not None:
+            for pseudo, distance in zip(self.pseudo, (share, share - 1), strict=True):
+                pole = torch.where(pseudo > 0, 1 / distance, 0.0)
+                self.slope, self.bend = self.slope + pseudo * pole, self.bend - pseudo * pole.square()
+
+    def step(self, number: int) -> None:
+        share, rising = self.state["share"], self.slope > 0
+        low, high = torch.where(rising, share, self.state["low"]), torch.where(rising, self.state["high"], share)
+        width = share * (1 - share)
+        trial = share - width * self.slope / ((1 - 2 * share) * self.slope + width * self.bend)
+        trial = torch.where((trial >= low) & (trial <= high), trial, share - self.slope / self.bend)
+        inside = (trial >= low) & (trial <= high) & (trial > 0) & (trial < 1)
+        self.restore({"share": torch.where(inside, trial, (low + high) / 2), "low": low, "high": high})
+
+    def point(self) -> Point:
+        problem, share = self.problem, self.problem.spread(self.state["share"])
+        weights = torch.where(problem.first, share, 1 - share) * problem.spread(problem.events) * problem.inverse_mass
+        return problem.evaluate(weights)
+
+    def gap(self) -> Tensor:
+        """The problem's own bound, which here follows from the slope."""
+        share, events = self.state["share"], self.problem.events
+        excess = torch.maximum((1 - share) * self.slope, -share * self.slope).clamp(min=0)
+        return (events * (excess / events.clamp(min=1e-300)).log1p()).sum()
+
+
+class Newton(MM):
+    """For blocks of any size: a damped Newton step in relative changes of the weights, then an MM step.
+
+    Scaling by the weights keeps them positive, as in an interior-point method. Each block solves for its direction by
+    conjugate gradients, and keeps the step only if it gains; if not, its damping rises.
+    """
+
+    name, max_steps, check_every = "newton", 300, 2
+
+    def initial(self) -> dict[str, Tensor]:
+        problem, weights = self.problem, self.problem.start()
+        for _ in range(3):
+            weights = problem.mm_step(weights, problem.evaluate(weights).pull)
+        return {"weights": weights, "damping": weights.new_full((problem.size,), 0.03)}
+
+    def step(self, number: int) -> None:
+        problem, point, damping = self.problem, self._point, self.state["damping"]
+        weights = point.weights
+        slack = weights * (problem.mass - point.pull)
+        diagonal = torch.maximum(slack, problem.pseudo) + problem.spread(damping) * weights * point.pull
+        rounds = min(4 + 2 * number, 60, problem.vector.block_size + 2)
+        change = relative_change(problem, point, problem.pseudo - slack, diagonal, rounds)
+        trial = problem.evaluate(weights * (1 + change).clamp(min=0.05))
+        gained = trial.objective >= point.objective - 1e-14 * point.objective.abs()
+        kept = problem.spread(gained)
+        weights = problem.mm_step(torch.where(kept, trial.weights, weights), torch.where(kept, trial.pull, point.pull))
+        damping = torch.where(gained, damping / 5, (damping * 10).clamp(1e-4, 10)).clamp(min=1e-12)
+        # A weight that underflowed to 0 could never grow again.
+        self.restore({"weights": torch.maximum(weights, 1e-60 * problem.inverse_mass), "damping": damping})
+
+
+def relative_change(problem: Problem, point: Point, gradient: Tensor, diagonal: Tensor, rounds: int) -> Tensor:
+    """Solve (W H W + diagonal) x = gradient, where H is the curvature of the events and W holds the weights."""
+    weights = point.weights
+    if problem.is_small:
+        matrix = problem.dense_curvature(point) + torch.diag(diagonal)
+        scale = torch.where(matrix.diagonal() > 0, matrix.diagonal().rsqrt(), 0.0)
+        matrix = matrix * scale * scale[:, None] + torch.diag(1e-13 + (scale == 0).double())
+        return torch.linalg.solve_ex(matrix, gradient * scale).result * scale
+    inverse = (weights * problem.curvature(point, None) * weights + diagonal).reciprocal().nan_to_num(posinf=0.0)
+    change, residual, direction = torch.zeros_like(weights), gradient, gradient * inverse
+    size = problem.by_block(residual * direction)
+    for _ in range(rounds):
+        image = torch.addcmul(diagonal * direction, weights, problem.curvature(point, weights * direction))
+        length = problem.spread((size / problem.by_block(direction * image)).nan_to_num(0.0, 0.0, 0.0))
+        change, residual = torch.addcmul(change, length, direction), torch.addcmul(residual, length, image, value=-1)
+        steepest, before = residual * inverse, size
+        size = problem.by_block(residual * steepest)
+        direction = torch.addcmul(steepest, problem.spread((size / before).nan_to_num(0.0, 0.0, 0.0)), direction)
+    return change
+
+
+def choose_solver(problem: Problem, wanted: str) -> MM:
+    return (MM if wanted == "mm" else PairNewton if problem.vector.block_size <= 2 else Newton)(problem)

@@ -1,0 +1,134 @@
+"""Fitting one process at fixed kernels: the shared weights that centre the prior, then each user's own."""
+
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from coevolve_torch.fitting.checkpoints import Checkpoint
+from coevolve_torch.fitting.settings import Settings, Step
+from coevolve_torch.fitting.shards.splitting import Shards
+from coevolve_torch.fitting.solvers.concave import choose_solver
+from coevolve_torch.fitting.solvers.design import ProcessDesign, process_design
+from coevolve_torch.fitting.solvers.problem import Point, Prior, Problem
+from coevolve_torch.fitting.solvers.weight_vector import WeightVector
+from coevolve_torch.models.additive.model import Model
+from coevolve_torch.models.additive.weights import WeightTable
+
+_SHARED_TOLERANCE = 1e-11  # the shared weights define the objective, so they are found to nearly every digit
+
+
+class Solution(NamedTuple):
+    problem: Problem
+    point: Point
+    solver: str
+    steps: int
+    gap: float
+    converged: bool
+
+    @property
+    def weights(self) -> Tensor:
+        return self.problem.complete(self.point.weights)
+
+
+@dataclass
+class Outcome:
+    """How the fit of one process ended. `gap` is in nats, and None where the problem is not concave."""
+
+    solver: str
+    stop_reason: str
+    steps: int
+    gap: float | None
+    log_likelihood: float
+    impossible: int
+    prior: Prior | None
+    identified: Tensor | None = None
+    notes: list[str] = field(default_factory=list)
+    kernel_errors: dict[tuple[str, str], list[float]] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class ProcessFit:
+    """One process of a model, with all that its solvers need."""
+
+    model: Model
+    process: str
+    shards: Shards
+    prior: float
+    settings: Settings
+    checkpoint: Checkpoint
+
+    def quietly(self, tol: float) -> "ProcessFit":
+        """For inner solves, which report nothing, store nothing and use the fastest solver."""
+        settings = replace(self.settings, solver="auto", tol=tol, max_steps=None, callback=None, watched=False)
+        return replace(self, settings=settings, checkpoint=Checkpoint())
+
+    def vector(self, shared: bool = False) -> WeightVector:
+        return WeightVector(self.model, self.shards.whole, self.process, shared)
+
+    def design(self) -> ProcessDesign:
+        return process_design(self.model, self.process, self.shards, getattr(torch, self.settings.precision))
+
+    def solve(self, problem: Problem, stage: str) -> Solution:
+        settings, key = self.settings, f"{self.process}.{stage}"
+        solver, step = choose_solver(problem, settings.solver), 0
+        if saved := self.checkpoint.get(key, problem.device):
+            step = int(saved.pop("step"))
+            solver.restore(saved)
+        every = 1 if problem.device.type == "cpu" else solver.check_every
+        last, events = settings.max_steps or solver.max_steps, max(problem.count, 1)
+        tol = max(settings.tol, 1e-7) if settings.precision == "float32" else settings.tol
+        while True:
+            if step % every == 0 or step >= last:
+                gap = float(solver.gap())
+                self.checkpoint.put(key, {**solver.state, "step": torch.tensor(step)})
+                value = float(problem.log_likelihood(solver.point())) if settings.watched else None
+                settings.report(Step(self.process, stage, step, value, gap / events))
+                if not gap > tol * events or step >= last:
+                    return Solution(problem, solver.point(), solver.name, step, gap, gap <= tol * events)
+            solver.step(step)
+            step += 1
+
+    def shared(self, design: ProcessDesign) -> Solution:
+        """One weight for each column of each term, with one pseudo-event each to make it unique and positive."""
+        vector = self.vector(shared=True)
+        mass = vector.mass(design.masses)
+        flat = Prior((mass > 0).double(), torch.where(mass > 0, torch.inf, 0.0).double())
+        return self.quietly(_SHARED_TOLERANCE).solve(Problem(vector, design, self.shards, flat), "prior")
+
+    def centred_prior(self, shared: Solution | None) -> Prior | None:
+        if shared is None or not self.prior:
+            return None
+        mode = self.vector().join(shared.problem.vector.split(shared.weights))
+        return Prior(torch.full_like(mode, self.prior), mode)
+
+    def weights(self, design: ProcessDesign) -> tuple[Solution, Solution | None]:
+        """Each weight's own fit, and the shared one if there is a prior."""
+        shared = self.shared(design) if self.prior else None
+        problem = Problem(self.vector(), design, self.shards, self.centred_prior(shared))
+        return self.solve(problem, "weights"), shared
+
+    def start_from(self, shared: Solution) -> None:
+        """Give every user the shared weights."""
+        for term, centre in zip(shared.problem.vector.terms, shared.problem.vector.split(shared.weights), strict=True):
+            table = self.model.table_of(term)
+            table.assign(centre.expand(table.scale.shape) if isinstance(table, WeightTable) else centre)
+            if isinstance(table, WeightTable):
+                table.fallback.copy_(centre[0])
+
+    def adopt(self, solution: Solution, shared: Solution | None) -> Outcome:
+        """Put the weights into the model. Users whom it never saw get the shared ones, or the mean by mass."""
+        problem, vector, weights = solution.problem, solution.problem.vector, solution.weights
+        centres = shared.problem.vector.split(shared.weights) if shared else [None] * len(vector.terms)
+        parts = zip(vector.terms, vector.split(weights), vector.split(problem.data_mass), centres, strict=True)
+        for term, part, mass, centre in parts:
+            (table := self.model.table_of(term)).assign(part)
+            if isinstance(table, WeightTable):
+                mean = (part * mass).sum(0) / mass.sum(0).clamp(min=1e-300)
+                table.fallback.copy_(mean if centre is None else centre[0])
+        return Outcome(
+            *(solution.solver, "converged" if solution.converged else "max_steps", solution.steps, solution.gap),
+            *(float(problem.log_likelihood(solution.point)), problem.impossible_count, problem.prior),
+            identified=problem.data_mass > 0,
+        )

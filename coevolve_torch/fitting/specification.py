@@ -1,0 +1,47 @@
+"""The first step of a fit: from the user's options to terms, and to a blank model on the trace's users."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import torch
+
+from coevolve_torch.data.trace import Trace, check_trace
+from coevolve_torch.models.additive.building import blank_model
+from coevolve_torch.models.additive.model import Model
+from coevolve_torch.models.additive.options import ModelKeywords, build_terms, model_options
+from coevolve_torch.models.additive.terms import Term
+from coevolve_torch.support.errors import CoevolveError
+
+
+class Specification(NamedTuple):
+    """`terms` are as asked for, and `prior` is the prior's strength."""
+
+    name: str
+    terms: list[Term]
+    prior: float
+    background: bool | str
+
+    def blank(self, trace: Trace, device: torch.device) -> Model:
+        """All weights are 0, and no pair or path has its own yet."""
+        plain = [replace(term, per="source") if term.is_connected else term for term in self.terms]
+        return blank_model(self.name, plain, trace).to(device)
+
+    def identity(self) -> dict[str, Any]:
+        """What a checkpoint must agree on."""
+        return {"terms": [term.to_row() for term in self.terms], "prior": self.prior, "background": self.background}
+
+
+def specify(trace: Trace, model: str | Sequence[Term], keywords: ModelKeywords) -> Specification:
+    options = model_options(keywords)
+    check_trace(trace)
+    if not isinstance(model, str) and not (isinstance(model, Sequence) and all(isinstance(t, Term) for t in model)):
+        raise CoevolveError('model must be "rich", "paper" or a list of terms. To refit a Model, pass its terms.')
+    if trace.duration <= 0:
+        raise CoevolveError(
+            f"The window has no length: it starts and ends at {trace.start}. Set data.start and data.end around the "
+            "events, and check the time column."
+        )
+    prior = float(model == "rich") if options.prior is None else float(options.prior)
+    name = model if isinstance(model, str) else "custom"
+    return Specification(name, build_terms(model, options, trace), prior, options.background)

@@ -1,0 +1,32 @@
+"""`build_model`: a model at a sensible start, for a training loop of your own."""
+
+from collections.abc import Sequence
+from typing import Unpack
+
+import torch
+
+from coevolve_torch.data.trace import Trace
+from coevolve_torch.fitting.checkpoints import Checkpoint
+from coevolve_torch.fitting.settings import Settings
+from coevolve_torch.fitting.shards.splitting import Shards
+from coevolve_torch.fitting.solvers.connections import add_connections
+from coevolve_torch.fitting.solvers.process_fit import ProcessFit
+from coevolve_torch.fitting.specification import specify
+from coevolve_torch.models.additive.model import Model
+from coevolve_torch.models.additive.options import ModelKeywords
+from coevolve_torch.models.additive.terms import Term
+
+
+def build_model(trace: Trace, model: str | Sequence[Term] = "paper", **options: Unpack[ModelKeywords]) -> Model:
+    """An unfitted model on the trace's users, for a training loop of your own or for `set_weights`.
+
+    Each weight starts at its term's shared fit. Other keywords are the model's options.
+    """
+    wanted = specify(trace, model, options)
+    built = wanted.blank(trace, torch.device("cpu"))
+    settings, shards = Settings("auto", 1e-5, None, 1.0, 1, None, "float64", 0, None), Shards(built, trace)
+    for process in built.processes:
+        job = ProcessFit(built, process, shards, 0.0, settings, Checkpoint())
+        job.start_from(job.shared(job.design()))
+    add_connections(built, shards.whole, wanted.terms)
+    return built

@@ -1,1 +1,0 @@
-"""From a trace to intensities and masses: integer plans, then torch."""

@@ -1,1 +1,0 @@
-"""The table of terms: signals, kernels, weights, and their stored form."""

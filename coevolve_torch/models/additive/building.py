@@ -1,0 +1,117 @@
+"""Ways to get a Model without fitting: from a file, from a table of weights, or blank on a trace."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from fractions import Fraction
+from pathlib import Path
+from typing import Any, Unpack
+
+import numpy as np
+import polars as pl
+import torch
+from torch import nn
+
+from coevolve_torch.data.tables.side_tables import read_parameters
+from coevolve_torch.data.tables.sources import Reading
+from coevolve_torch.data.tables.times import parse_unit
+from coevolve_torch.data.trace import Trace
+from coevolve_torch.models.additive.features import choose_encoding, feature_slots
+from coevolve_torch.models.additive.model import Model
+from coevolve_torch.models.additive.options import ModelKeywords, build_terms, model_options
+from coevolve_torch.models.additive.terms import Term, term_from_row
+from coevolve_torch.models.additive.weights import Network
+from coevolve_torch.signals.kernels import is_learned
+from coevolve_torch.support.errors import CoevolveError, check_number
+from coevolve_torch.support.files import PathLike
+from coevolve_torch.support.tensor_files import restore, text_from_tensor
+
+
+def blank_model(name: str, terms: Sequence[Term], trace: Trace) -> Model:
+    """A model on the trace's users with all weights 0, and each automatic link chosen."""
+    descriptions, features, chosen = {}, {}, []
+    for term in terms:
+        if term.features:
+            descriptions[term.name] = {"encoding": (encoding := choose_encoding(term.features, trace))}
+            features[term.name] = torch.tensor(feature_slots(encoding, term.side, trace).lookup)
+            if term.link == "auto":
+                term = replace(term, link="exp" if (features[term.name] < 0).any() else "linear")
+        chosen.append(term)
+    model = Model(name, chosen, trace.ids, trace.unit, trace.duration or 1.0, descriptions)
+    for term in model.terms:
+        if isinstance(table := model.table_of(term), Network):
+            table.standardise(features[term.name])
+    return model
+
+
+def load_model(path: PathLike, *, modules: Mapping[str, nn.Module] | None = None) -> Model:
+    """Open a saved model, or the one in a run's folder.
+
+    A file holds no code. If the model had a kernel or network of your own, pass a fresh one in `modules`, under the
+    key "TERM.kernel" or "TERM.link".
+    """
+    path = Path(path).expanduser()
+    path = path / "model.safetensors" if path.is_dir() else path
+    tensors, description = restore(path, "model")
+    try:
+        terms = []
+        for row in description["terms"]:
+            for key in [key for key in ("kernel", "link") if row[key] == "custom"]:
+                if (wanted := f"{row['name']}.{key}") not in (modules or {}):
+                    raise CoevolveError(f"{path} needs your own module: load_model(path, modules={{{wanted!r}: ...}}).")
+                row[key] = (modules or {})[wanted]
+            terms.append(term_from_row(row["name"], row))
+        ids = pl.Series("user", text_from_tensor(tensors.pop("users")), dtype=pl.String)
+        unit = Fraction(description["time_unit"])
+        model = Model(description["name"], terms, ids, unit, description["duration"], description["tables"])
+        model.closed = description["closed"]
+        model.load_state_dict(tensors)
+    except (KeyError, TypeError, RuntimeError) as error:
+        cause = " ".join(str(error).split())[:200]
+        raise CoevolveError(f"{path} does not match its description ({cause}). Check modules, or fit again.") from None
+    return model
+
+
+def paper_model(params: Any, *, time_unit: str | float | None = None, **options: Unpack[ModelKeywords]) -> Model:
+    """The paper's model with given weights, and numbers for its decays.
+
+    `params` is a table (user, eta, beta, mu, alpha and perhaps rho), or a path to one. Unfollows add the columns
+    zeta and nu; joins epsilon and theta; leaves pi and psi. Other keywords are the model options of `fit`.
+    """
+    chosen = model_options(options)
+    if chosen.features or chosen.connections or chosen.rhythm or chosen.breaks:
+        raise CoevolveError(
+            "A table of parameters has one weight for each user and term. For features, connections or schedules, "
+            "fit a model and name it in model.path."
+        )
+    terms = build_terms("paper", chosen, None)
+    ids, weights = read_parameters(params, [term.name for term in terms if term.name != "rho"], ["rho"], Reading())
+    if chosen.background is False and weights.get("rho", np.zeros(1)).any():
+        raise CoevolveError("The parameters have a background rate rho, and background is false. Drop one of the two.")
+    model = Model("paper", [term for term in terms if term.name in weights], ids.alias("user"), parse_unit(time_unit))
+    model.closed = True
+    for term in model.terms:
+        if (kernel := model.kernel_of(term)) is not None and is_learned(kernel):
+            raise CoevolveError(f"Given weights need a given kernel. Set model.{term.process}_decay to a number.")
+        values = weights[term.name]
+        if term.per == "shared" and len(np.unique(values)) > 1:
+            raise CoevolveError(f"{term.name} is shared by all users. Give it one value in every row.")
+        model.set_weights(**{term.name: values[0] if term.per == "shared" or len(values) == 1 else values})
+    return model
+
+
+def draw_parameters(users: int = 400, *, seed: int = 0, **weights: float | Sequence[float]) -> pl.DataFrame:
+    """A table for `paper_model`. Each weight is a number, or a range (low, high) to draw from uniformly.
+
+    The defaults are the paper's: eta (0, 1.5), beta (0, 0.1), mu (0, 4e-4) and alpha (0, 0.1).
+    """
+    check_number("users", users, whole=True)
+    check_number("seed", seed, whole=True, zero=True)
+    if users > 100_000_000:
+        raise CoevolveError(f"A simulation has at most 100,000,000 users, not {users:,}. Ask for fewer.")
+    random, columns = np.random.default_rng(seed), {}
+    for name, given in ({"eta": (0, 1.5), "beta": (0, 0.1), "mu": (0, 4e-4), "alpha": (0, 0.1)} | weights).items():
+        bounds: list[Any] = list(given) if isinstance(given, list | tuple) and len(given) == 2 else [given, given]
+        for bound in bounds:
+            check_number(name, bound, zero=True, also="a range [low, high]")
+        columns[name] = random.uniform(min(bounds), max(bounds), users)
+    return pl.DataFrame({"user": pl.int_range(users, eager=True).cast(pl.String), **columns})

@@ -1,0 +1,45 @@
+"""The integral of a process's intensity: up to many times of the window, or for pairs over a time to come."""
+
+from fractions import Fraction
+
+import numpy as np
+import torch
+
+from coevolve_torch.models.additive.model import Model
+from coevolve_torch.signals.audiences.constant import Spans, span_lengths
+from coevolve_torch.signals.decayed_counts import DecayedCounts
+from coevolve_torch.signals.plan import Plan
+from coevolve_torch.signals.risk import Risk
+from coevolve_torch.signals.rows import Queries
+from coevolve_torch.signals.scan import integrated
+from coevolve_torch.support.arrays import Array
+from coevolve_torch.support.devices import on_device
+from coevolve_torch.support.segments import gather, segment_sum
+
+
+@torch.no_grad()
+def compensator(model: Model, plan: Plan, process: str, times: Array, users: Array | None = None) -> Array:
+    """From the window's start to each of the sorted times, over the plan's sources and the flagged users."""
+    risk, result = Risk(plan.trace, process, plan.sources, users), np.zeros(len(times))
+    for term in model.terms_of(process) if len(times) else ():
+        signal = model.weighted(plan, term)
+        result += term.audience.running_mass(plan.index, risk, term, signal.slots, signal.heights, signal.decays, times)
+    return result
+
+
+@torch.no_grad()
+def expected_events(model: Model, plan: Plan, process: str, pairs: Queries, horizon: float) -> Array:
+    """The integral of each pair's intensity over the horizon, if nothing else happens."""
+    trace, device, count = plan.trace, plan.device, len(pairs.user)
+    ahead = trace.head(len(trace), (trace.span[1], trace.span[1] + Fraction(horizon) * trace.unit))
+    expected, nobody = torch.zeros(count, dtype=torch.float64, device=device), np.zeros(1, np.int32)
+    for term in model.terms_of(process):
+        signal, row_plan = model.weighted(plan, term), plan.rows_at(term, pairs)
+        if (decays := signal.decays) is None:
+            rows, whole = row_plan(None), Spans(1, nobody, nobody, *np.array(ahead.bounds)[:, None])
+            integral = on_device(np.stack(span_lengths(whole, term.schedule, ahead), axis=1), device)
+        else:
+            rows = row_plan(DecayedCounts(decays))
+            integral = rows.values() * integrated(decays.new_full((1,), horizon), decays)
+        expected += segment_sum((integral * gather(signal.heights, rows.slot)).sum(1), rows.row, count)
+    return expected.cpu().numpy()

@@ -1,0 +1,154 @@
+"""A term: one row of a model's table."""
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, fields, is_dataclass
+from typing import Any
+
+from torch import nn
+
+from coevolve_torch.data.kinds import KINDS, PAIR_KINDS
+from coevolve_torch.signals.audiences import AUDIENCES
+from coevolve_torch.signals.audiences.audience import Audience
+from coevolve_torch.signals.kernels import TIMESCALES, Exponential, Kernel, Mixture, PowerLaw, spread
+from coevolve_torch.signals.schedules import Schedule
+from coevolve_torch.signals.signal import SIGNALS, Signal
+from coevolve_torch.support.choices import KERNELS, LINKS
+from coevolve_torch.support.errors import CoevolveError, check_choice, check_number
+
+
+@dataclass(frozen=True)
+class Term:
+    """Adds weight × signal to the intensity of one process.
+
+    The weight is `per` user, source, pair or path, or shared. With `features` it is a function of those columns,
+    through `link`: linear, exp, softplus or a torch module. `decay` is a number, a list of them, or "auto" to learn
+    it. `components` and `shares` shape a mixture, `exponent` a power law, and `threshold` the idleness signal.
+    """
+
+    name: str
+    process: str
+    signal: str | Signal = "baseline"
+    per: str = "user"
+    kernel: str | Kernel = "exponential"
+    decay: float | Sequence[float] | str = "auto"
+    components: int = 2
+    shares: Sequence[float] | None = None
+    exponent: float | None = None
+    features: Sequence[str] = ()
+    link: str | nn.Module = "auto"
+    schedule: Schedule | None = None
+    threshold: float = 1.0
+
+    def __post_init__(self) -> None:
+        if not re.fullmatch(r"[A-Za-z]\w*", str(self.name)) or hasattr(nn.ModuleDict(), self.name):
+            raise CoevolveError(f"A term cannot be named {self.name!r}. Use another word, of letters, digits and _.")
+        for key, kind in (("signal", Signal), ("schedule", Schedule)):
+            if isinstance(given := getattr(self, key), Mapping):
+                object.__setattr__(self, key, _from_mapping(kind, given, f"{self.name}.{key}"))
+        names = [self.features] if isinstance(self.features, str) else self.features
+        object.__setattr__(self, "features", tuple(map(str, names)))
+        self._check_values()
+        self._check_combination()
+
+    def _check_values(self) -> None:
+        check_choice(f"{self.name}.process", self.process, KINDS)
+        owners = {"join": ()}.get(self.process, ("user", "source", "pair", "path"))
+        check_choice(f"{self.name}.per", self.per, ("shared", *(owners if self.process in PAIR_KINDS else owners[:1])))
+        for key, kind, names in (("signal", Signal, SIGNALS), ("kernel", Kernel, KERNELS), ("link", nn.Module, LINKS)):
+            if not isinstance(getattr(self, key), kind):
+                check_choice(f"{self.name}.{key}", getattr(self, key), names)
+        for decay in self.fixed_decays or ():
+            check_number(f"The decay of {self.name}", decay, also="auto")
+        for number in (self.threshold, *(self.shares or ()), *([] if self.exponent is None else [self.exponent])):
+            check_number(f"A threshold, share or exponent of {self.name}", number)
+        check_number(f"{self.name}.components", self.components, whole=True)
+
+    def _check_combination(self) -> None:
+        several = len(self.fixed_decays or ()) > 1
+        faults = {
+            f"its signal serves only {', '.join(self.audience.processes)}": self.process not in self.audience.processes,
+            "only a signal heard by followers has paths": self.per == "path"
+            and not self.audience.offspring.to_followers,
+            "features need a weight per user or per source": self.features and self.per not in ("user", "source"),
+            "a network needs features": isinstance(self.link, nn.Module) and not self.features,
+            "only a baseline takes a schedule": self.schedule and not self.audience.is_constant,
+            "only leaving varies with age": self.schedule and self.schedule.ages and self.process != "leave",
+            "idleness needs one exponential": self.heard_by == "idle" and (self.kernel != "exponential" or several),
+            "a power law has one decay": self.kernel == "power_law" and several,
+            "it needs a decay for each share": self.shares and len(self.shares) != len(self.fixed_decays or ()),
+        }
+        for reason, found in faults.items():
+            if found:
+                raise CoevolveError(f"The term {self.name} cannot work: {reason}. Change or remove it.")
+
+    @property
+    def resolved_signal(self) -> Signal:
+        return SIGNALS[self.signal] if isinstance(self.signal, str) else self.signal
+
+    @property
+    def heard_by(self) -> str:
+        return self.resolved_signal.heard_by
+
+    @property
+    def audience(self) -> Audience:
+        return AUDIENCES[self.heard_by]
+
+    @property
+    def kinds(self) -> tuple[int, ...]:
+        """Codes of the kinds of event that can matter."""
+        counted = self.audience.audible(set(self.resolved_signal.counts), self.process)
+        return tuple(sorted(KINDS.index(kind) for kind in counted))
+
+    @property
+    def is_connected(self) -> bool:
+        """Whether single pairs or paths get weights of their own."""
+        return self.per in ("pair", "path")
+
+    @property
+    def side(self) -> str:
+        """Whose weight it is, where no pair or path has its own."""
+        return "source" if self.is_connected else self.per
+
+    @property
+    def fixed_decays(self) -> list[Any] | None:
+        if isinstance(self.decay, str):
+            return None if self.decay == "auto" else [self.decay]
+        return list(self.decay) if isinstance(self.decay, Sequence) else [self.decay]
+
+    def new_kernel(self, duration: float) -> Kernel | None:
+        """`duration` is the training window's length, from which free decays take their scale."""
+        if self.audience.is_constant:
+            return None
+        if isinstance(self.kernel, Kernel):
+            return self.kernel
+        fixed, guess = self.fixed_decays, 100 / duration
+        if self.kernel == "timescales":
+            return Exponential(fixed or [10**power / duration for power in range(TIMESCALES)], learned=False)
+        if self.kernel == "mixture":
+            decays = fixed or [guess]
+            return Mixture(decays if decays[1:] else spread(decays[0], self.components), not fixed, self.shares)
+        if self.kernel == "power_law":
+            return PowerLaw(fixed[0] if fixed else guess, not fixed, self.exponent)
+        return Exponential(fixed or [guess], not fixed)
+
+    def to_row(self) -> dict[str, Any]:
+        """Plain data, with "custom" in place of a torch module."""
+        row = {field.name: getattr(self, field.name) for field in fields(self)}
+        plain = {
+            key: asdict(value) for key, value in row.items() if is_dataclass(value) and not isinstance(value, type)
+        }
+        return row | plain | {key: "custom" for key, value in row.items() if isinstance(value, nn.Module)}
+
+
+def term_from_row(name: str, row: Mapping[str, Any]) -> Term:
+    return _from_mapping(Term, {**row, "name": name}, f"the term {name}")
+
+
+def _from_mapping(kind: Any, given: Mapping[str, Any], what: str) -> Any:
+    for key in given:
+        check_choice(f"A key of {what}", key, [field.name for field in fields(kind)])
+    try:
+        return kind(**given)
+    except TypeError as error:
+        raise CoevolveError(f"Cannot build {what}: {error}. Complete its row.") from None

@@ -1,0 +1,4 @@
+"""How much comes next: forecasts and scenarios.
+
+It may use `influence`, `simulation` and `fitting`.
+"""

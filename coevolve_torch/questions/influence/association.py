@@ -1,0 +1,37 @@
+"""Does exposure drive follows at all?"""
+
+from typing import NamedTuple
+
+import scipy.stats
+
+from coevolve_torch.data.trace import Trace
+from coevolve_torch.fitting.fit import fit
+from coevolve_torch.fitting.solvers.kernel_search import decay_grid
+from coevolve_torch.models.additive.terms import Term
+from coevolve_torch.support.choices import TRIGGERS
+from coevolve_torch.support.errors import check_choice
+
+
+class ExposureTest(NamedTuple):
+    statistic: float
+    p_value: float
+    alpha: float
+    decay: float
+
+
+def exposure_test(trace: Trace, *, trigger: str = "exposure", decay: float | None = None) -> ExposureTest:
+    """A likelihood-ratio test of α = 0 against one α shared by all users, each of whom keeps her own baseline.
+
+    α lies on the boundary, so the statistic is an even mixture of 0 and χ²₁. Without a `decay`, the best of a grid
+    is taken and the p-value is multiplied by the grid's size.
+    """
+    check_choice("trigger", trigger, TRIGGERS)
+    baseline = Term("mu", "follow")
+    null = fit(trace, [baseline])
+    grid = [decay] if decay is not None else decay_grid(trace.time, trace.duration).tolist()
+    fits = [fit(trace, [baseline, Term("alpha", "follow", trigger, "shared", decay=rate)], tol=1e-7) for rate in grid]
+    heights = [result.outcomes["follow"].log_likelihood for result in (null, *fits)]
+    best = max(range(len(grid)), key=lambda at: heights[at + 1])
+    statistic = max(0.0, 2 * (heights[best + 1] - heights[0]))
+    p_value = min(1.0, len(grid) * scipy.stats.chi2.sf(statistic, 1) / 2) if statistic > 1e-6 else 1.0
+    return ExposureTest(statistic, float(p_value), fits[best].model.weights()["alpha"].item(), grid[best])

@@ -1,0 +1,4 @@
+"""Who comes next: `evaluate` against the baselines, and `predict`.
+
+It may use `forecasting`, `fitting` and `models`.
+"""

@@ -1,0 +1,166 @@
+"""`evaluate`: fit on the first part of a trace, and rank the rest against the baselines."""
+
+import html
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, Unpack
+
+import polars as pl
+
+from coevolve_torch.data.stamps import plain_time
+from coevolve_torch.data.trace import Trace
+from coevolve_torch.fitting.fit import FitKeywords, fit
+from coevolve_torch.fitting.held_out import held_out_likelihood, split_trace
+from coevolve_torch.fitting.result import FitResult
+from coevolve_torch.models.additive.model import Model
+from coevolve_torch.models.additive.terms import Term
+from coevolve_torch.questions.prediction import baselines
+from coevolve_torch.questions.prediction.ranks import METRICS, Ranks, summarise
+from coevolve_torch.questions.prediction.tasks import (
+    RANKING_TASKS,
+    Task,
+    link_age,
+    make_task,
+    model_ranks,
+    network_ranks,
+    repeats,
+)
+from coevolve_torch.questions.prediction.weng import weng
+from coevolve_torch.support.errors import check_number
+
+
+@dataclass(frozen=True, repr=False)
+class Evaluation:
+    """`metrics[task][method]` holds average_rank, top1, hits10 and mrr, their "intervals", and "without_repeats".
+
+    `fit` is None if the model was given. `curve` has the model's scores against the number of training events.
+    """
+
+    model: Model
+    fit: FitResult | None
+    metrics: dict[str, Any]
+    curve: pl.DataFrame
+    notes: list[str]
+
+    def table(self) -> pl.DataFrame:
+        rows = [
+            {"task": task, "method": method, **{name: scores[name] for name in METRICS}}
+            | {f"{name}_without_repeats": scores["without_repeats"][name] for name in ("top1", "mrr")}
+            for task in RANKING_TASKS
+            for method, scores in self.metrics.get(task, {}).items()
+        ]
+        return pl.DataFrame(rows, infer_schema_length=None)
+
+    def __repr__(self) -> str:
+        lines = [
+            f"{'task':9}{'method':15}{'avg rank':>10}{'top-1':>8}{'hits@10':>8}{'MRR':>8}   without repeats: top-1, MRR"
+        ]
+        for task, method, rank, *rest in self.table().iter_rows():
+            if rank is not None:
+                cells = "".join("       -" if value is None else f"{value:8.3f}" for value in rest)
+                lines.append(f"{task:9}{method:15}{rank:10.1f}{cells}")
+        return "\n".join([*lines, f"test log-likelihood: {self.metrics['test_log_likelihood']:,.2f}", *self.notes])
+
+    def _repr_html_(self) -> str:
+        return f"<pre>{html.escape(repr(self))}</pre>"
+
+
+def evaluate(
+    trace: Trace,
+    model: str | Sequence[Term] | Model = "rich",
+    *,
+    split: float = 0.85,
+    baselines: bool = True,
+    network: bool = False,
+    max_test_events: int | None = None,
+    curve: int = 0,
+    seed: int = 0,
+    **fitting: Unpack[FitKeywords],
+) -> Evaluation:
+    """Rank the true source of each test follow, and the true user of each test retweet, among all candidates.
+
+    Other keywords go to `fit`; a fitted Model is used as it is. `max_test_events` samples each task's events, and
+    never its candidates. `curve` is the number of further fits, each on half as many training events. `network`
+    also ranks by a small network over the model's signals.
+    """
+    check_number("curve", curve, whole=True, zero=True)
+    if max_test_events is not None:
+        check_number("max_test_events", max_test_events, whole=True)
+    trace = model.align(trace) if isinstance(model, Model) else trace
+    training, test = split_trace(trace, split)
+    if isinstance(model, Model):
+        fitted, result = model, None
+    else:
+        result = fit(training, model, seed=seed, **fitting)
+        fitted = result.model
+    events = slice(len(training), len(trace))
+    tasks = {
+        name: make_task(trace, p, events, max_test_events, seed)
+        for name, p in RANKING_TASKS.items()
+        if p in fitted.processes
+    }
+    ranks, likelihood = _test(fitted, test, tasks)
+    metrics: dict[str, Any] = {"cut": plain_time(test.span[0]), "training_events": len(training) - training.history}
+    metrics |= {"test_events": test.event_counts(), **likelihood}
+    notes = (
+        [] if result else ["The model was not refitted. If it was fitted on the test events, these scores flatter it."]
+    )
+    for name, task in tasks.items():
+        others = _baselines(trace, training, task, fitted) if baselines else {}
+        methods: dict[str, Callable[[], Ranks]] = {"coevolve": partial(ranks.__getitem__, name), **others}
+        if network and name != "unfollow":
+            methods["network"] = partial(network_ranks, fitted, trace, len(training), task, seed)
+        fresh, metrics[name] = ~repeats(trace, task), {}
+        for method, rank in methods.items():
+            values = (rank() if len(task.event) else ranks[name]).metrics()
+            metrics[name][method] = summarise(values, seed) | {"without_repeats": summarise(values[:, fresh], seed)}
+        if len(task.event) < task.total:
+            notes.append(f"The {name} task ranks a sample of {len(task.event):,} of its {task.total:,} test events.")
+        if not task.total:
+            notes.append(f"The test part has no {task.process}s, so the {name} task has no scores.")
+    if likelihood["impossible_test_events"]:
+        notes.append(
+            f"{likelihood['impossible_test_events']:,} test events have intensity 0, so the test log-likelihood is "
+            "-inf. Set model.prior=1 and model.background=true."
+        )
+    points = [_point(metrics["training_events"], ranks, likelihood)]
+    quiet: FitKeywords = {**fitting, "callback": None, "checkpoint": None}
+    for halvings in range(1, curve + 1):
+        cut = trace.stamps.exact(training.history + (metrics["training_events"] >> halvings))
+        if cut > trace.span[0] and not isinstance(model, Model):
+            shorter = trace.before(cut)
+            scores = _test(fit(shorter, model, seed=seed, **quiet).model, test, tasks)
+            points.insert(0, _point(len(shorter) - shorter.history, *scores))
+    return Evaluation(fitted, result, metrics, pl.DataFrame(points), notes)
+
+
+def _test(model: Model, test: Trace, tasks: dict[str, Task]) -> tuple[dict[str, Ranks], dict[str, Any]]:
+    plan = model.plan(test)
+    return {name: model_ranks(model, plan, task) for name, task in tasks.items()}, held_out_likelihood(model, test)
+
+
+def _point(events: int, ranks: dict[str, Ranks], likelihood: dict[str, Any]) -> dict[str, Any]:
+    point = {"training_events": events, "test_log_likelihood": likelihood["test_log_likelihood"]}
+    for name, found in ranks.items():
+        if len(found.above):
+            point |= {f"{name}_{metric}": value for metric, value in zip(METRICS, found.metrics().mean(1), strict=True)}
+    return point
+
+
+def _baselines(trace: Trace, training: Trace, task: Task, model: Model) -> dict[str, Callable[[], Ranks]]:
+    asked, truth = task.asked, task.truth
+    if task.process == "follow":
+        return {
+            "trf": lambda: baselines.trf(trace, asked, truth),
+            "weng": lambda: weng(trace, training, asked, truth),
+            "recency": lambda: baselines.link_recency(trace, asked, truth),
+        }
+    if task.process == "retweet":
+        decay = model.decays.get("retweet", "auto")
+        return {
+            "static_hawkes": lambda: baselines.static_hawkes(trace, training, asked, truth, decay, model.device),
+            "pair_count": lambda: baselines.pair_count(trace, asked, truth),
+            "recency": lambda: baselines.activity_recency(trace, asked, truth),
+        }
+    return {"link_age": lambda: link_age(trace, training, task)}

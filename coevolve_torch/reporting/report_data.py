@@ -1,0 +1,91 @@
+"""What a report shows, gathered from a run's folder, its model and its trace."""
+
+import copy
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import polars as pl
+import torch
+
+from coevolve_torch.data.tables.cells import unescape_formulas
+from coevolve_torch.data.trace import Trace
+from coevolve_torch.models.additive.model import Model
+from coevolve_torch.questions.diagnostics.overview import affordable_head
+from coevolve_torch.questions.diagnostics.residuals import Residuals, check_residuals
+from coevolve_torch.questions.diagnostics.shares import explain
+from coevolve_torch.questions.structure.cascades import cascades
+from coevolve_torch.simulation.simulate import resimulate
+from coevolve_torch.support.errors import CoevolveError
+from coevolve_torch.support.files import read_json
+
+_TEXT_COLUMNS = ("user", "source", "via", "term", "column")
+
+
+class ReportData:
+    """Checks run on `sample`, which is the whole trace unless that is long."""
+
+    def __init__(self, folder: Path, model: Model, trace: Trace) -> None:
+        self.folder, self.metrics = folder, read_json(folder / "metrics.json")
+        self.model = model if model.device.type == "cpu" else copy.deepcopy(model).cpu()
+        self.trace = self.model.align(trace)
+        self.sample = affordable_head(self.trace)
+
+    def table(self, name: str, rows: Any = True) -> pl.DataFrame | None:
+        """A table that the run wrote, or just its rows that meet a condition."""
+        files, path = self.metrics.get("files", ()), self.folder / f"{name}.csv"
+        if f"{name}.parquet" in files and path.with_suffix(".parquet").is_file():
+            return pl.scan_parquet(path.with_suffix(".parquet"), glob=False).filter(rows).collect()
+        if path.name not in files or not path.is_file():
+            return None
+        cells = pl.scan_csv(path, infer_schema=False, glob=False).filter(rows).collect()
+        words = (*_TEXT_COLUMNS, "process", "stage", "parameter", "task", "method")
+        return pl.DataFrame(
+            [unescape_formulas(c) if c.name in words else c.cast(pl.Float64, strict=False) for c in cells]
+        )
+
+    @cached_property
+    def shares(self) -> pl.DataFrame:
+        return explain(self.model, self.sample).terms
+
+    @cached_property
+    def residuals(self) -> Residuals:
+        return check_residuals(self.model, self.sample)
+
+    @cached_property
+    def traces(self) -> dict[str, Trace]:
+        """The sample, and the model's own version of it where one can be simulated."""
+        if self.metrics["task"] == "simulate":
+            return {"simulated": self.sample}
+        try:
+            return {
+                "observed": self.sample,
+                "simulated": resimulate(self.model, self.sample, max_events=3 * len(self.sample) + 1000),
+            }
+        except CoevolveError:
+            return {"observed": self.sample}
+
+    @cached_property
+    def cascades(self) -> dict[str, pl.DataFrame]:
+        return {
+            name: cascades(trace, self.model if name == "observed" else None).table
+            for name, trace in self.traces.items()
+        }
+
+    @cached_property
+    @torch.no_grad()
+    def influence(self) -> pl.DataFrame:
+        """The sources with most retweets and follows beyond what the baselines explain."""
+        plan, columns = self.model.plan(self.sample), {}
+        for process in ("retweet", "follow"):
+            columns[process] = np.zeros(len(plan.trace.ids))
+            if process in self.model.processes:
+                parts = self.model.scaled_rates(plan, process, pairs := plan.queries(process))[0]
+                rate = torch.stack(list(parts.values())).sum(0)
+                driven = rate - sum(parts[t.name] for t in self.model.terms_of(process) if t.audience.is_constant)
+                columns[process] += np.bincount(
+                    pairs.source, (driven / rate).nan_to_num(0).numpy(), len(plan.trace.ids)
+                )
+        table, total = pl.DataFrame({"source": plan.trace.ids, **columns}), pl.col("retweet") + pl.col("follow")
+        return table.filter(total >= 0.5).sort(total, descending=True, maintain_order=True).head(3)

@@ -1,0 +1,134 @@
+"""A model set on a trace's users and past, from which any number of futures can be run."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import polars as pl
+
+from coevolve_torch.data.kinds import JOIN, LEAVE, UNFOLLOW
+from coevolve_torch.data.trace import Trace, locate_ids
+from coevolve_torch.models.interface import Simulating
+from coevolve_torch.simulation import loop
+from coevolve_torch.simulation.channels import build_channels
+from coevolve_torch.simulation.graph import new_graph, with_room
+from coevolve_torch.simulation.heap import CHAIN
+from coevolve_torch.simulation.loop import QUIET_CUT, QUIET_LINK, Events
+from coevolve_torch.simulation.offspring import PRESENT, PROGRESS, WAITING, People
+from coevolve_torch.support.arrays import Array, doubled, group_by
+from coevolve_torch.support.errors import CoevolveError, check_number
+
+_TYPES = (np.float64, np.int8, np.int32, np.int32, np.int32)
+_MAX_CHAINS, _MAX_REJECTIONS = 1 << 25, 100_000_000
+_REASONS = {loop.END: "end", loop.SPARSITY: "sparsity", loop.NO_NEWCOMERS: "newcomers"}
+
+
+class Future(NamedTuple):
+    """New events, the time up to which they are complete, why the run stopped, and who never arrived."""
+
+    events: Events
+    until: float
+    reason: str
+    absent: Array
+
+
+def events_of(*columns: Any) -> Events:
+    """From times, kinds, users and sources, which broadcast."""
+    return Events(*(np.array(c, kind) for c, kind in zip(np.broadcast_arrays(*columns, -1), _TYPES, strict=True)))
+
+
+class Simulator:
+    """The future starts at the end of `past`, and lasts for `length` in the model's time unit.
+
+    `cues` are given events of that future. `newcomers` is how many new users may join, or which of the users do.
+    """
+
+    def __init__(
+        self,
+        model: Simulating,
+        past: Trace,
+        length: float,
+        newcomers: int | Sequence[Any] | None = None,
+        cues: Events | None = None,
+        gain: Array | None = None,
+    ) -> None:
+        self.known = len(past.ids)
+        self.trace, self.newcomers = _with_newcomers(model, past, newcomers)
+        trace, users = self.trace, len(self.trace.ids)
+        self.begin, self.end = trace.bounds[1], trace.bounds[1] + length
+        gain = None if gain is None else np.concatenate([gain, np.ones(users - len(gain))])
+        self.channels, self.summed = build_channels(model, trace, self.begin, self.end, gain)
+        parts = [
+            events_of(-np.inf, QUIET_LINK, *trace.edges[group_by(trace.edges[:, 1], users)[0]].T),
+            events_of(trace.time, trace.kind, trace.user, trace.source),
+        ]
+        self.script = Events(*map(np.concatenate, zip(*parts, *([] if cues is None else [cues]), strict=True)))
+        kinds = np.concatenate([np.flatnonzero(np.bincount(self.script.kind)), self.channels.rows["process"]])
+        self.churn = (
+            len(self.newcomers) + len(trace.awaited) > 0 or np.isin(kinds, (UNFOLLOW, JOIN, LEAVE, QUIET_CUT)).any()
+        )
+        self.followers = np.bincount(trace.spells.source if len(trace) else trace.edges[:, 1], minlength=users)
+
+    def run(
+        self,
+        seed: Any,
+        max_events: int,
+        max_links: int | None = None,
+        progress: Callable[[int, float], Any] | None = None,
+    ) -> Future:
+        channels, users, random = self.channels, len(self.trace.ids), np.random.default_rng(seed)
+        status = np.full(users, PRESENT, np.int8)
+        status[self.newcomers] = status[self.trace.awaited] = WAITING
+        idle = np.zeros((users, int(channels.rows["shortfall"].sum())))
+        people = People(status, np.full(users, -np.inf), np.full(users, -np.inf), idle, self.newcomers)
+        graph, heap = new_graph(self.followers, self.summed), np.empty(4096 + 4 * len(channels.rows), CHAIN)
+        out, state = Events(*(np.empty(min(1 << 14, max_events), kind) for kind in _TYPES)), np.zeros(1, PROGRESS)
+        now = state[0]
+        now["now"], now["begin"], now["end"] = self.begin, self.begin, self.end
+        now["churn"], now["max_links"] = self.churn, users**2 + 1 if max_links is None else max_links
+        loop.start_baselines(channels, graph, heap, state, random)
+        reason = None
+        while reason is None:
+            code = loop.run(
+                channels, graph, people, heap, state, random, self.script, out, min(len(out.time), max_events)
+            )
+            stops = {
+                "max_events": now["events"] >= max_events,
+                "explosion": now["chains"] >= _MAX_CHAINS - 4 * len(channels.rows),
+                "stalled": now["rejections"] > _MAX_REJECTIONS,
+            }
+            reason = _REASONS.get(code) or next((name for name, reached in stops.items() if reached), None)
+            if reason is None:
+                graph = with_room(graph)
+                heap = doubled(heap) if now["chains"] + 2 * len(channels.rows) + 2 > len(heap) else heap
+                out = Events(*map(doubled, out)) if now["events"] == len(out.time) else out
+            if progress is not None:
+                progress(int(now["events"]), float(now["now"] - self.begin))
+        if reason == "end" and self.end == np.inf:
+            reason = "silence"
+        until = max(self.end, now["now"]) if reason == "end" else now["now"]
+        events = Events(*(column[: now["events"]] for column in out))
+        return Future(events, float(until), reason, self.newcomers[now["arrivals"] :])
+
+
+def _with_newcomers(model: Simulating, past: Trace, newcomers: int | Sequence[Any] | None) -> tuple[Trace, Array]:
+    if "join" not in model.processes:
+        if newcomers:
+            raise CoevolveError("Newcomers need a model of joins. Set model.join=true, or leave them out.")
+        return past, np.empty(0, np.int32)
+    if isinstance(newcomers, Sequence):
+        chosen = past.positions(dict.fromkeys(newcomers))
+        if np.isin(chosen, np.concatenate([past.edges.ravel(), past.user, past.source])).any():
+            raise CoevolveError("A newcomer has a link or an event already. Name only users who have neither.")
+        return past, chosen
+    if any(signal.slots.has_features for signal in model.excitations(past)):
+        raise CoevolveError("New users have no features. List them in the users table, and name them in newcomers.")
+    count = max(len(past.ids), 100) if newcomers is None else newcomers
+    check_number("newcomers", count, whole=True, also="a list of ids")
+    names = "new" + pl.int_range(count, eager=True).cast(pl.String)
+    while (locate_ids(names, past.ids) >= 0).any():
+        names = "new" + names
+    return replace(past, ids=pl.concat([past.ids, names.alias("user")])), np.arange(count, dtype=np.int32) + len(
+        past.ids
+    )

@@ -1,1 +1,0 @@
-"""Fitting: convex solvers, decay search, Adam, uncertainty, shards and checkpoints."""

@@ -1,0 +1,15 @@
+"""The studies by name."""
+
+from coevolve_torch.studies import coevolution, learning, structure
+
+STUDIES = {
+    "coevolution": coevolution.simulated,
+    "real_coevolution": coevolution.real,
+    "degrees": structure.degrees,
+    "diameter": structure.growth,
+    "clustering": structure.growth,
+    "snapshots": structure.snapshots,
+    "cascades": structure.cascade_shapes,
+    "recovery": learning.recovery,
+    "prediction": learning.prediction,
+}

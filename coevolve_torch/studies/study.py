@@ -1,0 +1,49 @@
+"""What a study is given, and what it leaves."""
+
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
+from dataclasses import dataclass, field
+from typing import Any
+
+import polars as pl
+from matplotlib.figure import Figure
+
+from coevolve_torch.data.trace import Trace
+from coevolve_torch.models.additive.building import draw_parameters, paper_model
+from coevolve_torch.models.additive.model import Model
+from coevolve_torch.reporting.style import drawing, panels
+
+
+@dataclass
+class Study:
+    """`settings` are the study's own keys, which `study[key]` reads. `read_trace` is None if no trace was named."""
+
+    settings: dict[str, Any]
+    seed: int
+    device: str
+    evaluation: dict[str, Any]
+    read_trace: Callable[[], Trace] | None
+    progress: Callable[[str, int], AbstractContextManager[Any]]  # from a label and a total to a bar with `update`
+    note: Callable[[str], Any]
+    tables: dict[str, pl.DataFrame] = field(default_factory=dict)
+    metrics: dict[str, Any] = field(default_factory=dict)
+    drawn: Figure | None = None
+
+    def __getitem__(self, key: str) -> Any:
+        return self.settings[key]
+
+    def write(self, name: str, table: pl.DataFrame) -> None:
+        self.tables[name] = table
+
+    @contextmanager
+    def figure(self, rows: int, columns: int, size: tuple[float, float] = (4.2, 3.2)) -> Iterator[Any]:
+        """Yield the grid of axes of the study's figure."""
+        with drawing():
+            self.drawn, axes = panels(rows, columns, size)
+            yield axes
+
+
+def synthetic(study: Study, seed: int, trigger: str = "own", **changes: float) -> Model:
+    """The paper's synthetic runs have decays of 1, and follows driven by a user's own retweets."""
+    table = draw_parameters(study["users"], seed=seed, **(study["weights"] | changes))
+    return paper_model(table, retweet_decay=1.0, follow_decay=1.0, trigger=trigger)

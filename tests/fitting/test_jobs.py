@@ -1,0 +1,127 @@
+"""Devices, memory budgets, ranks and checkpoints."""
+
+import json
+import os
+import signal
+import subprocess
+import sys
+import time
+
+import numpy as np
+import pytest
+import torch
+from helpers import ROOT, paper, python
+
+import coevolve_torch as ct
+from coevolve_torch.fitting.shards.splitting import Shards, balanced_parts
+
+KNOWN = {"retweet_decay": 1.0, "follow_decay": 1.0}
+LOOPBACK = os.environ | {"GLOO_SOCKET_IFNAME": "lo"}
+needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="there is no CUDA device")
+
+
+def start(*arguments, **environment):
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+    return subprocess.Popen([sys.executable, *map(str, arguments)], text=True, env=LOOPBACK | environment, **pipes)
+
+
+@pytest.mark.parametrize("device", ["mock", pytest.param("cuda", marks=needs_cuda)])
+def test_a_device_agrees_with_the_cpu_and_steps_never_wait(device):
+    done = python(ROOT / "tests/on_device.py", device)
+    assert done.stdout.strip() == "agreed", done.stderr[-3000:]
+
+
+@pytest.mark.parametrize(
+    ("model", "options"),
+    [("rich", {}), ("paper", {"prior": 1}), ("paper", {"solver": "adam", "max_steps": 5, "prior": 1, **KNOWN})],
+)
+def test_a_memory_budget_changes_no_result(small, model, options):
+    trace, budget = small[1], "3MB" if model == "rich" else "300KB"
+    whole, streamed = (ct.fit(trace, model, memory=memory, **options) for memory in (None, budget))
+    assert len(list(Shards(whole.model, trace, 3e6 if model == "rich" else 3e5).plans())) > 1
+    assert streamed.log_likelihood == pytest.approx(whole.log_likelihood, rel=1e-9)
+
+
+def test_sources_are_balanced_by_work():
+    work = np.random.default_rng(0).pareto(1.5, 10_000) + 1
+    load = np.bincount(balanced_parts(work, 7), work)
+    assert load.max() < 1.02 * load.mean()
+
+
+def test_ranks_give_the_single_process_result(tmp_path):
+    expected = json.loads(python(ROOT / "tests/on_ranks.py", 0, 1).stdout)
+    for ranks in (2, 3):
+        jobs = [start(ROOT / "tests/on_ranks.py", rank, ranks, tmp_path / f"meet{ranks}") for rank in range(ranks)]
+        for job in jobs:
+            output, errors = job.communicate(timeout=400)
+            assert job.returncode == 0, errors[-2000:]
+            assert json.loads(output) == pytest.approx(expected, rel=1e-9)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"model": "paper"},
+        {"model": "rich"},
+        {"model": "paper", "solver": "adam", "batches": 2, "max_steps": 80, **KNOWN},
+    ],
+)
+def test_an_interrupted_fit_resumes_exactly(small, options, tmp_path):
+    history, again = [], []
+    whole = ct.fit(small[1], callback=history.append, **options)
+
+    def interrupt(step):
+        if step == history[len(history) // 2]:
+            os.kill(os.getpid(), signal.SIGTERM)
+
+    with pytest.raises(KeyboardInterrupt):
+        ct.fit(small[1], checkpoint=tmp_path / "saved", callback=interrupt, **options)
+    resumed = ct.fit(small[1], checkpoint=tmp_path / "saved", callback=again.append, **options)
+    assert resumed.log_likelihood == whole.log_likelihood and "Resumed" in resumed.notes[0]
+    assert options == {"model": "paper"} or len(again) < len(history)
+
+
+def test_a_checkpoint_of_other_data_or_another_model_is_refused(small, tmp_path):
+    ct.fit(small[1], "paper", checkpoint=tmp_path / "saved", **KNOWN)
+    with pytest.raises(ct.CoevolveError, match="other data"):
+        ct.fit(small[1].window(end=50), "paper", checkpoint=tmp_path / "saved", **KNOWN)
+    with pytest.raises(ct.CoevolveError, match="another model"):
+        ct.fit(small[1], "paper", checkpoint=tmp_path / "saved", prior=1, **KNOWN)
+
+
+def test_a_killed_rank_ends_the_job_and_it_resumes_where_a_whole_one_ends(tmp_path):
+    trace, out = ct.simulate(paper(30), end=20), tmp_path / "run"
+    ct.write_trace(trace, tmp_path / "trace")
+    words = [
+        "-m",
+        "coevolve_torch",
+        "fit",
+        f"data.events={tmp_path / 'trace'}",
+        f"out={out}",
+        "solver=mm",
+        "report=false",
+    ]
+    words += ["model.prior=0", "solver.tol=1e-15", "solver.max_steps=300", "solver.checkpoint_every=0"]
+
+    def ranks(meeting, *more):
+        return [
+            start(*words, f"init_method=file://{tmp_path / meeting}", *more, RANK=str(rank), WORLD_SIZE="2")
+            for rank in range(2)
+        ]
+
+    leader, other = ranks("first")
+    while not (out / "checkpoint.safetensors").exists():
+        assert leader.poll() is None, leader.stderr.read()
+        time.sleep(0.01)
+    other.kill()
+    errors = leader.communicate(timeout=200)[1]
+    assert (
+        other.wait() == -signal.SIGKILL
+        and leader.returncode == 1
+        and "resume=true" in errors
+        and "Traceback" not in errors
+    )
+    outputs = [job.communicate(timeout=400) for job in ranks("second", "resume=true")]
+    assert "Resumed" in outputs[0][0] and not outputs[1][0], outputs
+    expected = ct.fit(trace, solver="mm", prior=0, tol=1e-15, max_steps=300).log_likelihood
+    assert json.loads((out / "metrics.json").read_text())["log_likelihood"] == pytest.approx(expected, rel=1e-9)

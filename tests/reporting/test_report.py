@@ -1,0 +1,104 @@
+"""The report, in a browser; and the figures from Python."""
+
+import base64
+import re
+import shutil
+from pathlib import Path
+
+import polars as pl
+import pytest
+from command import PAPER, coevolve, run
+from matplotlib.figure import Figure
+from playwright.sync_api import sync_playwright
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+import coevolve_torch as ct
+
+
+@pytest.fixture(scope="module")
+def browser():
+    with sync_playwright() as playwright:
+        installed = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
+        if installed is None and not Path(playwright.chromium.executable_path).exists():
+            pytest.skip("there is no Chromium; scripts/test installs one where it can")
+        yield playwright.chromium.launch(executable_path=installed)
+
+
+@pytest.fixture(autouse=True)
+def inside(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def opened(browser, path, width):
+    """The page's text and its figures' text, having checked that all is drawn with no error and no request."""
+    page, trouble, address = (
+        browser.new_page(viewport={"width": width, "height": 800}),
+        [],
+        Path(path).absolute().as_uri(),
+    )
+    page.on("console", lambda message: trouble.append(message.text))
+    page.on("pageerror", trouble.append)
+    page.on("request", lambda request: request.url.startswith(("data:", address)) or trouble.append(request.url))
+    page.goto(address)
+    images = page.eval_on_selector_all("img", "all => all.map(image => [image.naturalWidth, image.src])")
+    assert not trouble and len(images) >= 9 and all(drawn > 100 for drawn, _ in images)
+    assert page.evaluate("document.documentElement.scrollWidth") <= width and not page.locator("b, script").count()
+    read = "svg => new DOMParser().parseFromString(svg, 'image/svg+xml').documentElement.textContent"
+    return page.inner_text("body"), " ".join(
+        page.evaluate(read, base64.b64decode(source.split(",")[1]).decode()) for _, source in images
+    )
+
+
+def test_the_example_with_no_arguments(browser):
+    status, printed = coevolve()
+    report = re.search(r"Report: (.*)", printed)[1]
+    assert status == 0 and "tensorboard --logdir" in printed
+    for width in (1280, 390):
+        assert "It beats the best baseline" in opened(browser, report, width)[0]
+    assert (
+        Path(report).stat().st_size < 1e6
+        and len(EventAccumulator(str(Path(report).parent / "tensorboard")).Reload().Tags()["images"]) > 9
+    )
+
+
+def test_ids_show_as_typed(browser, small):
+    top = small[1].to_polars().filter(kind="retweet")["source"].value_counts(sort=True)["source"]
+    names = {top[0]: "<b>x</b>", top[1]: r"$\frac$", top[2]: "名前"}
+    small[1].to_polars().with_columns(pl.col("user", "source").replace(names)).write_csv("events.csv")
+    run(
+        "forecast",
+        "data.events=events.csv",
+        *PAPER,
+        "forecast.runs=10",
+        "forecast.horizon=5",
+        "forecast.posts=[1]",
+        out="a",
+    )
+    text, drawn = opened(browser, "a/report.html", 1280)
+    assert all(name in text and name in drawn for name in names.values())
+
+
+def test_empty_panels_say_why(browser):
+    Path("events.csv").write_text("time,kind,user,source\n0,tweet,a,a\n1,tweet,b,b\n")
+    run("fit", "data.events=events.csv", out="a")
+    text, drawn = opened(browser, "a/report.html", 390)
+    assert "no follows to explain" in text and "Nobody has a follower" in drawn and "nan" not in text.split()
+
+
+def test_figures_take_and_return_axes(small):
+    model, trace = small
+    result = ct.fit(trace, "paper", retweet_decay=1, follow_decay=1)
+    for name, arguments in {
+        "convergence": [result.history],
+        "weights": [result.table(), "beta"],
+        "kernels": [model, trace],
+        "intensities": [model, trace],
+        "cross_covariance": [{"observed": trace}],
+        "qq": [ct.check_residuals(model, trace)],
+        "degrees": [{"observed": trace}],
+        "cascades": [{"true": ct.cascades(trace).table}],
+        "scores": [ct.evaluate(trace, model).metrics],
+    }.items():
+        ax = Figure().subplots()
+        assert getattr(ct.figures, name)(*arguments, ax=ax) is ax and ax.has_data() and ax.get_xlabel(), name
+    assert "converged" in result._repr_html_()
