@@ -23,6 +23,8 @@ _HOMES = {
     "questions.forecasting.forecast": ["forecast"],
     "questions.forecasting.scenario": ["Scenario"],
     "questions.influence.association": ["exposure_test"],
+    "questions.influence.influence": ["influence"],
+    "questions.influence.result": ["Influence"],
     "questions.prediction.evaluate": ["Evaluation", "evaluate"],
     "questions.prediction.predict": ["predict"],
     "questions.structure.cascades": ["cascades"],
@@ -60,6 +62,8 @@ if TYPE_CHECKING:  # the same names, for editors and type checkers
     from coevolve_torch.questions.forecasting.forecast import forecast as forecast
     from coevolve_torch.questions.forecasting.scenario import Scenario as Scenario
     from coevolve_torch.questions.influence.association import exposure_test as exposure_test
+    from coevolve_torch.questions.influence.influence import influence as influence
+    from coevolve_torch.questions.influence.result import Influence as Influence
     from coevolve_torch.questions.prediction.evaluate import Evaluation as Evaluation
     from coevolve_torch.questions.prediction.evaluate import evaluate as evaluate
     from coevolve_torch.questions.prediction.predict import predict as predict

@@ -33,6 +33,9 @@ simulation:
   weights: {eta: [0, 1.5], beta: [0, 0.1], mu: [0, 0.0004], alpha: [0, 0.1]}
   newcomers: null
 
+influence:
+  by: null
+
 evaluation:
   split: 0.85
   baselines: true

@@ -17,7 +17,7 @@ from omegaconf.errors import OmegaConfBaseException
 from yaml import YAMLError
 
 from coevolve_torch.cli.arguments import Arguments
-from coevolve_torch.cli.schema import checked_config, names_trace
+from coevolve_torch.cli.schema import checked_config, names_trace, needs_trace
 from coevolve_torch.support.errors import CoevolveError
 from coevolve_torch.support.files import config_folder, write_json
 
@@ -73,8 +73,7 @@ def run_job(composed: DictConfig) -> float | None:
 def _perform(composed: DictConfig, folder: Path | None, overrides: list[str]) -> float | None:
     tree: Any = OmegaConf.to_container(composed, resolve=True)
     config = checked_config({"study": None, **tree})
-    reads = config["task"] in ("fit", "score", "evaluate", "predict", "forecast", "convert")
-    if reads and not names_trace(config):
+    if needs_trace(config["task"]) and not names_trace(config):
         raise CoevolveError(f"{config['task']} needs events. Add data.events=FILE, or try data=github2013.")
     from coevolve_torch.cli.run import Run
 

@@ -12,6 +12,7 @@ coevolve: simulate, fit and predict how posts and follows drive each other
 usage: coevolve [TASK] [key=value ...]
 
   (no task)  simulate, fit, evaluate and report on a small example
+  influence  coevolve influence data.events=events.csv data.edges=edges.csv
   fit        coevolve fit data.events=events.csv data.edges=edges.csv out=runs/a
   score      coevolve score data.events=events.csv model.path=runs/a/model.safetensors
   evaluate   coevolve evaluate data.events=events.csv data.edges=edges.csv

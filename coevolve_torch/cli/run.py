@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 
     from coevolve_torch.data.trace import Trace
     from coevolve_torch.models.additive.model import Model
+    from coevolve_torch.questions.influence.result import Influence
     from coevolve_torch.reporting.tensorboard import TensorBoardLog
 
 FORMAT_VERSION = 1
@@ -32,8 +33,9 @@ _OWN_TABLES = ("params", "events", "edges", "users")
 class Subject(NamedTuple):
     """What a task's report is about."""
 
-    model: "Model"
+    model: "Model | None"
     trace: "Trace"
+    influence: "Influence | None" = None
 
 
 class Run:

@@ -13,7 +13,19 @@ from coevolve_torch.support import choices
 from coevolve_torch.support.errors import CoevolveError, check_choice, check_number
 from coevolve_torch.support.files import config_folder, flatten
 
-TASKS = ("example", "fit", "score", "evaluate", "predict", "forecast", "simulate", "convert", "report", "study")
+TASKS = (
+    "example",
+    "fit",
+    "score",
+    "evaluate",
+    "predict",
+    "forecast",
+    "simulate",
+    "convert",
+    "report",
+    "study",
+    "influence",
+)
 GROUPS = {"data": "files", "model": "rich", "solver": "auto", "study": None}
 OPEN_MAPPINGS = ("model.terms", "model.features", "simulation.weights", "forecast.scale")
 PATHS = (
@@ -129,6 +141,10 @@ def checked_config(config: dict[str, Any], prefix: str = "") -> dict[str, Any]:
             value = checked_config(value, f"{key}.")
         checked[name] = checked_value(key, value)
     return checked
+
+
+def needs_trace(task: str) -> bool:
+    return task not in ("example", "simulate", "report", "study")
 
 
 def names_trace(config: dict[str, Any]) -> bool:

@@ -100,7 +100,8 @@ def record_fit(run: Run, result: FitResult) -> None:
     if intervals:
         run.metrics |= {"aic": result.aic, "bic": result.bic, "degrees_of_freedom": result.degrees_of_freedom}
         if result.trace.event_counts()["follow"] and len(result.trace) <= _MAX_TESTED_EVENTS:
-            run.metrics["exposure_test"] = exposure_test(result.trace, trigger=run.config["model"]["trigger"])._asdict()
+            test = exposure_test(result.trace, trigger=run.config["model"]["trigger"])
+            run.metrics["exposure_test"] = {**test._asdict(), "note": test.note}
     run.write("history", pl.DataFrame(result.history, Step._fields, orient="row", infer_schema_length=None))
     run.tensorboard.fit(result)
 

@@ -3,10 +3,11 @@
 import numpy as np
 import scipy.optimize
 
+from coevolve_torch.data.clock import duration_text
 from coevolve_torch.questions.diagnostics.shares import is_seen, mean_kernel
 from coevolve_torch.questions.diagnostics.stability import cascade_ratio
-from coevolve_torch.reporting.report_data import ReportData
-from coevolve_torch.reporting.style import duration_text
+from coevolve_torch.questions.influence.result import ProcessInfluence, p_text
+from coevolve_torch.reporting.report_data import ReportData, RunData
 
 _TASKS = {
     "link": "whom a user follows next",
@@ -15,17 +16,40 @@ _TASKS = {
 }
 
 
-def answers(found: ReportData) -> dict[str, list[str]]:
+def answers(found: RunData) -> dict[str, list[str]]:
     questions = {
-        "What comes next?": _forecast(found),
-        "How much of the following is driven by what people saw?": _driven(found),
-        "How long does attention last?": _attention(found),
-        "Who is most influential?": _influence(found),
-        "How well does it predict?": _prediction(found),
-        "Does the model fit?": _fit(found),
-        "What did the data lack?": _lacks(found),
+        "How much of the following is caused by what people saw?": _caused(found.influence.follow),
+        "And of the retweeting?": _caused(found.influence.retweet),
     }
+    if isinstance(found, ReportData):
+        questions |= {
+            "What comes next?": _forecast(found),
+            "How does the model divide the events?": _division(found),
+            "How long does attention last in the model?": _attention(found),
+            "Whose posts does the model credit most?": _leaders(found),
+            "How well does it predict?": _prediction(found),
+            "Does the model fit?": _fit(found),
+        }
+    questions["What did the data lack?"] = _lacks(found)
     return {question: lines for question, lines in questions.items() if lines}
+
+
+def _caused(found: ProcessInfluence) -> list[str]:
+    lines = [found.summary]
+    if found.voices.height > 1:
+        first, second = found.voices.head(2).to_dicts()
+        verdict = (
+            "more than"
+            if second["low"] > 2 * first["high"] - 1
+            else "less than"
+            if second["high"] < 2 * first["low"] - 1
+            else "an amount that cannot be told from what"
+        )
+        lines.append(
+            f"One followee's retweet makes it {first['ratio']:.1f} times as likely, and two {second['ratio']:.1f} "
+            f"times: the second voice adds {verdict} the first did. Bursts of news hide part of a later voice."
+        )
+    return [*lines, *found.notes]
 
 
 def _forecast(found: ReportData) -> list[str]:
@@ -42,7 +66,7 @@ def _forecast(found: ReportData) -> list[str]:
     )
 
 
-def _driven(found: ReportData) -> list[str]:
+def _division(found: ReportData) -> list[str]:
     shares, lines = dict(found.shares.select("term", "share").iter_rows()), []
     for process in ("follow", "retweet"):
         terms = found.model.terms_of(process)
@@ -56,20 +80,7 @@ def _driven(found: ReportData) -> list[str]:
             f"The model puts {seen:.0%} of {process}s down to what the user saw{rest}, "
             f"and {steady:.0%} to a steady rate."
         )
-    if test := found.metrics.get("exposure_test"):
-        verdict = (
-            "do come after exposure more often"
-            if test["p_value"] < 0.05
-            else "do not clearly come after exposure more often"
-        )
-        lines.append(
-            f"Follows {verdict} than chance would have it ({_p(test['p_value'])}). Timing alone does not prove a cause."
-        )
-    return lines
-
-
-def _p(value: float) -> str:
-    return "p < 0.001" if value < 0.001 else f"p = {value:.2g}"
+    return [*lines, "That describes the fit. It counts fame and news as exposure, so it is not what exposure caused."]
 
 
 def _attention(found: ReportData) -> list[str]:
@@ -89,10 +100,10 @@ def _median_delay(decays: np.ndarray, heights: np.ndarray) -> float:
     return float(np.exp(scipy.optimize.brentq(lambda delay: parts @ np.exp(-decays * np.exp(delay)) - 0.5, *ends)))
 
 
-def _influence(found: ReportData) -> list[str]:
+def _leaders(found: ReportData) -> list[str]:
     lines = [
         f"Source {name}: {retweets:,.0f} retweets and {follows:,.0f} follows beyond the steady rates."
-        for name, retweets, follows in found.influence.iter_rows()
+        for name, retweets, follows in found.leading_sources.iter_rows()
     ]
     if ratio := cascade_ratio(found.model, found.trace):
         lines.append(
@@ -130,13 +141,15 @@ def _fit(found: ReportData) -> list[str]:
                 if distance < 0.05
                 else "departs clearly from"
             )
-            lines.append(f"The timing of {process}s {verdict} the model (KS distance {distance:.3f}, {_p(p_value)}).")
+            lines.append(
+                f"The timing of {process}s {verdict} the model (KS distance {distance:.3f}, {p_text(p_value)})."
+            )
     if found.metrics["converged"] is False:
         lines.append("The fit did not converge, so all of this is provisional.")
     return lines or ["There are no events to check."]
 
 
-def _lacks(found: ReportData) -> list[str]:
+def _lacks(found: RunData) -> list[str]:
     data, lines = found.metrics.get("data", {}), []
     if data.get("unexposed_share"):
         lines.append(
@@ -151,4 +164,6 @@ def _lacks(found: ReportData) -> list[str]:
         line[0].upper() + line[1:].rstrip(".") + "."
         for line in (*data.get("remarks", ()), *found.metrics.get("notes", ()))
     ]
-    return list(dict.fromkeys(lines)) or ["Nothing was dropped, and every weight is identified."]
+    return list(dict.fromkeys(lines)) or [
+        "Nothing was dropped" + ", and every weight is identified" * isinstance(found, ReportData) + "."
+    ]

@@ -10,13 +10,15 @@ import torch
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
+from coevolve_torch.data.clock import time_unit
 from coevolve_torch.data.trace import Trace
 from coevolve_torch.models.additive.model import Model
 from coevolve_torch.questions.diagnostics import covariance
 from coevolve_torch.questions.diagnostics.residuals import Residuals
 from coevolve_torch.questions.diagnostics.shares import mean_kernel
 from coevolve_torch.questions.structure.networks import network_statistics
-from coevolve_torch.reporting.style import COLOURS, GREY, axes, empty, literal, series, time_unit
+from coevolve_torch.reporting.influence_figures import lags
+from coevolve_torch.reporting.style import COLOURS, GREY, axes, empty, literal, series
 from coevolve_torch.support.arrays import Array
 
 __all__ = [
@@ -26,6 +28,7 @@ __all__ = [
     "degrees",
     "intensities",
     "kernels",
+    "lags",
     "qq",
     "scores",
     "weights",
@@ -131,17 +134,19 @@ def intensities(model: Model, trace: Trace, source: Any = None, ax: Axes | None 
 
 def cross_covariance(traces: Mapping[str, Trace], ax: Axes | None = None) -> Axes:
     """Follows of a source against retweets of her, averaged over the 20 busiest sources, for each labelled trace."""
-    ax, bins, lags, first = axes(ax), 200, 25, next(iter(traces.values()))
+    ax, bins, steps, first = axes(ax), 200, 25, next(iter(traces.values()))
     if not (first.duration and first.event_counts()["retweet"] and first.event_counts()["follow"]):
         return empty(ax, "This needs both retweets and follows.")
-    name, size = time_unit(first, first.duration * lags / bins)
+    name, size = time_unit(first, first.duration * steps / bins)
     for index, (label, trace) in enumerate(pair for pair in traces.items() if pair[1].duration):
         rates = (
             covariance.binned_rates(trace, p, covariance.busiest_sources(trace, 20), bins) * size
             for p in ("retweet", "follow")
         )
-        curve = covariance.cross_covariance(next(rates), next(rates), lags).mean(0)
-        ax.plot(np.arange(-lags, lags + 1) * trace.duration / bins / size, curve, label=literal(label), **series(index))
+        curve = covariance.cross_covariance(next(rates), next(rates), steps).mean(0)
+        ax.plot(
+            np.arange(-steps, steps + 1) * trace.duration / bins / size, curve, label=literal(label), **series(index)
+        )
     ax.axvline(0, color=GREY, linewidth=0.5)
     ax.set(xlabel=f"lag of follows after retweets ({name})", ylabel=f"covariance (per {name.removesuffix('s')}²)")
     ax.legend()

@@ -10,16 +10,19 @@ from typing import Any
 import polars as pl
 from matplotlib.axes import Axes
 
+from coevolve_torch.data.clock import duration_text
 from coevolve_torch.data.trace import Trace
 from coevolve_torch.models.additive.model import Model
 from coevolve_torch.models.additive.parameters import parameter_table
 from coevolve_torch.models.additive.weights import WeightTable
 from coevolve_torch.questions.diagnostics.shares import is_seen
+from coevolve_torch.questions.influence.breakdowns import FIXED_GROUPINGS
+from coevolve_torch.questions.influence.result import Influence
 from coevolve_torch.questions.prediction.tasks import RANKING_TASKS
-from coevolve_torch.reporting import figures
+from coevolve_torch.reporting import figures, influence_figures
 from coevolve_torch.reporting.answers import answers
-from coevolve_torch.reporting.report_data import ReportData
-from coevolve_torch.reporting.style import as_svg, drawing, duration_text, panels
+from coevolve_torch.reporting.report_data import ReportData, RunData
+from coevolve_torch.reporting.style import as_svg, drawing, panels
 from coevolve_torch.reporting.tensorboard import TensorBoardLog
 from coevolve_torch.support.files import write_text
 
@@ -37,17 +40,27 @@ Panel = tuple[str, str, Callable[..., Axes]]  # a title, a caption, and what dra
 
 
 def write_report(
-    folder: Path, target: Path, model: Model, trace: Trace, tensorboard: TensorBoardLog | None = None
+    folder: Path,
+    target: Path,
+    model: Model | None,
+    trace: Trace,
+    influence: Influence | None = None,
+    tensorboard: TensorBoardLog | None = None,
 ) -> None:
     """Report on the run in `folder`. The figures also go to `tensorboard`."""
-    found = ReportData(folder, model, trace)
+    found = RunData(folder, trace, influence) if model is None else ReportData(folder, model, trace, influence)
     counts = (
         ", ".join(f"{count:,} {kind}s" for kind, count in found.trace.event_counts().items() if count) or "no events"
     )
     span = duration_text(found.trace, found.trace.duration)
-    lead = f"The {model.name} model on {len(found.trace.ids):,} users over {span}: {counts}."
-    if found.sample is not found.trace:
-        lead += f" Shares, checks and comparisons use the first {len(found.sample) - found.sample.history:,} events."
+    lead = f"{len(found.trace.ids):,} users over {span}: {counts}."
+    drawn, tables = list(_influence_panels(found)), {"Scores on the test events": found.table("scores")}
+    if isinstance(found, ReportData):
+        lead = f"The {found.model.name} model on {lead}"
+        if found.sample is not found.trace:
+            lead += f" The model's shares and checks use the first {len(found.sample) - found.sample.history:,} events."
+        drawn += _panels(found)
+        tables["How the model divides the events"] = found.shares
     parts = [
         f"<h1>COEVOLVE report: {escape(str(found.metrics['task']))}</h1>",
         f"<p class=quiet>{escape(lead)}</p><h2>Answers</h2><div class=grid>",
@@ -56,7 +69,7 @@ def write_report(
         parts.append(f"<section><h3>{question}</h3>{''.join(f'<p>{escape(line)}</p>' for line in lines)}</section>")
     parts.append("</div><h2>Figures</h2><div class=grid>")
     with drawing():
-        for title, caption, draw in _panels(found):
+        for title, caption, draw in drawn:
             figure, axes = panels()
             draw(ax=axes[0, 0])
             image = base64.b64encode(as_svg(figure)).decode()
@@ -68,10 +81,7 @@ def write_report(
                 figure.set_layout_engine("none")  # it is laid out already
                 tensorboard.figure(title, figure)
     parts.append("</div>")
-    for title, table in (
-        ("Scores on the test events", found.table("scores")),
-        ("Events due to each term", found.shares),
-    ):
+    for title, table in tables.items():
         if table is not None:
             parts.append(f"<h2>{title}</h2>{_table(table)}")
     head = (
@@ -80,6 +90,26 @@ def write_report(
         f'<meta name="viewport" content="width=device-width, initial-scale=1"><style>{_STYLE}</style>'
     )
     write_text(target, "\n".join([head, *parts, "</html>\n"]))
+
+
+def _influence_panels(found: RunData) -> Iterator[Panel]:
+    """A report on a model shows only the lags of follows; the rest belongs to the task `influence`."""
+    for process, result in found.influence.processes().items():
+        if isinstance(found, ReportData) and (process != "follow" or not result.lags.height):
+            continue
+        caption = "A common cause lifts both curves. Influence lifts only the one before. Bands are 90% intervals."
+        yield f"Before and after a {process}", caption, partial(figures.lags, result, found.trace)
+        if isinstance(found, ReportData) or result.verdict != "found":
+            continue
+        caption = "Distinct followees who retweeted the source within two half-lives."
+        yield f"Voices before a {process}", caption, partial(influence_figures.voices, result)
+        columns = [name for name in result.groups["by"].unique(maintain_order=True) if name not in FIXED_GROUPINGS]
+        for title, by in {
+            "the source's size and by time": list(FIXED_GROUPINGS),
+            **{c: [c] for c in columns[:6]},
+        }.items():
+            caption = "With 90% intervals. The dotted line is the share overall."
+            yield f"{process.capitalize()}s caused, by {title}", caption, partial(influence_figures.groups, result, by)
 
 
 def _panels(found: ReportData) -> Iterator[Panel]:

@@ -15,6 +15,8 @@ from coevolve_torch.models.additive.model import Model
 from coevolve_torch.questions.diagnostics.overview import affordable_head
 from coevolve_torch.questions.diagnostics.residuals import Residuals, check_residuals
 from coevolve_torch.questions.diagnostics.shares import explain
+from coevolve_torch.questions.influence.influence import influence
+from coevolve_torch.questions.influence.result import Influence
 from coevolve_torch.questions.structure.cascades import cascades
 from coevolve_torch.simulation.simulate import resimulate
 from coevolve_torch.support.errors import CoevolveError
@@ -23,14 +25,12 @@ from coevolve_torch.support.files import read_json
 _TEXT_COLUMNS = ("user", "source", "via", "term", "column")
 
 
-class ReportData:
-    """Checks run on `sample`, which is the whole trace unless that is long."""
+class RunData:
+    """What every report has, with a model or without."""
 
-    def __init__(self, folder: Path, model: Model, trace: Trace) -> None:
-        self.folder, self.metrics = folder, read_json(folder / "metrics.json")
-        self.model = model if model.device.type == "cpu" else copy.deepcopy(model).cpu()
-        self.trace = self.model.align(trace)
-        self.sample = affordable_head(self.trace)
+    def __init__(self, folder: Path, trace: Trace, found: Influence | None = None) -> None:
+        self.folder, self.metrics, self.trace = folder, read_json(folder / "metrics.json"), trace
+        self.influence = found or influence(trace)
 
     def table(self, name: str, rows: Any = True) -> pl.DataFrame | None:
         """A table that the run wrote, or just its rows that meet a condition."""
@@ -44,6 +44,15 @@ class ReportData:
         return pl.DataFrame(
             [unescape_formulas(c) if c.name in words else c.cast(pl.Float64, strict=False) for c in cells]
         )
+
+
+class ReportData(RunData):
+    """The model's checks run on `sample`, which is the whole trace unless that is long."""
+
+    def __init__(self, folder: Path, model: Model, trace: Trace, found: Influence | None = None) -> None:
+        self.model = model if model.device.type == "cpu" else copy.deepcopy(model).cpu()
+        super().__init__(folder, self.model.align(trace), found)
+        self.sample = affordable_head(self.trace)
 
     @cached_property
     def shares(self) -> pl.DataFrame:
@@ -75,7 +84,7 @@ class ReportData:
 
     @cached_property
     @torch.no_grad()
-    def influence(self) -> pl.DataFrame:
+    def leading_sources(self) -> pl.DataFrame:
         """The sources with most retweets and follows beyond what the baselines explain."""
         plan, columns = self.model.plan(self.sample), {}
         for process in ("retweet", "follow"):

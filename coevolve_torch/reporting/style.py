@@ -12,13 +12,11 @@ import matplotlib
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from coevolve_torch.data.trace import Trace
 from coevolve_torch.support.files import atomic
 
 # Okabe and Ito's colours, which readers with any common colour blindness tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 MARKERS, LINES, GREY = "os^Dvx+", ("-", "--", "-.", ":"), "#777777"
-_UNITS = (("days", 86400), ("hours", 3600), ("minutes", 60), ("seconds", 1))
 
 
 @contextmanager
@@ -68,19 +66,6 @@ def empty(ax: Axes, reason: str) -> Axes:
     ax.text(0.5, 0.5, textwrap.fill(reason, 40), ha="center", va="center", color=GREY, transform=ax.transAxes)
     ax.set_axis_off()
     return ax
-
-
-def time_unit(trace: Trace, length: float) -> tuple[str, float]:
-    """A unit that suits this length, and how many of the trace's units make one of it."""
-    if not trace.dated:
-        return "time units", 1.0
-    name, seconds = next((unit for unit in _UNITS if length * float(trace.unit) >= 2 * unit[1]), _UNITS[-1])
-    return name, seconds / float(trace.unit)
-
-
-def duration_text(trace: Trace, length: float) -> str:
-    name, size = time_unit(trace, length)
-    return f"{float(f'{length / size:.3g}'):,g} {name}"
 
 
 def as_svg(figure: Figure) -> bytes:

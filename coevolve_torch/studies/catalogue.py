@@ -1,6 +1,6 @@
 """The studies by name."""
 
-from coevolve_torch.studies import coevolution, learning, structure
+from coevolve_torch.studies import coevolution, influence, learning, structure
 
 STUDIES = {
     "coevolution": coevolution.simulated,
@@ -12,4 +12,5 @@ STUDIES = {
     "cascades": structure.cascade_shapes,
     "recovery": learning.recovery,
     "prediction": learning.prediction,
+    "influence": influence.proving_ground,
 }

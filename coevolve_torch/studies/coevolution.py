@@ -4,6 +4,7 @@ import numpy as np
 import polars as pl
 import scipy.stats
 
+from coevolve_torch.data.clock import time_unit
 from coevolve_torch.data.kinds import FOLLOW
 from coevolve_torch.data.trace import Trace
 from coevolve_torch.fitting.fit import fit
@@ -15,7 +16,7 @@ from coevolve_torch.questions.diagnostics.covariance import (
 )
 from coevolve_torch.questions.diagnostics.residuals import check_residuals
 from coevolve_torch.reporting import figures
-from coevolve_torch.reporting.style import series, time_unit
+from coevolve_torch.reporting.style import series
 from coevolve_torch.simulation.simulate import resimulate, simulate
 from coevolve_torch.studies.study import Study, synthetic
 from coevolve_torch.support.arrays import Array

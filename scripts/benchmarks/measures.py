@@ -120,6 +120,15 @@ def celebrity() -> dict:
     return {"peak": peak()}
 
 
+def influence() -> dict:
+    small, trace, found = workloads.trace(3000, 100, "heavy"), workloads.with_a_star(), []
+    ct.influence(small), ct.fit(small)
+    forget_peak()
+    elapsed, memory = seconds(lambda: found.append(ct.influence(unindexed(trace))), 1), peak()
+    assert found[0].retweet.verdict == "found"  # so that the time includes the breakdowns
+    return {"seconds": elapsed, "peak": memory, "fit": seconds(lambda: ct.fit(unindexed(trace), tol=1e-4), 1)}
+
+
 def evaluation(shape: str, model: str) -> dict:
     users, trace = 280_000, workloads.trace(550_000, 280_000, shape)
     options, found = {**DECAYS, "prior": 1} if model == "paper" else {}, []

@@ -119,6 +119,11 @@ class Suite:
                 ("≤", 200),
             )
 
+    def influence(self):
+        found = self.ours("influence")
+        work = "`influence`, 1,000,000 events, one source with 100,000 followers: time over a `rich` fit's"
+        yield work, f"{found['seconds']:.1f} s, {found['peak'] / 1e9:.1f} GB", found["seconds"] / found["fit"], ("≤", 1)
+
     def evaluation(self):
         for model in ("paper", "rich"):
             for shape in SHAPES:
@@ -169,7 +174,18 @@ class Suite:
             save_png(figure, self.out / "scaling.png")
 
 
-PARTS = ("compiling", "simulation", "likelihood", "paper", "rich", "evaluation", "reading", "start_up", "scaling")
+PARTS = (
+    "compiling",
+    "simulation",
+    "likelihood",
+    "paper",
+    "rich",
+    "influence",
+    "evaluation",
+    "reading",
+    "start_up",
+    "scaling",
+)
 
 
 def row(work: str, figure: str, ratio: float | None, target: tuple[str, float] | None) -> str:

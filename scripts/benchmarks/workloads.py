@@ -77,3 +77,16 @@ def celebrity(followers: int = 100_000, posts: int = 10_000) -> ct.Trace:
         np.concatenate([source, source[echoed]]),
     )
     return ct.read_trace(events, (np.arange(1, followers + 1), np.zeros(followers, int)))
+
+
+def with_a_star(events: int = 10**6, followers: int = 100_000) -> ct.Trace:
+    """A heavy trace in which one more account has all those followers, and draws a fifth of the events."""
+    base, random, drawn = trace(events * 4 // 5, followers, "heavy"), np.random.default_rng(0), events // 5
+    fans = base.ids.gather(random.integers(followers, size=drawn))
+    times = random.uniform(base.start, base.end, drawn)
+    more = pl.DataFrame({"time": times, "user": fans}).select(
+        "time", kind=pl.lit("retweet"), user="user", source=pl.lit("star")
+    )
+    links = pl.DataFrame({"user": base.ids.gather(base.edges[:, 0]), "source": base.ids.gather(base.edges[:, 1])})
+    links = pl.concat([links, pl.DataFrame({"user": base.ids}).with_columns(source=pl.lit("star"))])
+    return ct.read_trace(pl.concat([base.to_polars().drop("parent"), more]), links)

@@ -9,6 +9,7 @@ from coevolve_torch.cli.run import FORMAT_VERSION, Run
 from coevolve_torch.cli.schema import names_trace
 from coevolve_torch.data.reading import read_trace
 from coevolve_torch.models.additive.building import load_model
+from coevolve_torch.questions.influence.influence import influence
 from coevolve_torch.reporting.page import write_report
 from coevolve_torch.support.errors import CoevolveError, check_version
 from coevolve_torch.support.files import read_json
@@ -27,7 +28,7 @@ def perform(run: Run) -> None:
         model = load_model(folder) if (folder / "model.safetensors").is_file() else given_model(config)
     except (yaml.YAMLError, TypeError, KeyError, UnicodeError):
         raise CoevolveError(f"{folder / 'config.yaml'} is damaged. Run the task again.") from None
-    if model is None:
+    if model is None and config["task"] != "influence":
         raise CoevolveError(
             f"The run in {folder} has no model to report on. Fit its trace: coevolve fit data.events={folder}"
         )
@@ -39,5 +40,6 @@ def perform(run: Run) -> None:
     if target.parent != folder and target.exists() and not run.config["overwrite"]:
         raise CoevolveError(f"{target} exists already. Choose another out=, or set overwrite=true.")
     with run.progress("Drawing the report"):
-        write_report(folder, target, model, trace)
+        by = config["influence"]["by"] if config["task"] == "influence" else None
+        write_report(folder, target, model, trace, None if by is None else influence(trace, by=by))
     run.say(f"Report: {target}")

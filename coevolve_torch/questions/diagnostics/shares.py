@@ -1,4 +1,4 @@
-"""What drives the events, as the model sees it."""
+"""How a fitted model divides the events among its terms."""
 
 from typing import NamedTuple
 
@@ -24,7 +24,10 @@ class Explanation(NamedTuple):
 
 @torch.no_grad()
 def explain(model: Model, trace: Trace) -> Explanation:
-    """Split each event among the terms, in proportion to their intensities at that moment."""
+    """Split each event among the terms, in proportion to their intensities at that moment.
+
+    This describes the fit. What a term is given, it need not have caused: for that, use `influence`.
+    """
     plan, overall = model.plan(trace), []
     users = {"user": plan.trace.ids}
     for process in model.processes:

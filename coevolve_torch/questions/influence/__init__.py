@@ -1,4 +1,5 @@
-"""Whether exposure drives what people do.
+"""Whether exposure causes what people do.
 
-It may use `fitting` and `signals`, and no other question.
+`influence` calls the rest in order: `exposures` counts, `mirror` tests, `share` estimates, `breakdowns` says where.
+`association` is the test that does not remove common causes. It may use `fitting` and `signals`, and no other question.
 """

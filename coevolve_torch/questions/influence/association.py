@@ -1,4 +1,4 @@
-"""Does exposure drive follows at all?"""
+"""Do follows go with exposure at all, for whatever reason?"""
 
 from typing import NamedTuple
 
@@ -18,10 +18,20 @@ class ExposureTest(NamedTuple):
     alpha: float
     decay: float
 
+    @property
+    def note(self) -> str:
+        return "This tests association: fame or news alone can make it reject. For cause, use ct.influence."
+
+    def __repr__(self) -> str:
+        return f"ExposureTest({', '.join(f'{name}={value!r}' for name, value in self._asdict().items())})\n{self.note}"
+
 
 def exposure_test(trace: Trace, *, trigger: str = "exposure", decay: float | None = None) -> ExposureTest:
-    """A likelihood-ratio test of α = 0 against one α shared by all users, each of whom keeps her own baseline.
+    """Test whether follows are associated with exposure. For whether exposure causes them, use `influence`.
 
+    A source who is famous, or in the news, is both seen more and followed more, and this test then rejects.
+
+    It is a likelihood-ratio test of α = 0 against one α shared by all users, each of whom keeps her own baseline.
     α lies on the boundary, so the statistic is an even mixture of 0 and χ²₁. Without a `decay`, the best of a grid
     is taken and the p-value is multiplied by the grid's size.
     """
