@@ -29,6 +29,7 @@ class World:
     def __init__(self, trace):
         self.users, self.start, self.end = trace.users, trace.start, trace.end
         self.events = [(float(t), k, u, s) for t, k, u, s, *_ in trace.to_polars().iter_rows()]
+        self.gaps = [(float(start), float(end)) for start, end in trace.gaps]
         self.joined = {u: t for t, k, u, _ in self.events if k == "join"}
         self.left = {u: t for t, k, u, _ in self.events if k == "leave"}
         self.spells = {(self.users[u], self.users[s]): [[-math.inf, math.inf]] for u, s in trace.edges}
@@ -37,6 +38,9 @@ class World:
                 self.spells.setdefault((u, s), []).append([t, math.inf])
             if kind == "unfollow":
                 self.spells[u, s][-1][1] = t
+
+    def observed(self, t):
+        return not any(start < t < end for start, end in self.gaps)
 
     def present(self, u, t):
         return self.joined.get(u, -math.inf) <= t <= self.left.get(u, math.inf)
@@ -137,13 +141,14 @@ class Brute:
         until = world.end if until is None else until
         for term in (term for term in self.model.terms if term.process == process):
             cuts = {world.start, until, *(event[0] for event in world.events), *self.changes}
+            cuts |= {instant for gap in world.gaps for instant in gap}
             if schedule := term.schedule:
                 cuts |= {*schedule.breaks, *(t + age for t in world.joined.values() for age in schedule.ages)}
                 cuts |= set(range(int(world.start) // 1800 * 1800, int(until), 1800) if schedule.period else ())
             for a, b in pairwise(sorted(cut for cut in cuts if world.start <= cut <= until)):
                 middle, half = (a + b) / 2, (b - a) / 2
                 for u, s in self.pairs(process):
-                    if user in (None, u) and world.at_risk(process, u, s, middle):
+                    if user in (None, u) and world.observed(middle) and world.at_risk(process, u, s, middle):
                         total += self._over(term, u, s, middle, half)
         return total
 
@@ -159,5 +164,6 @@ class Brute:
 
     def log_likelihood(self, process):
         scored = [(u, s, t) for t, kind, u, s in self.world.events if kind == process and t >= self.world.start]
+        scored = [event for event in scored if self.world.observed(event[2])]
         with np.errstate(divide="ignore"):
             return sum(np.log(self.intensity(process, *event)) for event in scored) - self.integral(process)

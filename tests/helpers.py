@@ -59,7 +59,7 @@ def random_rows(seed, users=4, events=30, churn=True, step=0.5):
     return rows, edges
 
 
-def random_trace(seed, users=4, events=30, churn=True, late=False, table=None, step=0.5):
+def random_trace(seed, users=4, events=30, churn=True, late=False, table=None, step=0.5, gaps=None):
     rows, edges = random_rows(seed, users, events, churn, step)
     listed = table or [f"u{n}" for n in range(users)] + ["idle"]
     return ct.read_trace(
@@ -69,6 +69,7 @@ def random_trace(seed, users=4, events=30, churn=True, late=False, table=None, s
         start=rows[len(rows) // 3][0] if late else -step,
         end=rows[-1][0] + step * (seed % 2 or late),
         strict=True,
+        gaps=gaps,
     )
 
 

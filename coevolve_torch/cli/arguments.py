@@ -110,7 +110,7 @@ def _for_hydra(key: str, value: str, sweeping: bool) -> str:
         if not literal and value.startswith("[") and value.endswith("]"):
             return _quoted_items(value)
         return ",".join(map(_quoted, value.split(",") if sweeping and not literal else [value]))
-    if key in _ID_LISTS or (key == "forecast.posts" and value.count("[") == 1):
+    if key in (*_ID_LISTS, "data.gaps") or (key == "forecast.posts" and value.count("[") == 1):
         return _quoted_items(value if value.startswith("[") else f"[{value}]")
     if key in _TEXT or key.startswith("data.columns."):
         return ",".join(map(_quoted, value.split(",") if sweeping else [value]))

@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterable
 from difflib import get_close_matches
 from functools import cache
+from importlib import import_module
 from typing import Any
 
 import yaml
@@ -46,6 +47,7 @@ _CHOICES: dict[str, Iterable[Any]] = {
     "precision": choices.PRECISIONS,
     "intervals": ("auto", True, False),
     "validation": ("auto", True, False),
+    "calibrate": ("auto", True, False),
     "data.dataset": ("github2013",),
     "data.format": ("auto", *FORMATS),
     "model.name": choices.MODELS,
@@ -58,13 +60,14 @@ _CHOICES: dict[str, Iterable[Any]] = {
     "solver.name": choices.SOLVERS,
 }
 _COUNTS = """solver.max_steps solver.batches data.most_active simulation.max_events simulation.users predict.k
-    forecast.runs forecast.max_events evaluation.max_test_events"""
-_POSITIVE = """solver.tol solver.learning_rate model.leave_threshold simulation.end simulation.sparsity
-    evaluation.split predict.horizon forecast.horizon forecast.level"""
+    forecast.runs forecast.max_events backtest.runs evaluation.max_test_events"""
+_POSITIVE = """solver.tol solver.learning_rate model.leave_threshold simulation.sparsity
+    evaluation.split forecast.level backtest.level"""
+_DURATIONS = ("simulation.end", "predict.horizon", "forecast.horizon", "backtest.horizon", "solver.checkpoint_every")
 _NUMBERS: dict[str, dict[str, Any]] = {
     **{key: {"whole": True} for key in _COUNTS.split()},
     **{key: {} for key in _POSITIVE.split()},
-    **{key: {"zero": True} for key in ("model.prior", "solver.checkpoint_every", "solver.validation")},
+    **{key: {"zero": True} for key in ("model.prior", "solver.validation")},
     **{key: {"zero": True, "whole": True} for key in ("seed", "evaluation.curve")},
 }
 
@@ -112,6 +115,11 @@ def checked_value(key: str, value: Any) -> Any:
         return value
     if key in _CHOICES:
         check_choice(key, value, _CHOICES[key])
+    elif key in _DURATIONS:
+        if isinstance(value, str):  # that import is slow, and numbers do without it
+            import_module("coevolve_torch.data.clock").check_duration(key, value)
+        else:
+            check_number(key, value, zero=key == "solver.checkpoint_every", also="a duration such as 7d or 12h")
     elif key in _NUMBERS:
         value = int(value) if _NUMBERS[key].get("whole") and isinstance(value, float) and value.is_integer() else value
         check_number(key, value, **_NUMBERS[key])

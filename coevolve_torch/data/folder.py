@@ -62,6 +62,8 @@ def write_trace(trace: Trace, folder: PathLike, *, format: str = "csv", overwrit
         "notes": trace.notes,
         "stop_reason": trace.stop_reason,
     }
+    if trace.gaps:
+        description["gaps"] = [[str(instant) for instant in gap] for gap in trace.gaps]
     write_json(folder / "trace.json", description)
 
 
@@ -86,6 +88,7 @@ def read_folder(folder: Path, reading: Reading) -> tuple[Log, Listing, Listing, 
         description["exact"] = {key: Fraction(description["exact"][key]) for key in ("start", "end", "time_unit")}
         description["counts"] = {str(what): int(count) for what, count in description["counts"].items()}
         description |= {key: [str(item) for item in description[key]] for key in ("notes", "awaited")}
+        description["gaps"] = [(Fraction(start), Fraction(end)) for start, end in description.get("gaps", ())]
         floats, dated = description["float_times"], bool(description["dated"])
     except (KeyError, TypeError, ValueError, AttributeError, ZeroDivisionError):
         raise CoevolveError(f"{folder / 'trace.json'} is damaged. Name the tables themselves in its place.") from None

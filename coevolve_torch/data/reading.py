@@ -9,8 +9,10 @@ from typing import Any, TypedDict
 import numpy as np
 
 from coevolve_torch.data.assembly import assemble, with_arrivals, with_users
+from coevolve_torch.data.clock import Duration
 from coevolve_torch.data.folder import read_folder
 from coevolve_torch.data.formats.detection import read_events
+from coevolve_torch.data.gaps import parse_gaps
 from coevolve_torch.data.tables.side_tables import Listing, read_listing
 from coevolve_torch.data.tables.sources import Reading, is_path
 from coevolve_torch.data.tables.times import parse_instant, parse_unit
@@ -27,7 +29,7 @@ class ReadingOptions(TypedDict, total=False):
     end: Any
     format: str
     columns: Mapping[str, str] | None
-    time_unit: str | float | None
+    time_unit: Duration | None
     time_format: str | None
     time_zone: str
     encoding: str | None
@@ -36,6 +38,7 @@ class ReadingOptions(TypedDict, total=False):
     arrivals: bool
     most_active: int | None
     only_users: Any
+    gaps: Any
     users: Any
 
 
@@ -48,7 +51,7 @@ def read_trace(
     end: Any = None,
     format: str = "auto",
     columns: Mapping[str, str] | None = None,
-    time_unit: str | float | None = None,
+    time_unit: Duration | None = None,
     time_format: str | None = None,
     time_zone: str = "UTC",
     encoding: str | None = None,
@@ -57,12 +60,14 @@ def read_trace(
     arrivals: bool = False,
     most_active: int | None = None,
     only_users: Any = None,
+    gaps: Any = None,
 ) -> Trace:
     """Read events (time, kind, user, source), initial links (user, source) and users (user, features).
 
     Each may be a path, a glob, a list of paths, a pandas or polars frame, a mapping of arrays or a list of rows;
     `events` may also be a capture or a run's folder. Events before `start` are history, and those after `end` are
-    left out. What had to be dropped is counted in the trace's `counts`, or refused if `strict`.
+    left out. `gaps` lists the (start, end) of spans that were not observed. What had
+    to be dropped is counted in the trace's `counts`, or refused if `strict`.
     """
     tally = Tally(strict)
     reading = Reading(dict(columns or {}), time_format, time_zone, encoding, decimal, tally)
@@ -106,8 +111,15 @@ def read_trace(
     if stored:
         tally.counts.pop("identical_rows", None)  # counted when they were first read
         tally.counts.update(stored["counts"])
+    unobserved = parse_gaps(
+        stored.get("gaps") if gaps is None else gaps,
+        lambda value: trace.stamps.snap(parse_instant(value, "gaps", time_format, time_zone)),
+    )
+    if gaps is not None and unobserved and not any(a < trace.span[1] and b > trace.span[0] for a, b in unobserved):
+        tally.notes.append("No gap lies in the window. Check that data.gaps is on the events' own clock.")
     return replace(
         trace,
+        gaps=unobserved,
         unit=unit if time_unit is None else parse_unit(time_unit),
         counts=dict(tally.counts),
         notes=(*stored.get("notes", ()), *tally.notes),

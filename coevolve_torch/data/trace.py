@@ -10,6 +10,8 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from coevolve_torch.data.clock import duration_text, exact_text, instant_text
+from coevolve_torch.data.gaps import Gaps, find_silences, parse_gaps
 from coevolve_torch.data.kinds import JOIN, KINDS
 from coevolve_torch.data.links import NEVER, Links, Presence, Spells, find_presence, find_spells, tie_ranks
 from coevolve_torch.data.stamps import Stamps, plain_time
@@ -56,6 +58,7 @@ class Trace:
     notes: tuple[str, ...] = ()
     stop_reason: str | None = None
     awaited: Array = field(default_factory=lambda: np.empty(0, np.int32))  # users who join after the last event kept
+    gaps: Gaps = ()  # on the input's clock; an event at either end of one was observed
 
     def __post_init__(self) -> None:
         for name in ("kind", "user", "source", "edges"):
@@ -82,6 +85,12 @@ class Trace:
         """Whether the clock is known, or looks, to count Unix seconds."""
         return self.stamps.dated or 10**8 < self.span[1] < 10**10
 
+    @property
+    def second(self) -> Fraction | None:
+        """A second on the input's clock, if that looks like Unix time in seconds or their thousandth parts."""
+        parts = (Fraction(10**power) for power in (3, 6, 9) if 5 * 10**8 < self.span[1] / 10**power < 4 * 10**9)
+        return Fraction(1) if self.dated else next(parts, None)
+
     @cached_property
     def origin(self) -> Fraction:
         return min(self.span[0], self.stamps.exact(0)) if len(self) else self.span[0]
@@ -103,6 +112,43 @@ class Trace:
     @property
     def duration(self) -> float:
         return self.bounds[1] - self.bounds[0]
+
+    @cached_property
+    def gap_bounds(self) -> Array:
+        """The parts of the gaps that lie in the window, on the scale of `time`; shape (gaps, 2)."""
+        clipped = [(max(start, self.span[0]), min(end, self.span[1])) for start, end in self.gaps]
+        return np.array([(self.offset(start), self.offset(end)) for start, end in clipped if start < end]).reshape(
+            -1, 2
+        )
+
+    @property
+    def observed(self) -> float:
+        """The window's length without its gaps."""
+        return float(self.observed_between(*np.array(self.bounds)[:, None])[0])
+
+    def observed_between(self, begin: Array, end: Array) -> Array:
+        if not len(self.gap_bounds):
+            return end - begin
+        edges = np.concatenate([[0], self.gap_bounds.ravel(), [self.bounds[1]]])
+        elapsed = np.append(0, np.cumsum(np.diff(edges) * (np.arange(len(edges) - 1) % 2 == 0)))
+        return np.interp(end, edges, elapsed) - np.interp(begin, edges, elapsed)
+
+    @cached_property
+    def scored(self) -> Array:
+        """Flags the events that are in the window and in no gap. The others only excite, and change links."""
+        flags = np.arange(len(self)) >= self.history
+        for start, end in self.gaps:
+            flags[self.stamps.count_before(start, inclusive=True) : self.stamps.count_before(end)] = False
+        return flags
+
+    @cached_property
+    def tick(self) -> float:
+        """The clock's step, on the scale of `time`: the shortest wait, or a short one that keeps coming up."""
+        waits = np.diff(self.time[-200_000:])
+        if not len(waits := waits[waits > 0]):
+            return 0.0
+        short = float(np.quantile(waits, 0.05, method="lower"))
+        return short if np.mean(np.abs(waits / short - 1) < 0.05) > 0.04 else float(waits.min())
 
     @cached_property
     def history(self) -> int:
@@ -192,13 +238,12 @@ class Trace:
         return self.spells.user[live], self.spells.source[live]
 
     def events_of(self, *kinds: int) -> Array:
-        """The rows of the window's events of these kinds."""
-        window = self.kind[self.history :]
-        return self.history + np.flatnonzero(window == kinds[0] if len(kinds) == 1 else np.isin(window, kinds))
+        """The rows of the scored events of these kinds."""
+        return np.flatnonzero(self.scored & (self.kind == kinds[0] if len(kinds) == 1 else np.isin(self.kind, kinds)))
 
     def event_counts(self) -> dict[str, int]:
-        """Events in the window, by kind."""
-        return {kind: int(np.count_nonzero(self.kind[self.history :] == code)) for code, kind in enumerate(KINDS)}
+        """Events in the window and in no gap, by kind."""
+        return {kind: int(np.count_nonzero(self.scored & (self.kind == code))) for code, kind in enumerate(KINDS)}
 
     def to_polars(self) -> pl.DataFrame:
         """Events as time, kind, user and source, with the input's own times and ids."""
@@ -215,8 +260,10 @@ class Trace:
 
     def __repr__(self) -> str:
         events = ", ".join(f"{count:,} {kind}s" for kind, count in self.event_counts().items() if count)
+        start, end = (instant_text(self, instant) for instant in self.span)
+        length = f" ({duration_text(self, self.duration)})" if self.second else ""
         lines = [
-            f"Trace of {len(self.ids):,} users from {self.start} to {self.end}: {events or 'no events'}",
+            f"Trace of {len(self.ids):,} users from {start} to {end}{length}: {events or 'no events'}",
             f"  {len(self.edges):,} initial links; {self.history:,} earlier events as history",
         ]
         return "\n".join([*lines, *(f"  {remark}" for remark in self.remarks())])
@@ -224,7 +271,29 @@ class Trace:
     def remarks(self) -> list[str]:
         """What reading dropped, changed or assumed."""
         wording = {**ADJUSTMENTS, **{what: f"{words}, dropped" for what, words in FAULTS.items()}}
-        return [*(f"{count:,} {wording.get(what, what)}" for what, count in self.counts.items()), *self.notes]
+        counted = [f"{count:,} {wording.get(what, what)}" for what, count in self.counts.items()]
+        return [*counted, *self.notes, *self._remarks_on_gaps()]
+
+    def _remarks_on_gaps(self) -> list[str]:
+        remarks, time = [], self.time[self.history :]
+        if len(self.gap_bounds):
+            unscored = len(time) - int(self.scored.sum())
+            remarks.append(
+                f"{duration_text(self, self.duration - self.observed)} in {len(self.gap_bounds):,} gaps were not "
+                f"observed{f'; the {unscored:,} events logged in them are not scored' * bool(unscored)}."
+            )
+        rows = self.history + find_silences(self.observed_between(0 * time, time))
+        if silences := [(self.stamps.exact(row), self.stamps.exact(row + 1)) for row in rows.tolist()]:
+            start, end = max(silences, key=lambda span: span[1] - span[0])
+            spans = parse_gaps([*self.gaps, *silences], Fraction)
+            setting = ",".join(f"[{exact_text(self, first)},{exact_text(self, last)}]" for first, last in spans)
+            others = f", and {len(silences) - 1} more times" * (len(silences) > 1)
+            remarks.append(
+                f"The whole log is silent for {duration_text(self, float((end - start) / self.unit))} from "
+                f"{instant_text(self, start)}{others}, far longer than its pace allows. If it was not being "
+                f"collected, add: 'data.gaps=[{setting}]'"
+            )
+        return remarks
 
     def _repr_html_(self) -> str:
         return f"<pre>{html.escape(repr(self))}</pre>{self.head(5, self.span).to_polars()._repr_html_()}"

@@ -16,7 +16,7 @@ from torch import Tensor
 
 from coevolve_torch.data.trace import Trace
 from coevolve_torch.fitting.shards.ranks import world
-from coevolve_torch.support.errors import CoevolveError, check_number
+from coevolve_torch.support.errors import CoevolveError
 from coevolve_torch.support.files import PathLike
 from coevolve_torch.support.tensor_files import restore, store
 
@@ -25,7 +25,6 @@ class Checkpoint:
     """Named states, written every so many seconds and when the job is told to stop. Without a path it does nothing."""
 
     def __init__(self, path: PathLike | None = None, every: float = 60.0) -> None:
-        check_number("checkpoint_every", every, zero=True)
         self.path, self.every = None if path is None else Path(path).expanduser(), every
         self.resumed, self._written, self._signal = False, time.monotonic(), 0
         self._tensors: dict[str, Tensor] = {}
@@ -89,7 +88,7 @@ class Checkpoint:
 
 def _fingerprint(trace: Trace) -> str:
     total = hashlib.sha256(json.dumps([trace.users, trace.bounds]).encode())
-    arrays = [trace.time, trace.kind, trace.user, trace.source, trace.edges]
+    arrays = [trace.time, trace.kind, trace.user, trace.source, trace.edges, trace.gap_bounds]
     for table in (trace.user_attributes, trace.edge_attributes):
         if table is not None:
             total.update(json.dumps(table.columns.to_dict(as_series=False), default=str).encode())

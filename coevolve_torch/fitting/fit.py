@@ -2,10 +2,12 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from fractions import Fraction
 from typing import Any, Unpack
 
 import torch
 
+from coevolve_torch.data.clock import Duration, in_time_units
 from coevolve_torch.data.trace import Trace
 from coevolve_torch.fitting.background import settle_background, unscored_kinds
 from coevolve_torch.fitting.checkpoints import Checkpoint
@@ -41,7 +43,7 @@ class FitKeywords(ModelKeywords, total=False):
     deterministic: bool
     memory: int | str | None
     checkpoint: PathLike | None
-    checkpoint_every: float
+    checkpoint_every: Duration
     callback: Callable[[Step], Any] | None
 
 
@@ -60,7 +62,7 @@ def fit(
     deterministic: bool = False,
     memory: int | str | None = None,
     checkpoint: PathLike | None = None,
-    checkpoint_every: float = 60.0,
+    checkpoint_every: Duration = 60.0,
     seed: int = 0,
     callback: Callable[[Step], Any] | None = None,
     **options: Unpack[ModelKeywords],
@@ -81,7 +83,8 @@ def fit(
     settings = Settings(
         solver, tol, max_steps, learning_rate, batches, validation, precision, seed, report, bool(callback)
     )
-    budget, store = None if memory is None else parse_bytes(memory), Checkpoint(checkpoint, checkpoint_every)
+    every = in_time_units("checkpoint_every", checkpoint_every, Fraction(1), Fraction(1), zero=True)
+    budget, store = None if memory is None else parse_bytes(memory), Checkpoint(checkpoint, every)
 
     wanted = specify(trace, model, options)  # options to terms
     built = wanted.blank(trace, choose_device(device))
@@ -95,6 +98,7 @@ def fit(
         store.write()
     if store.resumed:
         notes.append(f"Resumed from {store.path}.")
+    built.fitted = True
     return FitResult(built, trace, outcomes, notes, history)
 
 

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from coevolve_torch.data.clock import duration_text
 from coevolve_torch.data.trace import Trace
 from coevolve_torch.fitting.settings import Step
 from coevolve_torch.fitting.shards.splitting import Shards
@@ -135,7 +136,7 @@ class FitResult:
             f"Fit of the {self.model.name} model by {solvers}: {_ENDS[self.stop_reason]} ({self.steps:,} steps{gap})",
             f"log-likelihood: {parts}",
             *(
-                f"{process} decay: {decay:.6g} (half-life {math.log(2) / decay:.4g})"
+                f"{process} decay: {decay:.6g} (half-life {duration_text(self.trace, math.log(2) / decay)})"
                 for process, decay in self.decays.items()
             ),
             *self.notes,

@@ -20,10 +20,12 @@ def lags(found: ProcessInfluence, trace: Clocked, ax: Axes | None = None) -> Axe
         ax.fill_between(rows["lag"], rows["low"], rows["high"], color=COLOURS[index], alpha=0.18, linewidth=0)
         ax.plot(rows["lag"], rows["ratio"], label=f"{side} she acted", **series(index))
     ax.axhline(1, color=GREY, linewidth=0.8)
-    ax.set(xscale="log", xlabel="lag" if trace.dated else "lag (time units)", ylabel="followees' retweets ÷ chance")
+    ax.set(xscale="log", xlabel="lag" if trace.second else "lag (time units)", ylabel="followees' retweets ÷ chance")
     ax.set_ylim(0, 1.25 * max(found.lags["ratio"].to_numpy().max(), 1.6))
-    if trace.dated:
-        round_lags = np.array([1e-3, 1, 60, 600, 3600, 6 * 3600, 86400, 7 * 86400, 30 * 86400]) / float(trace.unit)
+    if trace.second:
+        round_lags = np.array([1e-3, 1, 60, 600, 3600, 6 * 3600, 86400, 7 * 86400, 30 * 86400]) * float(
+            trace.second / trace.unit
+        )
         low, high = ax.get_xlim()
         if len(ticks := round_lags[(low <= round_lags) & (round_lags <= high)]) > 1:
             ax.set_xticks(ticks)

@@ -49,11 +49,14 @@ class DecayedCounts:
         """The integral of a unit level since the place before; 0 at a stream's start."""
         return self._once(streams, "between", lambda step, *_: integrated(step, self.decays))
 
-    def spent(self, streams: Streams) -> Tensor:
-        """The integral of the level from the stream's start to each event, as a sum with no subtraction in it."""
+    def spent(self, streams: Streams, between: Tensor | None = None) -> Tensor:
+        """The integral of the level from the stream's start to each event, as a sum with no subtraction in it.
+
+        A trace with gaps gives its own `between`.
+        """
 
         def compute(_: Tensor, continues: Tensor, __: Tensor) -> Tensor:
-            gained = previous(self.after(streams)) * self.between(streams)
+            gained = previous(self.after(streams)) * (self.between(streams) if between is None else between)
             return scan(continues[:, None].to(gained.dtype).expand_as(gained), gained)
 
         return self._once(streams, "spent", compute)

@@ -1,4 +1,4 @@
-"""The event loop. It allocates nothing: when an array is full it returns, and its caller grows it and calls again."""
+"""The event loop. `run` allocates nothing: when an array is full it returns, and its caller grows it."""
 
 import math
 from typing import Any, NamedTuple
@@ -19,7 +19,7 @@ from coevolve_torch.simulation.offspring import (
     is_link_chain,
     start_chain,
 )
-from coevolve_torch.support.arrays import Array
+from coevolve_torch.support.arrays import Array, doubled
 from coevolve_torch.support.compiled import compiled, lean
 
 PAUSED, END, SPARSITY, NO_NEWCOMERS = range(4)
@@ -43,6 +43,20 @@ def start_baselines(channels: Channels, graph: Graph, heap: Array, state: Array,
     for number in range(len(channels.rows)):
         if channels.rows[number].spontaneous and not is_link_chain(channels.rows[number]):
             start_chain(channels, graph, heap, state[0], random, number, -1, -1, 0, state[0].begin, -1)
+
+
+@compiled
+def candidates_of(channels: Channels, chains: Array, end: float, random: Any, limit: int) -> Array:
+    """Run the chains out: each of their candidates up to `end`, as a chain with no other."""
+    found, count = np.empty(len(chains) + 1, chains.dtype), 0
+    for chain in chains:
+        channel = channels.rows[chain.channel]
+        while chain.time <= end and count < limit:
+            found = doubled(found) if count == len(found) else found
+            found[count] = chain
+            found[count].rate, count = 0, count + 1
+            advance(chain, 0.0 if channel.shortfall else channel.decay, random.standard_exponential())
+    return found[:count]
 
 
 @compiled

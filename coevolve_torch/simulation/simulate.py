@@ -10,6 +10,7 @@ import numpy as np
 import polars as pl
 
 from coevolve_torch.data.assembly import with_users
+from coevolve_torch.data.clock import Duration, in_time_units
 from coevolve_torch.data.kinds import JOIN
 from coevolve_torch.data.reading import read_trace
 from coevolve_torch.data.stamps import Stamps
@@ -34,7 +35,7 @@ _WARNINGS = {
 def simulate(
     model: Model,
     *,
-    end: float | None = None,
+    end: Duration | None = None,
     max_events: int | None = None,
     sparsity: float | None = None,
     edges: Any = None,
@@ -47,7 +48,8 @@ def simulate(
 
     `edges` and `users` are tables as in `read_trace`: the initial links, and further users or their features. With a
     model of joins, `newcomers` is how many new users may arrive, or a list of the users who do, in order. `progress`
-    is told the number of events and the time. The trace's `stop_reason` says which rule ended it.
+    is told the number of events and the time. The trace's `stop_reason` says which rule ended it. An `end` such as "7d"
+    takes the clock that the model was fitted on to count seconds.
     """
     if not isinstance(model, Model):
         raise CoevolveError(f"Expected a Model, not {type(model).__name__}. A fit's is result.model.")
@@ -55,7 +57,8 @@ def simulate(
         raise CoevolveError(
             "A simulation needs a rule to stop: simulation.end, simulation.max_events or simulation.sparsity."
         )
-    for name, value in (("end", end), ("max_events", max_events), ("sparsity", sparsity)):
+    end = None if end is None else in_time_units("end", end, model.unit, Fraction(1))
+    for name, value in (("max_events", max_events), ("sparsity", sparsity)):
         if value is not None:
             check_number(name, value, whole=name == "max_events")
     check_number("seed", seed, whole=True, zero=True)
@@ -71,14 +74,14 @@ def simulate(
 
 
 def resimulate(model: Model, trace: Trace, *, seed: int = 0, max_events: int = DEFAULT_EVENT_LIMIT) -> Trace:
-    """Another run of the trace's window, from the same users, links and history.
+    """Another run as long as the trace's observed time, from the same users, links and history.
 
     Without a model of joins, those who joined in the window are there from its start.
     """
     trace = model.align(trace)
     past = trace.head(trace.history, (trace.span[0], trace.span[0]))
     joining = trace.ids.gather(past.awaited).to_list() if "join" in model.processes else None
-    simulator = Simulator(model, replace(past, awaited=trace.awaited), trace.duration, joining)
+    simulator = Simulator(model, replace(past, awaited=trace.awaited), trace.observed, joining)
     return as_trace(simulator, simulator.run(seed, max_events))
 
 
@@ -98,6 +101,7 @@ def as_trace(simulator: Simulator, future: Future) -> Trace:
         stamps=Stamps(times * unit + origin if origin or unit != 1 else times, dated=past.stamps.dated),
         span=(past.span[1], max(past.span[1], Fraction(future.until * unit + origin))),
         parent=parent,
+        gaps=tuple((start, min(end, past.span[1])) for start, end in past.gaps if start < past.span[1]),
         awaited=np.setdiff1d(np.union1d(past.awaited, future.absent), new.user[new.kind == JOIN]),
         notes=(*past.notes, *([_WARNINGS[future.reason]] if future.reason in _WARNINGS else [])),
         stop_reason=future.reason,

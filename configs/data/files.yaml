@@ -5,6 +5,7 @@ edges: null
 users: null
 start: null
 end: null
+gaps: null
 format: auto
 columns: {time: null, kind: null, user: null, source: null}
 time_unit: null

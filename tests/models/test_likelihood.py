@@ -61,6 +61,12 @@ def test_every_signal_on_every_process(per, seed, churn, late):
     assert_matches(random_model(trace, every_term(per, decay=0.7), seed), trace)
 
 
+@given(seeds, st.booleans(), st.lists(st.tuples(st.integers(-4, 60), st.integers(1, 9)), min_size=1, max_size=5))
+def test_gaps_are_neither_scored_nor_integrated(seed, late, gaps):
+    trace = random_trace(seed, late=late, gaps=[(start / 4, (start + length) / 4) for start, length in gaps])
+    assert_matches(random_model(trace, every_term("user", decay=[0.05, 0.7]), seed), trace)
+
+
 @pytest.mark.parametrize(
     "kernel", [{"decay": [0.1, 2.0]}, {"kernel": "mixture", "decay": [0.2, 3.0], "shares": [0.3, 0.7]}]
 )

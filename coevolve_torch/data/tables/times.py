@@ -10,6 +10,7 @@ import dateutil.parser
 import numpy as np
 import polars as pl
 
+from coevolve_torch.data.clock import SECONDS, Duration, seconds_in
 from coevolve_torch.data.stamps import Stamps
 from coevolve_torch.data.tables.cells import as_text, plain_numbers
 from coevolve_torch.data.tables.table import Table
@@ -17,7 +18,6 @@ from coevolve_torch.support.errors import CoevolveError, check_choice, check_num
 
 NANOSECOND = Fraction(1, 10**9)
 TICKS = {"s": Fraction(1), "ms": Fraction(1, 10**3), "us": Fraction(1, 10**6), "ns": NANOSECOND}
-UNITS = {**TICKS, "second": 1, "minute": 60, "hour": 3600, "day": 86400, "week": 604800}
 _DAY_AND_MONTH = r"^([0-9]{1,2})[-/.]([0-9]{1,2})[-/.]([0-9]{4}|[0-9]{2})\b,?"
 _FORMATS = (
     "%Y-%m-%dT%H:%M:%S%.f%#z",
@@ -30,12 +30,13 @@ _FORMATS = (
 )
 
 
-def parse_unit(unit: str | float | None) -> Fraction:
-    """How many units of the file's clock make one unit of the rates."""
+def parse_unit(unit: Duration | None) -> Fraction:
+    """How many units of the file's clock make one unit of the rates. Words take that clock to count seconds."""
+    if seconds := seconds_in(unit):
+        return seconds
     if isinstance(unit, str):
-        name = {"h": "hour", "d": "day", "min": "minute"}.get(unit, unit if unit in UNITS else unit.removesuffix("s"))
-        check_choice("time_unit", name, UNITS)
-        return Fraction(str(UNITS[name]))
+        check_choice("time_unit", unit, SECONDS)
+        return SECONDS[unit]
     if unit is not None:
         check_number("time_unit", unit)
     return Fraction(str(unit or 1))

@@ -49,7 +49,7 @@ class KernelSearch:
     def run(self) -> None:
         """Leave the kernels at the best values found."""
         trace = self.job.shards.trace
-        grid = decay_grid(trace.time, trace.duration)
+        grid = decay_grid(trace.time, trace.observed)
         heights = np.array([self._at_decay(decay) for decay in grid])
         flat = np.ptp(heights) < 1e-6
         start = grid[len(grid) // 2 if flat else int(np.argmax(heights))]

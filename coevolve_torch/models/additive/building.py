@@ -11,6 +11,7 @@ import polars as pl
 import torch
 from torch import nn
 
+from coevolve_torch.data.clock import Duration
 from coevolve_torch.data.tables.side_tables import read_parameters
 from coevolve_torch.data.tables.sources import Reading
 from coevolve_torch.data.tables.times import parse_unit
@@ -36,7 +37,7 @@ def blank_model(name: str, terms: Sequence[Term], trace: Trace) -> Model:
             if term.link == "auto":
                 term = replace(term, link="exp" if (features[term.name] < 0).any() else "linear")
         chosen.append(term)
-    model = Model(name, chosen, trace.ids, trace.unit, trace.duration or 1.0, descriptions)
+    model = Model(name, chosen, trace.ids, trace.unit, trace.observed or 1.0, descriptions)
     for term in model.terms:
         if isinstance(table := model.table_of(term), Network):
             table.standardise(features[term.name])
@@ -64,6 +65,7 @@ def load_model(path: PathLike, *, modules: Mapping[str, nn.Module] | None = None
         unit = Fraction(description["time_unit"])
         model = Model(description["name"], terms, ids, unit, description["duration"], description["tables"])
         model.closed = description["closed"]
+        model.fitted = description.get("fitted", not model.closed)
         model.load_state_dict(tensors)
     except (KeyError, TypeError, RuntimeError) as error:
         cause = " ".join(str(error).split())[:200]
@@ -71,7 +73,7 @@ def load_model(path: PathLike, *, modules: Mapping[str, nn.Module] | None = None
     return model
 
 
-def paper_model(params: Any, *, time_unit: str | float | None = None, **options: Unpack[ModelKeywords]) -> Model:
+def paper_model(params: Any, *, time_unit: Duration | None = None, **options: Unpack[ModelKeywords]) -> Model:
     """The paper's model with given weights, and numbers for its decays.
 
     `params` is a table (user, eta, beta, mu, alpha and perhaps rho), or a path to one. Unfollows add the columns

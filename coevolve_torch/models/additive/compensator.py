@@ -1,5 +1,6 @@
 """The integral of a process's intensity: up to many times of the window, or for pairs over a time to come."""
 
+from dataclasses import replace
 from fractions import Fraction
 
 import numpy as np
@@ -20,6 +21,15 @@ from coevolve_torch.support.segments import gather, segment_sum
 @torch.no_grad()
 def compensator(model: Model, plan: Plan, process: str, times: Array, users: Array | None = None) -> Array:
     """From the window's start to each of the sorted times, over the plan's sources and the flagged users."""
+    if not len(gaps := plan.trace.gap_bounds):
+        return _through_gaps(model, plan, process, times, users)
+    grid = np.union1d(times, gaps)
+    steps = np.diff(_through_gaps(model, plan, process, grid, users), prepend=0)
+    hidden = np.searchsorted(gaps.ravel(), grid) % 2 == 1
+    return np.cumsum(np.where(hidden, 0, steps))[np.searchsorted(grid, times)]
+
+
+def _through_gaps(model: Model, plan: Plan, process: str, times: Array, users: Array | None) -> Array:
     risk, result = Risk(plan.trace, process, plan.sources, users), np.zeros(len(times))
     for term in model.terms_of(process) if len(times) else ():
         signal = model.weighted(plan, term)
@@ -31,7 +41,7 @@ def compensator(model: Model, plan: Plan, process: str, times: Array, users: Arr
 def expected_events(model: Model, plan: Plan, process: str, pairs: Queries, horizon: float) -> Array:
     """The integral of each pair's intensity over the horizon, if nothing else happens."""
     trace, device, count = plan.trace, plan.device, len(pairs.user)
-    ahead = trace.head(len(trace), (trace.span[1], trace.span[1] + Fraction(horizon) * trace.unit))
+    ahead = replace(trace, span=(trace.span[1], trace.span[1] + Fraction(horizon) * trace.unit), gaps=())
     expected, nobody = torch.zeros(count, dtype=torch.float64, device=device), np.zeros(1, np.int32)
     for term in model.terms_of(process):
         signal, row_plan = model.weighted(plan, term), plan.rows_at(term, pairs)

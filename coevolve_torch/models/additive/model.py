@@ -50,6 +50,7 @@ class Model(nn.Module):
         super().__init__()
         self.name, self.terms, self.ids, self.unit, self.duration = name, tuple(terms), ids, unit, duration
         self.closed = False  # a table of given weights says nothing about other users
+        self.fitted = False  # whether the weights are estimates, which forecasts should doubt
         self.kernels, self.tables = nn.ModuleDict(), nn.ModuleDict()
         for term in terms:
             if (kernel := term.new_kernel(duration)) is not None:
@@ -91,6 +92,7 @@ class Model(nn.Module):
             if values.shape not in (shape, shape[1:], ()) or not (values.isfinite() & (values >= 0)).all():
                 raise CoevolveError(f"{name} takes finite numbers of 0 or more, in the shape {tuple(shape)}.")
             table.assign(values.expand(shape))
+            self.fitted = False
             if isinstance(table, WeightTable):
                 table.fallback.copy_(table.scale[: table.owned].mean(0))
         return self
@@ -139,6 +141,7 @@ class Model(nn.Module):
             "time_unit": str(self.unit),
             "duration": self.duration,
             "closed": self.closed,
+            "fitted": self.fitted,
         }
 
     def width(self, process: str) -> int:

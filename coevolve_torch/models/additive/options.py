@@ -143,7 +143,7 @@ def _with_options(term: Term, options: ModelOptions, trace: Trace | None) -> Ter
         elif options.kernel is not None:
             changes["kernel"] = options.kernel
     elif term.name == "pi" and trace is not None and trace.event_counts()["join"]:
-        changes["schedule"] = Schedule(ages=tuple(part * trace.duration for part in _AGE_BINS))
+        changes["schedule"] = Schedule(ages=tuple(part * trace.observed for part in _AGE_BINS))
     elif options.rhythm is not None or options.breaks is not None:
         breaks: Any = options.breaks if isinstance(options.breaks, list | tuple | None) else [options.breaks]
         changes["schedule"] = Schedule(options.rhythm, tuple(breaks or ()), options.time_zone)

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from coevolve_torch.data.clock import in_time_units
 from coevolve_torch.data.kinds import TWEET
 from coevolve_torch.data.trace import Trace
 from coevolve_torch.signals.risk import at_risk
@@ -45,7 +46,7 @@ def scenario_cues(scenario: Scenario, trace: Trace, horizon: float) -> tuple[Eve
             rows.append((now, kind, user[0], source[0]))
     for post in scenario.posts:
         who, delay = post if isinstance(post, list | tuple) and len(post) == 2 else (post, 0)
-        check_number("The delay of a post", delay, zero=True)
+        delay = in_time_units("The delay of a post", delay, trace.unit, trace.second, zero=True)
         if delay > horizon:
             raise CoevolveError(f"A post at {delay} is past the horizon. A delay counts from the trace's end.")
         poster = trace.positions([who])[0]

@@ -38,7 +38,7 @@ def exposure_test(trace: Trace, *, trigger: str = "exposure", decay: float | Non
     check_choice("trigger", trigger, TRIGGERS)
     baseline = Term("mu", "follow")
     null = fit(trace, [baseline])
-    grid = [decay] if decay is not None else decay_grid(trace.time, trace.duration).tolist()
+    grid = [decay] if decay is not None else decay_grid(trace.time, trace.observed).tolist()
     fits = [fit(trace, [baseline, Term("alpha", "follow", trigger, "shared", decay=rate)], tol=1e-7) for rate in grid]
     heights = [result.outcomes["follow"].log_likelihood for result in (null, *fits)]
     best = max(range(len(grid)), key=lambda at: heights[at + 1])

@@ -76,7 +76,7 @@ def half_life_grid(trace: Trace, retweets: Retweets, events: Array) -> Array:
             retweets.time[later[later < high]] - trace.time[sample[later < high]],
         ]
     )
-    longest = float(trace.time[-1] - trace.time[0]) / 8 if len(trace) else 0.0
+    longest = float(trace.observed_between(trace.time[:1], trace.time[-1:])[0]) / 8
     if not (lags > 0).any():
         return np.full(4, longest or 1.0) / 2 ** np.arange(4)
     count = np.log2(longest / np.quantile(lags[lags > 0], 0.005, method="lower")) + 3

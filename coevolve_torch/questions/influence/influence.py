@@ -67,8 +67,7 @@ def _of_process(trace: Trace, process: str, retweets: Retweets, columns: Sequenc
     seen = find_exposures(trace, retweets, events, half_lives)
     coarse = len(seen.event) > 0 and tie_excess(seen, Clusters(trace, seen.event)) > _COARSE_Z
     seen = seen if seen.near_share.all() else seen.take(seen.near_share > 0)
-    clusters, time = Clusters(trace, seen.event), trace.time[seen.event]
-    margin = np.minimum(time - trace.time[0], trace.time[-1] - time)
+    clusters, margin = Clusters(trace, seen.event), _margins(trace, trace.time[seen.event])
     test = mirror_test(seen, half_lives, margin, clusters)
     usable, mutual = len(seen.event) / len(events), _mutual_share(trace) if process == "retweet" else 0.0
     found = ProcessInfluence(len(every), "", p_value=test.p_value, usable=usable)
@@ -131,6 +130,13 @@ def _estimated(
         voices=breakdowns.by_voices(seen, 2 * half_life, whole, clusters),
         groups=breakdowns.by_groups(trace, events, seen, exposure, whole, columns),
     )
+
+
+def _margins(trace: Trace, time: Array) -> Array:
+    """Each time's distance from the nearest gap, or end of the log."""
+    ends = np.sort([trace.time[0], trace.time[-1], *(trace.offset(instant) for gap in trace.gaps for instant in gap)])
+    later = np.searchsorted(ends, time).clip(1, len(ends) - 1)
+    return np.minimum(time - ends[later - 1], ends[later] - time)
 
 
 def _lacking(trace: Trace, process: str, events: int, retweets: Retweets) -> str | None:

@@ -53,7 +53,7 @@ def link_recency(trace: Trace, asked: Asked, truth: Array) -> Ranks:
     def lifts(some: Asked) -> tuple[Array, Array, Array]:
         found = search(some.who, some.rank, "user")
         latest = search.streams.event[found.high - 1]
-        recent = some.time[found.query] - trace.time[latest] <= trace.duration / DAYS_PER_WINDOW
+        recent = some.time[found.query] - trace.time[latest] <= trace.observed / DAYS_PER_WINDOW
         return found.query[recent], found.candidate[recent], trace.rank[latest[recent]] + 1.0
 
     return leaderboard_ranks(trace, "follow", asked, truth, followers, lifts)

@@ -31,7 +31,8 @@ class NetworkRanker:
         self.plan, self.process, trace, random = plan, process, plan.trace, np.random.default_rng(seed)
         kernels = [(term, model.kernel_of(term)) for term in model.terms_of(process)]
         self.counts = [(term, DecayedCounts(kernel.components()[0].detach())) for term, kernel in kernels if kernel]
-        event = trace.history + np.flatnonzero(trace.kind[trace.history : until] == KINDS.index(process))
+        event = trace.events_of(KINDS.index(process))
+        event = event[event < until]
         if not self.counts or not len(event):
             raise CoevolveError(f"The network needs {process}s to learn from, and signals for them. Turn it off.")
         event = np.sort(random.permutation(event)[:_EVENTS])

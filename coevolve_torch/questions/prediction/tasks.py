@@ -36,7 +36,7 @@ class Task(NamedTuple):
 
 
 def make_task(trace: Trace, process: str, events: slice, limit: int | None, seed: int) -> Task:
-    event = np.flatnonzero(trace.kind[events] == KINDS.index(process)) + events.start
+    event = np.flatnonzero((trace.kind[events] == KINDS.index(process)) & trace.scored[events]) + events.start
     total = len(event)
     if limit is not None and total > limit:
         event = np.sort(np.random.default_rng(seed).choice(event, limit, replace=False))
@@ -96,7 +96,7 @@ def repeats(trace: Trace, task: Task) -> Array:
 
     On a clock that is not Unix seconds, an hour is 1/7200 of the window.
     """
-    hour = 3600 / float(trace.unit) if trace.dated else trace.duration / DAYS_PER_WINDOW / 24
+    hour = 3600 / float(trace.unit) if trace.dated else trace.observed / DAYS_PER_WINDOW / 24
     index, own, flags = Index(trace), Pair(), np.zeros(len(task.event), bool)
     found = own.join(index, (RETWEET,), trace.user[task.event], trace.source[task.event], task.asked.rank)
     flags[found.query] = task.asked.time[found.query] - own.streams(index, (RETWEET,)).time[found.high - 1] <= hour

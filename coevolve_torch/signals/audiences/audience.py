@@ -119,7 +119,7 @@ class Audience:
             return heard.where(chosen[heard.slot])
 
         parts = self._heard(index, risk, covariate, slots)
-        return SignalMass(parts, directly, len(slots), index.trace.bounds[1], device)
+        return SignalMass(parts, directly, len(slots), index.trace, device)
 
     def running_mass(
         self,

@@ -97,7 +97,7 @@ def time_grid(spans: Spans, schedule: Schedule | None, trace: Trace) -> tuple[Ar
     if schedule is not None and not schedule.ages:
         starts, bins = schedule.segments(trace, *trace.bounds)
     sides = [np.sort(times) for times in spans.partners or ()]
-    grid = np.unique(np.clip(np.concatenate([trace.bounds, starts, *sides]), *trace.bounds))
+    grid = np.unique(np.clip(np.concatenate([trace.bounds, trace.gap_bounds.ravel(), starts, *sides]), *trace.bounds))
     count: Array = np.ones(len(grid))
     if sides:
         count = np.searchsorted(sides[0], grid, "right") - np.searchsorted(sides[1], grid, "right")
@@ -107,13 +107,13 @@ def time_grid(spans: Spans, schedule: Schedule | None, trace: Trace) -> tuple[Ar
 def span_lengths(spans: Spans, schedule: Schedule | None, trace: Trace) -> list[Array]:
     """The time that each span spends in each bin, times its number of partners."""
     if schedule is not None and schedule.ages:
-        return [part.end - part.begin for part in by_age(spans, schedule, trace)]
+        return [trace.observed_between(part.begin, part.end) for part in by_age(spans, schedule, trace)]
     if schedule is None and spans.partners is None:
-        return [spans.end - spans.begin]
+        return [trace.observed_between(spans.begin, spans.end)]
     grid, bins, count = time_grid(spans, schedule, trace)
-    lengths = []
+    lengths, observed = [], trace.observed_between(grid[:-1], grid[1:])
     for column in range(len(schedule.labels()) if schedule else 1):
-        running = np.concatenate([[0], np.cumsum((count * (bins == column))[:-1] * np.diff(grid))])
+        running = np.concatenate([[0], np.cumsum((count * (bins == column))[:-1] * observed)])
         lengths.append(np.interp(spans.end, grid, running) - np.interp(spans.begin, grid, running))
     return lengths
 

@@ -4,6 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from coevolve_torch.data.gaps import observed_parts
 from coevolve_torch.signals.audiences.audience import Audience, Covariate, Mass, Offspring, RowPlan
 from coevolve_torch.signals.decayed_counts import DecayedCounts
 from coevolve_torch.signals.integrals.running import covering_heights, integrate_jumps, running_area
@@ -65,6 +66,8 @@ class IdleMass:
             len(slots),
         )
         user, _, begin, end = risk.listed()
+        whose, begin, end = observed_parts(index.trace.gap_bounds, begin, end)
+        user = user[whose]
         which, slot, begin, end = slots.split(slots.owner(user, user), begin, end)
         first, stop = self.streams.offsets[user[which]], self.streams.offsets[user[which] + 1]
         low, high = (search_ranges(self.streams.time, first, stop, bound) for bound in (begin, end))

@@ -7,9 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from coevolve_torch.data.trace import Trace
 from coevolve_torch.signals.decayed_counts import DecayedCounts
 from coevolve_torch.signals.integrals.intervals import DIRECT, EXPIRED, TOTAL, HeardIntervals
-from coevolve_torch.signals.scan import faded, integrated, scan
+from coevolve_torch.signals.integrals.observed import Observed
+from coevolve_torch.signals.scan import faded, scan
 from coevolve_torch.support.arrays import Array, first_at_least
 from coevolve_torch.support.compiled import compiled
 from coevolve_torch.support.devices import on_device
@@ -19,13 +21,12 @@ _SMALLEST_MASS = 1e-130
 
 
 class Taps(NamedTuple):
-    """Signed readings of a stream up to `place`, `elapsed` after that event. A carried tap lasts for `length`."""
+    """Signed readings of a stream up to `place`, `elapsed` after that event."""
 
     place: Tensor
     slot: Tensor
     sign: Tensor
     elapsed: Tensor
-    length: Tensor
 
 
 class Integral:
@@ -35,7 +36,8 @@ class Integral:
     range of events is a difference of two prefixes of the stream.
     """
 
-    def __init__(self, heard: HeardIntervals, size: int, end: float, device: torch.device) -> None:
+    def __init__(self, heard: HeardIntervals, size: int, trace: Trace, device: torch.device) -> None:
+        end = trace.bounds[1]
         self.role, self.sign, self.streams, self.size = heard.role, heard.sign, heard.streams, size
         self.by_event, time = heard.by_event, heard.streams.time
         middle, high = split_ranges(time, heard.low, heard.stop, heard.begin, heard.end)
@@ -43,12 +45,19 @@ class Integral:
         slot = heard.first if self.by_event else heard.slot
         fresh = _taps(time, heard.first, middle, high, heard.end, heard.end[:0], slot, lasting)
         carried = _taps(time, heard.first, heard.low, middle, heard.begin, heard.end, slot, lasting[:0])
-        self.fresh, self.carried = (Taps(*(on_device(column, device) for column in taps)) for taps in (fresh, carried))
+        self.fresh, self.carried = (
+            Taps(*(on_device(column, device) for column in taps[:4])) for taps in (fresh, carried)
+        )
+        self.since_event = Observed(trace, lambda: time[fresh[0]], fresh[3], device)
+        self.while_carried = Observed(trace, lambda: time[carried[0]] + carried[3], carried[4], device)
+        self.steps = None  # without gaps, all integrals of a stream share theirs
+        if len(trace.gap_bounds):
+            self.steps = Observed(trace, lambda: time - heard.streams.steps[0], heard.streams.steps[0], device)
         if self.by_event:
             arriving = coverage(middle, high, len(time))
             reached = arriving + coverage(heard.low, middle, len(time)) if len(carried[0]) else arriving
             to_the_end = coverage(middle, np.where(lasting, high, middle), len(time)) if len(fresh[0]) else arriving
-            self.slot, self.remaining = on_device(heard.slot, device), on_device(end - time, device)
+            self.slot, self.remaining = on_device(heard.slot, device), Observed(trace, lambda: time, end - time, device)
             self.to_the_end = on_device(to_the_end, device)
             self.passing = None  # the net number of fresh taps beyond each place, in its stream
             if len(fresh[0]):
@@ -64,26 +73,25 @@ class Integral:
         return self._by_event(counts) if self.by_event else self._by_interval(counts)
 
     def _carry(self, decays: Tensor) -> Tensor:
-        return (
-            faded(self.carried.elapsed, decays) * integrated(self.carried.length, decays) * self.carried.sign[:, None]
-        )
+        return faded(self.carried.elapsed, decays) * self.while_carried(decays) * self.carried.sign[:, None]
 
     def _by_interval(self, counts: DecayedCounts) -> Tensor:
         fresh, carried, level = self.fresh, self.carried, counts.after(self.streams)
-        since = gather(level, fresh.place) * integrated(fresh.elapsed, counts.decays)
-        prefixes = (gather(counts.spent(self.streams), fresh.place) + since) * fresh.sign[:, None]
+        since = gather(level, fresh.place) * self.since_event(counts.decays)
+        spent = counts.spent(self.streams, None if self.steps is None else self.steps(counts.decays))
+        prefixes = (gather(spent, fresh.place) + since) * fresh.sign[:, None]
         carry = gather(level, carried.place) * self._carry(counts.decays)
         return segment_sum(prefixes, fresh.slot, self.size) + segment_sum(carry, carried.slot, self.size)
 
     def _by_event(self, counts: DecayedCounts) -> Tensor:
         """The transpose of `_by_interval`. Intervals that last to the window's end need only be counted."""
         decays, places = counts.decays, len(self.slot)
-        mass = self.to_the_end[:, None] * integrated(self.remaining, decays)
+        mass = self.to_the_end[:, None] * self.remaining(decays)
         if self.passing is not None or len(self.carried.place):
             inflow = segment_sum(self._carry(decays), self.carried.place, places)
             if self.passing is not None:
-                tapped = integrated(self.fresh.elapsed, decays) * self.fresh.sign[:, None]
-                between = counts.between(self.streams).roll(-1, 0)
+                tapped = self.since_event(decays) * self.fresh.sign[:, None]
+                between = (counts.between(self.streams) if self.steps is None else self.steps(decays)).roll(-1, 0)
                 inflow = inflow + segment_sum(tapped, self.fresh.place, places) + self.passing[:, None] * between
             mass = mass + scan(counts.factor(self.streams), inflow, reverse=True)
         if self.streams.age is not None:
@@ -99,11 +107,11 @@ class SignalMass:
         intervals: list[HeardIntervals],
         directly: Callable[[Array], HeardIntervals | None],
         size: int,
-        end: float,
+        trace: Trace,
         device: torch.device,
     ) -> None:
         """`directly` lists the intervals of the flagged slots, if that is affordable."""
-        parts = [Integral(one, size, end, device) for one in intervals if len(one.low)]
+        parts = [Integral(one, size, trace, device) for one in intervals if len(one.low)]
         arriving, heard, taken = np.zeros((3, size), np.int64)
         for part in parts:
             if part.role not in (DIRECT, EXPIRED):
@@ -113,7 +121,7 @@ class SignalMass:
         netted = heard > 0
         doubtful = netted & (arriving <= 0) & (taken > 0)
         if doubtful.any() and (listed := directly(doubtful)) is not None:
-            parts.append(Integral(listed, size, end, device))
+            parts.append(Integral(listed, size, trace, device))
             netted &= ~doubtful
         self.parts = [part for part in parts if part.meetings[1].any()]
         self.netted = on_device(netted, device)[:, None]
