@@ -34,6 +34,8 @@ def settle_background(model: Model, shards: Shards, background: bool | str) -> l
         )
     if count:
         return [f"Added a background retweet rate (rho): {cause}, which the paper's model cannot explain."]
+    if optional and len(gaps := shards.trace.gap_bounds) and gaps[0, 1] < shards.trace.bounds[1]:
+        return ["Added a background retweet rate (rho), as retweets after a gap may answer posts that it hid."]
     if optional:
         model.terms = tuple(term for term in model.terms if term.name != "rho")
         del model.tables["rho"]

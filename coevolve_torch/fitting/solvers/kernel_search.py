@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.utils import parameters_to_vector
 
+from coevolve_torch.data.clock import duration_text
 from coevolve_torch.fitting.settings import Step
 from coevolve_torch.fitting.shards.ranks import total
 from coevolve_torch.fitting.solvers.concave import relative_change
@@ -20,11 +21,21 @@ from coevolve_torch.support.arrays import Array
 _GRID_RATIO, _MAX_GRID = 6.0, 14
 _FLAT = 1.92  # nats: half the 95% point of χ² with one degree of freedom
 _NUDGE = 0.02
+# Rounding slows the learned decay itself: by a tenth when its time constant reads 50 ticks, and it never reads under 5.
+_FEWEST_TICKS = 50
 
 
 def learned_kernels(job: ProcessFit) -> dict[str, Kernel]:
     kernels = {term.name: job.model.kernel_of(term) for term in job.model.terms_of(job.process)}
     return {name: kernel for name, kernel in kernels.items() if kernel is not None and is_learned(kernel)}
+
+
+def _fastest_decay(kernel: Kernel) -> float:
+    """Among the exponentials that hold a tenth of the kernel's mass, as a power law has very fast, light ones."""
+    decays, shares = (None if part is None else part.detach().cpu().numpy() for part in kernel.components())
+    assert decays is not None
+    mass = np.ones(len(decays)) if shares is None else shares / decays
+    return float(decays[mass >= 0.1 * mass.max()].max())
 
 
 def decay_grid(time: Array, duration: float) -> Array:
@@ -63,14 +74,30 @@ class KernelSearch:
             best, height, gradient = self._climb(best, bounds, max(1.0, height - np.sort(heights)[-2]))
         vague = height - max(heights[0], heights[-1]) < _FLAT
         edge = any(min(abs(x - bound) for bound in reach) < 1e-6 for x, b in zip(best, bounds, strict=True) if b[0])
-        if edge or (vague and not self._is_peak(best, height)):
+        unidentified = edge or (vague and not self._is_peak(best, height))
+        self._set(best)
+        coarse = self._note_coarse_clock(unidentified)
+        if unidentified:
             self.notes.append(
                 f"The data does not identify the decay of {', '.join(self.kernels)}: a much slower or faster one "
                 f"fits about as well. Do not interpret it; model.{self.job.process}_decay can fix it at a number."
             )
-        elif not self.shared_only:
+        elif not (self.shared_only or coarse):
             self._standard_errors(best, gradient)
         self._set(best)
+
+    def _note_coarse_clock(self, unidentified: bool) -> bool:
+        trace = self.job.shards.trace
+        tied = float(np.mean(trace.rank != np.arange(len(trace)))) if len(trace) else 0.0
+        fastest = max(_fastest_decay(kernel) for kernel in self.kernels.values())
+        if coarse := (tied > 0.5 and unidentified) or (tied > 0 and fastest * trace.tick * _FEWEST_TICKS > 1):
+            self.notes.append(
+                f"The decay of {', '.join(self.kernels)} cannot be told on this clock, whose tick of "
+                f"{duration_text(trace, trace.tick)} is too coarse: {tied:.0%} of events tie with an earlier one, and "
+                "tied events cannot excite each other. The true decay may be much faster than the one learned. Use "
+                f"finer times, or fix model.{self.job.process}_decay."
+            )
+        return coarse
 
     def _climb(
         self, start: Array, bounds: Sequence[tuple[float | None, ...]], scale: float
