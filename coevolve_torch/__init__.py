@@ -20,6 +20,7 @@ _HOMES = {
     "questions.diagnostics.residuals": ["check_residuals"],
     "questions.diagnostics.shares": ["explain"],
     "questions.diagnostics.stability": ["cascade_ratio", "stationary_activity"],
+    "questions.forecasting.backtest": ["Backtest", "backtest"],
     "questions.forecasting.forecast": ["forecast"],
     "questions.forecasting.scenario": ["Scenario"],
     "questions.influence.association": ["exposure_test"],
@@ -59,6 +60,8 @@ if TYPE_CHECKING:  # the same names, for editors and type checkers
     from coevolve_torch.questions.diagnostics.shares import explain as explain
     from coevolve_torch.questions.diagnostics.stability import cascade_ratio as cascade_ratio
     from coevolve_torch.questions.diagnostics.stability import stationary_activity as stationary_activity
+    from coevolve_torch.questions.forecasting.backtest import Backtest as Backtest
+    from coevolve_torch.questions.forecasting.backtest import backtest as backtest
     from coevolve_torch.questions.forecasting.forecast import forecast as forecast
     from coevolve_torch.questions.forecasting.scenario import Scenario as Scenario
     from coevolve_torch.questions.influence.association import exposure_test as exposure_test

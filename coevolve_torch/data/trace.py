@@ -133,6 +133,16 @@ class Trace:
         elapsed = np.append(0, np.cumsum(np.diff(edges) * (np.arange(len(edges) - 1) % 2 == 0)))
         return np.interp(end, edges, elapsed) - np.interp(begin, edges, elapsed)
 
+    @property
+    def stretches(self) -> Array:
+        """The observed parts of the window, on the scale of `time`; shape (gaps + 1, 2)."""
+        return np.concatenate([self.bounds[:1], self.gap_bounds.ravel(), self.bounds[1:]]).reshape(-1, 2)
+
+    def after_observing(self, lengths: Array) -> Array:
+        """The times by which this much of the window had been observed."""
+        ends = self.stretches.ravel()
+        return np.interp(lengths, self.observed_between(ends[:1], ends), ends)
+
     @cached_property
     def scored(self) -> Array:
         """Flags the events that are in the window and in no gap. The others only excite, and change links."""

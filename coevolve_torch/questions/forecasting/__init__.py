@@ -1,4 +1,4 @@
-"""How much comes next: forecasts and scenarios.
+"""How much comes next: forecasts, their calibration on the trace's own past, scenarios and backtests.
 
-It may use `influence`, `simulation` and `fitting`.
+It may use `influence`, `diagnostics`, `simulation` and `fitting`.
 """

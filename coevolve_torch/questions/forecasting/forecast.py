@@ -2,33 +2,21 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
 import polars as pl
-import scipy.sparse
 
-from coevolve_torch.data.kinds import FOLLOW, LEAVE, RETWEET, TWEET, UNFOLLOW
+from coevolve_torch.data.clock import Duration, duration_text, in_time_units
 from coevolve_torch.data.trace import Trace
 from coevolve_torch.models.additive.model import Model
-from coevolve_torch.questions.forecasting.scenario import Scenario, scenario_cues
-from coevolve_torch.simulation.loop import Events
-from coevolve_torch.simulation.simulator import Simulator
+from coevolve_torch.questions.forecasting.distributions import interval_levels
+from coevolve_torch.questions.forecasting.levels import is_calibrated
+from coevolve_torch.questions.forecasting.outlook import Belief, Forecaster, Outlook
+from coevolve_torch.questions.forecasting.scenario import Scenario
+from coevolve_torch.questions.forecasting.support import scenario_support
 from coevolve_torch.support.arrays import Array
-from coevolve_torch.support.compiled import in_threads
 from coevolve_torch.support.errors import CoevolveError, check_number
-
-# What is counted for each user: the kind of event, and her part in it.
-_MEASURES = {
-    "new_followers": (FOLLOW, "source"),
-    "retweets": (RETWEET, "source"),
-    "tweets": (TWEET, "user"),
-    "lost_followers": (UNFOLLOW, "source"),
-    "leaves": (LEAVE, "user"),
-}
-_PROCESSES = {"lost_followers": "unfollow", "leaves": "leave"}
-_USERS_AT_ONCE = 20_000
 
 
 @dataclass(frozen=True)
@@ -36,7 +24,8 @@ class Forecast:
     """`users` has each user's mean and interval for every measure, and `totals` the same for everyone together.
 
     With a scenario, the columns named `change` are its mean less the unchanged future's, with their Monte Carlo
-    standard error. `capped` runs stopped before the horizon, so their counts are too low.
+    standard error, and `support` sets the model's share of exposure beside the one that `influence` finds. `capped`
+    runs stopped before the horizon, so their counts are too low. `notes` say how far to trust it all.
     """
 
     users: pl.DataFrame
@@ -45,9 +34,13 @@ class Forecast:
     runs: int
     level: float
     capped: int
+    calibrated: bool = False
+    notes: tuple[str, ...] = ()
+    support: pl.DataFrame | None = None
+    horizon_text: str = ""
 
     def __repr__(self) -> str:
-        lines = [f"Forecast of {self.horizon:.6g} time units from {self.runs:,} runs, with {self.level:.0%} intervals"]
+        lines = [f"Forecast of {self.horizon_text} from {self.runs:,} runs, with {self.level:.0%} intervals"]
         for row in self.totals.iter_rows(named=True):
             change = f"; scenario {row['change']:+,.1f} ± {row['change_se']:,.1f}" if "change" in row else ""
             lines.append(f"{row['measure']}: {row['mean']:,.1f} [{row['low']:,.0f}, {row['high']:,.0f}]{change}")
@@ -56,13 +49,13 @@ class Forecast:
                 f"{self.capped:,} runs stopped early (an explosion, or no newcomers left), so these counts are too "
                 "low. Shorten the horizon, or raise max_events or newcomers."
             )
-        return "\n  ".join(lines)
+        return "\n  ".join([*lines, *self.notes])
 
 
 def forecast(
     model: Model,
     trace: Trace,
-    horizon: float,
+    horizon: Duration,
     *,
     runs: int = 200,
     level: float = 0.9,
@@ -71,66 +64,60 @@ def forecast(
     newcomers: int | Sequence[Any] | None = None,
     seed: int = 0,
     progress: Callable[[], Any] | None = None,
+    calibrate: bool | str = "auto",
 ) -> Forecast:
-    """Continue the trace from the end of its window for `horizon`, in the model's time unit.
+    """Continue the trace from the end of its window for `horizon`: "7d", a timedelta, or a number of time units.
 
     What its events still excite at that time is carried over. `retweets` counts retweets of a user's posts. A run
     stops at `max_events`, by default 20 times what the trace's own pace would give. `progress` is told of each run.
+
+    With `calibrate`, the forecast follows the present level of activity, and its intervals are as wide as its errors
+    on the periods just past. Without, it is the plain simulation of the model. "auto" calibrates a fitted model, and
+    not weights that you gave.
     """
-    check_number("horizon", horizon)
-    check_number("runs", runs, whole=True)
-    check_number("level", level)
-    check_number("seed", seed, whole=True, zero=True)
-    if level >= 1 or runs < 2:
-        raise CoevolveError("A forecast needs a level below 1, such as 0.9, and at least 2 runs.")
-    trace = model.align(trace)
-    if max_events is None:
-        pace = (len(trace) - trace.history) / trace.duration if trace.duration else 0
-        max_events = int(np.clip(20 * pace * horizon, 200_000, 20_000_000))
-    check_number("max_events", max_events, whole=True)
-    names = [name for name in _MEASURES if name not in _PROCESSES or _PROCESSES[name] in model.processes]
-    simulators = [Simulator(model, trace, horizon, newcomers)]
-    if scenario is not None:
-        simulators.append(Simulator(model, trace, horizon, newcomers, *scenario_cues(scenario, trace, horizon)))
-
-    def count(simulator: Simulator, run: int) -> tuple[Any, bool]:
-        future = simulator.run([seed, run], max_events)
-        counts = [_per_user(future.events, name, len(trace.ids)) for name in names]
-        if progress is not None:
-            progress()
-        return scipy.sparse.csr_array(np.concatenate(counts)[None]), future.reason != "end"
-
-    outcomes = [in_threads(partial(count, simulator), range(runs)) for simulator in simulators]
-    samples = [scipy.sparse.vstack([counts for counts, _ in found]).tocsc() for found in outcomes]
-    users, totals, width = [trace.ids.to_frame("user")], [], len(trace.ids) + 1
-    for at, name in enumerate(names):
-        blocks = (
-            slice(at * width + first, at * width + min(first + _USERS_AT_ONCE, width))
-            for first in range(0, width, _USERS_AT_ONCE)
-        )
-        summary = pl.concat(_summary([sample[:, block].toarray() for sample in samples], level) for block in blocks)
-        users.append(summary[:-1].rename({column: f"{name}_{column}" for column in summary.columns}))
+    check_level(level)
+    trace, calibrated = model.align(trace), is_calibrated(model, calibrate)
+    length = in_time_units("horizon", horizon, trace.unit, trace.second)
+    forecaster = Forecaster(model, trace, length, runs, scenario, max_events, newcomers, seed, progress)
+    outlook = forecaster.calibrated() if calibrated else forecaster.plain()
+    users, totals = [trace.ids.rename("user")], []
+    for name, belief in outlook.beliefs.items():
+        summary = _summary(belief, level)
+        users += [column[:-1].rename(f"{name}_{column.name}") for column in summary]
         totals.append(summary[-1:].select(pl.lit(name).alias("measure"), pl.all()))
-    capped = sum(stopped for found in outcomes for _, stopped in found)
+    support, doubts = (None, []) if scenario is None else scenario_support(model, trace)
+    notes = (*_track_record(outlook, trace, level), *outlook.notes, *doubts)
     return Forecast(
-        pl.DataFrame([c for frame in users for c in frame]), pl.concat(totals), horizon, runs, level, capped
+        *(pl.DataFrame(users), pl.concat(totals), length, runs, level, outlook.capped),
+        *(calibrated, notes, support, duration_text(trace, length)),
     )
 
 
-def _per_user(events: Events, measure: str, users: int) -> Array:
-    """Each known user's count, then the total, which includes newcomers."""
-    kind, role = _MEASURES[measure]
-    whose = getattr(events, role)[events.kind == kind]
-    return np.append(np.bincount(whose, minlength=users)[:users], len(whose))
+def check_level(level: float) -> None:
+    check_number("level", level)
+    if level >= 1:
+        raise CoevolveError("A forecast needs a level below 1, such as 0.9.")
 
 
-def _summary(samples: list[Array], level: float) -> pl.DataFrame:
-    """`samples` are (runs, users), for the unchanged future and perhaps the scenario."""
-    columns: dict[str, Array] = {}
-    for prefix, sample in zip(("", "scenario_"), samples, strict=False):
-        low, high = np.quantile(sample, [(1 - level) / 2, (1 + level) / 2], axis=0, method="inverted_cdf")
-        columns |= {f"{prefix}mean": sample.mean(0), f"{prefix}low": low, f"{prefix}high": high}
-    if len(samples) == 2:
-        change = samples[1] - samples[0]
-        columns |= {"change": change.mean(0), "change_se": change.std(0, ddof=1) / np.sqrt(len(change))}
+def _summary(belief: Belief, level: float) -> pl.DataFrame:
+    columns: dict[str, Array | None] = {}
+    for prefix, future in zip(("", "scenario_"), belief.futures, strict=False):
+        low, high = future.quantiles(interval_levels(level))
+        columns |= {f"{prefix}mean": future.mean, f"{prefix}low": low, f"{prefix}high": high}
+    if len(belief.futures) == 2:
+        columns |= {"change": belief.futures[1].mean - belief.futures[0].mean, "change_se": belief.change_se}
     return pl.DataFrame(columns)
+
+
+def _track_record(outlook: Outlook, trace: Trace, level: float) -> list[str]:
+    tried = {name: b.record.hindsight(level) for name, b in outlook.beliefs.items() if b.record is not None}
+    if not (tried := {name: rows for name, rows in tried.items() if rows[:, 0].any()}):
+        return []
+    ratios = [f"{rows[:, 1].sum() / rows[:, 0].sum():.2f} times the {name}" for name, rows in tried.items()]
+    truth, _, low, high = np.concatenate(list(tried.values())).T
+    return [
+        f"On this trace's last {len(truth) // len(tried)} periods of {duration_text(trace, outlook.period)}, such "
+        f"forecasts came to {', '.join(ratios).replace('_', ' ')}, and their intervals held "
+        f"{np.sum((low <= truth) & (truth <= high))} of {len(truth)} totals. The weights may have seen those periods; "
+        "a backtest fits them anew."
+    ]
