@@ -18,6 +18,7 @@ format: csv
 report: true
 intervals: auto
 validation: auto
+calibrate: auto
 
 device: auto
 precision: float64
@@ -59,6 +60,12 @@ forecast:
   add_links: []
   cut_links: []
   scale: {}
+
+backtest:
+  horizon: null
+  cuts: 10
+  runs: 200
+  level: 0.9
 
 hydra:
   output_subdir: null

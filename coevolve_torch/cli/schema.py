@@ -26,6 +26,7 @@ TASKS = (
     "report",
     "study",
     "influence",
+    "backtest",
 )
 GROUPS = {"data": "files", "model": "rich", "solver": "auto", "study": None}
 OPEN_MAPPINGS = ("model.terms", "model.features", "simulation.weights", "forecast.scale")
@@ -123,6 +124,9 @@ def checked_value(key: str, value: Any) -> Any:
     elif key in _NUMBERS:
         value = int(value) if _NUMBERS[key].get("whole") and isinstance(value, float) and value.is_integer() else value
         check_number(key, value, **_NUMBERS[key])
+    elif key == "backtest.cuts":
+        for cut in value if isinstance(value, list) and value else [value]:
+            check_number(key, cut, whole=not isinstance(value, list), also="a list of shares such as [0.5,0.8]")
     elif key.endswith("_decay") and value != "auto":
         for decay in value if isinstance(value, list) and value else [value]:
             check_number(key, decay, also="auto")

@@ -33,7 +33,7 @@ def fit_options(config: dict[str, Any]) -> dict[str, Any]:
 @contextmanager
 def training(run: Run, trace: Trace) -> Iterator[dict[str, Any]]:
     """Yield the keywords for `fit`. On leaving, score a validation split cut from `trace`, if that is wanted."""
-    with _ranks(run), run.progress("Fitting", unit=" steps") as bar:
+    with ranks(run), run.progress("Fitting", unit=" steps") as bar:
 
         def watch(step: Step) -> None:
             bar.set_postfix_str(
@@ -49,20 +49,20 @@ def training(run: Run, trace: Trace) -> Iterator[dict[str, Any]]:
 
 
 @contextmanager
-def _ranks(run: Run) -> Iterator[None]:
+def ranks(run: Run) -> Iterator[None]:
     """Join the process group that torchrun describes in the environment, if any."""
-    device, ranks = choose_device(run.config["device"]), int(os.environ.get("WORLD_SIZE", 1))
-    if ranks == 1 or dist.is_initialized():
+    device, size = choose_device(run.config["device"]), int(os.environ.get("WORLD_SIZE", 1))
+    if size == 1 or dist.is_initialized():
         yield
         return
     if device.type == "cuda":
         torch.cuda.set_device(device)
     try:
         backend = "nccl" if device.type == "cuda" else "gloo"
-        dist.init_process_group(backend, run.config["init_method"], world_size=ranks, rank=int(os.environ["RANK"]))
+        dist.init_process_group(backend, run.config["init_method"], world_size=size, rank=int(os.environ["RANK"]))
     except (RuntimeError, ValueError, KeyError) as error:
         raise CoevolveError(
-            f"WORLD_SIZE is {ranks}, and the ranks cannot meet ({error}). Start the job with torchrun."
+            f"WORLD_SIZE is {size}, and the ranks cannot meet ({error}). Start the job with torchrun."
         ) from None
     try:
         yield

@@ -17,6 +17,9 @@ _TASKS = {
 
 
 def answers(found: RunData) -> dict[str, list[str]]:
+    if backtest := found.metrics.get("backtest"):
+        title, *lines = backtest["summary"]
+        return {"Did forecasts come true?": [f"{title}.", *lines], "What did the data lack?": _lacks(found)}
     questions = {
         "How much of the following is caused by what people saw?": _caused(found.influence.follow),
         "And of the retweeting?": _caused(found.influence.retweet),
@@ -61,9 +64,13 @@ def _forecast(found: ReportData) -> list[str]:
             f" The scenario changes that by {row['change']:+,.1f} ± {row['change_se']:,.1f}." if "change" in row else ""
         )
         lines.append(f"{row['mean']:,.0f} {measure.replace('_', ' ')} ({row['low']:,} to {row['high']:,}).{change}")
-    return lines + [f"{forecast['capped']:,} runs stopped early, so these counts are too low."] * bool(
-        forecast["capped"]
-    )
+    if forecast["capped"]:
+        lines.append(f"{forecast['capped']:,} runs stopped early, so these counts are too low.")
+    if not forecast.get("calibrated"):
+        lines.append(
+            "This is the plain simulation of the model, not checked on this trace; coevolve backtest does that."
+        )
+    return lines + forecast.get("notes", [])
 
 
 def _division(found: ReportData) -> list[str]:

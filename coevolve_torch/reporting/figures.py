@@ -17,11 +17,13 @@ from coevolve_torch.questions.diagnostics import covariance
 from coevolve_torch.questions.diagnostics.residuals import Residuals
 from coevolve_torch.questions.diagnostics.shares import mean_kernel
 from coevolve_torch.questions.structure.networks import network_statistics
+from coevolve_torch.reporting.backtest_figure import backtest
 from coevolve_torch.reporting.influence_figures import lags
 from coevolve_torch.reporting.style import COLOURS, GREY, axes, empty, literal, series
 from coevolve_torch.support.arrays import Array
 
 __all__ = [
+    "backtest",
     "cascades",
     "convergence",
     "cross_covariance",

@@ -21,6 +21,7 @@ from coevolve_torch.questions.influence.result import Influence
 from coevolve_torch.questions.prediction.tasks import RANKING_TASKS
 from coevolve_torch.reporting import figures, influence_figures
 from coevolve_torch.reporting.answers import answers
+from coevolve_torch.reporting.backtest_figure import backtest_table
 from coevolve_torch.reporting.report_data import ReportData, RunData
 from coevolve_torch.reporting.style import as_svg, drawing, panels
 from coevolve_torch.reporting.tensorboard import TensorBoardLog
@@ -54,7 +55,11 @@ def write_report(
     )
     span = duration_text(found.trace, found.trace.duration)
     lead = f"{len(found.trace.ids):,} users over {span}: {counts}."
-    drawn, tables = list(_influence_panels(found)), {"Scores on the test events": found.table("scores")}
+    drawn = list((_backtest_panels if "backtest" in found.metrics else _influence_panels)(found))
+    tables = {
+        "Scores on the test events": found.table("scores"),
+        "Means over the cuts": found.table("backtest_summary"),
+    }
     if isinstance(found, ReportData):
         lead = f"The {found.model.name} model on {lead}"
         if found.sample is not found.trace:
@@ -90,6 +95,15 @@ def write_report(
         f'<meta name="viewport" content="width=device-width, initial-scale=1"><style>{_STYLE}</style>'
     )
     write_text(target, "\n".join([head, *parts, "</html>\n"]))
+
+
+def _backtest_panels(found: RunData) -> Iterator[Panel]:
+    if (table := found.table("backtest")) is not None:
+        for measure in table["measure"].unique(maintain_order=True):
+            level = found.metrics["backtest"]["level"]
+            caption = f"Each forecast knew only what came before it. Bars are {level:.0%} intervals."
+            draw = partial(backtest_table, table, found.trace, found.metrics["backtest"]["horizon"], measure)
+            yield measure.replace("_", " ").capitalize(), caption, draw
 
 
 def _influence_panels(found: RunData) -> Iterator[Panel]:
@@ -155,7 +169,8 @@ def _panels(found: ReportData) -> Iterator[Panel]:
     )
     yield (
         "Cross-covariance",
-        "A peak near 0 means that the two come together.",
+        "A peak near 0 means that the two come together."
+        + " The simulation is kept to the observed pace." * (model.fitted and len(found.traces) > 1),
         partial(figures.cross_covariance, found.traces),
     )
     yield "Q-Q plot", "A model that fits lies on the diagonal.", partial(figures.qq, found.residuals)
@@ -173,6 +188,8 @@ def _panels(found: ReportData) -> Iterator[Panel]:
 
 def _table(table: pl.DataFrame) -> str:
     def cell(value: Any) -> str:
+        if isinstance(value, float) and value.is_integer() and abs(value) > 1:
+            return f"{value:,.0f}"
         if isinstance(value, float):
             return f"{value:,.1f}" if abs(value) >= 10 else f"{value:.3f}"
         return "–" if value is None else escape(str(value))

@@ -15,6 +15,7 @@ from coevolve_torch.models.additive.model import Model
 from coevolve_torch.questions.diagnostics.overview import affordable_head
 from coevolve_torch.questions.diagnostics.residuals import Residuals, check_residuals
 from coevolve_torch.questions.diagnostics.shares import explain
+from coevolve_torch.questions.forecasting.replica import paced_replica
 from coevolve_torch.questions.influence.influence import influence
 from coevolve_torch.questions.influence.result import Influence
 from coevolve_torch.questions.structure.cascades import cascades
@@ -30,7 +31,11 @@ class RunData:
 
     def __init__(self, folder: Path, trace: Trace, found: Influence | None = None) -> None:
         self.folder, self.metrics, self.trace = folder, read_json(folder / "metrics.json"), trace
-        self.influence = found or influence(trace)
+        self._influence = found
+
+    @cached_property
+    def influence(self) -> Influence:
+        return self._influence or influence(self.trace)
 
     def table(self, name: str, rows: Any = True) -> pl.DataFrame | None:
         """A table that the run wrote, or just its rows that meet a condition."""
@@ -40,7 +45,7 @@ class RunData:
         if path.name not in files or not path.is_file():
             return None
         cells = pl.scan_csv(path, infer_schema=False, glob=False).filter(rows).collect()
-        words = (*_TEXT_COLUMNS, "process", "stage", "parameter", "task", "method")
+        words = (*_TEXT_COLUMNS, "process", "stage", "parameter", "task", "method", "measure", "cut_text")
         return pl.DataFrame(
             [unescape_formulas(c) if c.name in words else c.cast(pl.Float64, strict=False) for c in cells]
         )
@@ -68,10 +73,10 @@ class ReportData(RunData):
         if self.metrics["task"] == "simulate":
             return {"simulated": self.sample}
         try:
-            return {
-                "observed": self.sample,
-                "simulated": resimulate(self.model, self.sample, max_events=3 * len(self.sample) + 1000),
-            }
+            if self.model.fitted and self.sample.observed > 0:
+                return {"observed": self.sample, "simulated": paced_replica(self.model, self.sample)}
+            twin = resimulate(self.model, self.sample, max_events=3 * len(self.sample) + 1000)
+            return {"observed": self.sample, "simulated": twin}
         except CoevolveError:
             return {"observed": self.sample}
 

@@ -4,7 +4,7 @@ from coevolve_torch.cli.run import Run, Subject
 from coevolve_torch.cli.training import model_and_trace
 from coevolve_torch.questions.forecasting.forecast import forecast
 from coevolve_torch.questions.forecasting.scenario import Scenario
-from coevolve_torch.questions.prediction.predict import default_horizon
+from coevolve_torch.questions.prediction.predict import horizon_of
 
 
 def perform(run: Run) -> Subject | None:
@@ -13,7 +13,8 @@ def perform(run: Run) -> Subject | None:
         return None
     changes = {name: options.pop(name) for name in ("posts", "add_links", "cut_links", "scale")}
     scenario = Scenario(**changes) if any(changes.values()) else None
-    options |= {"horizon": options["horizon"] or default_horizon(model, trace), "seed": run.config["seed"]}
+    options |= {key: run.config[key] for key in ("seed", "calibrate")}
+    options["horizon"] = horizon_of(model, trace, options["horizon"])
     with run.progress("Forecasting", options["runs"] * (2 if scenario else 1), " runs") as bar:
         newcomers = run.config["simulation"]["newcomers"]
         found = forecast(model, trace, **options, scenario=scenario, newcomers=newcomers, progress=bar.update)
@@ -25,6 +26,9 @@ def perform(run: Run) -> Subject | None:
         "level": found.level,
         "capped": found.capped,
         "totals": totals,
+        "calibrated": found.calibrated,
+        "notes": list(found.notes),
+        "support": None if found.support is None else found.support.to_dicts(),
     }
     run.write("forecast", found.users)
     return Subject(model, trace)

@@ -5,7 +5,8 @@ import polars as pl
 
 from coevolve_torch.cli.run import Run
 from coevolve_torch.cli.training import model_and_trace
-from coevolve_torch.questions.prediction.predict import PREDICTED, default_horizon, predict
+from coevolve_torch.data.clock import duration_text
+from coevolve_torch.questions.prediction.predict import PREDICTED, horizon_of, predict
 from coevolve_torch.signals.candidates import given_end
 
 _MOST_ACTIVE = 1000
@@ -15,7 +16,7 @@ def perform(run: Run) -> None:
     (model, trace), wanted = model_and_trace(run), run.config["predict"]
     if not run.leads:
         return
-    horizon = run.metrics["horizon"] = wanted["horizon"] or default_horizon(model, trace)
+    horizon = run.metrics["horizon"] = horizon_of(model, trace, wanted["horizon"])
     named = {role: wanted[f"{role}s"] for role in ("user", "source")}
     if all(ids is None for ids in named.values()):
         for role in named:
@@ -39,8 +40,9 @@ def perform(run: Run) -> None:
                     network=wanted["network"],
                     horizon=horizon,
                     seed=run.config["seed"],
+                    calibrate=run.config["calibrate"],
                 )
             run.write(f"predicted_{process}s", table)
             with pl.Config(tbl_hide_dataframe_shape=True, tbl_hide_column_data_types=True):
                 top = table.select(pl.exclude("^share_.*$")).sort("probability", descending=True).head(5)
-                run.say(f"Likeliest {process}s within {horizon:.6g} time units:\n{top}")
+                run.say(f"Likeliest {process}s within {duration_text(model.align(trace), horizon)}:\n{top}")

@@ -26,9 +26,10 @@ def perform(run: Run) -> None:
         config = yaml.safe_load((folder / "config.yaml").read_text(encoding="utf-8")) | {"device": "cpu"}
         data = config["data"]
         model = load_model(folder) if (folder / "model.safetensors").is_file() else given_model(config)
+        model = None if config["task"] == "backtest" else model
     except (yaml.YAMLError, TypeError, KeyError, UnicodeError):
         raise CoevolveError(f"{folder / 'config.yaml'} is damaged. Run the task again.") from None
-    if model is None and config["task"] != "influence":
+    if model is None and config["task"] not in ("influence", "backtest"):
         raise CoevolveError(
             f"The run in {folder} has no model to report on. Fit its trace: coevolve fit data.events={folder}"
         )

@@ -39,15 +39,16 @@ def _through_gaps(model: Model, plan: Plan, process: str, times: Array, users: A
 
 @torch.no_grad()
 def expected_events(model: Model, plan: Plan, process: str, pairs: Queries, horizon: float) -> Array:
-    """The integral of each pair's intensity over the horizon, if nothing else happens."""
+    """The integral of each pair's intensity over the horizon from its own time, if nothing else happens."""
     trace, device, count = plan.trace, plan.device, len(pairs.user)
-    ahead = replace(trace, span=(trace.span[1], trace.span[1] + Fraction(horizon) * trace.unit), gaps=())
-    expected, nobody = torch.zeros(count, dtype=torch.float64, device=device), np.zeros(1, np.int32)
+    ahead = replace(trace, span=(trace.span[0], trace.span[1] + Fraction(horizon) * trace.unit), gaps=())
+    expected = torch.zeros(count, dtype=torch.float64, device=device)
+    spans = Spans(1, pairs.user, pairs.user, pairs.time, pairs.time + horizon)
     for term in model.terms_of(process):
         signal, row_plan = model.weighted(plan, term), plan.rows_at(term, pairs)
         if (decays := signal.decays) is None:
-            rows, whole = row_plan(None), Spans(1, nobody, nobody, *np.array(ahead.bounds)[:, None])
-            integral = on_device(np.stack(span_lengths(whole, term.schedule, ahead), axis=1), device)
+            rows = row_plan(None)
+            integral = gather(on_device(np.stack(span_lengths(spans, term.schedule, ahead), axis=1), device), rows.row)
         else:
             rows = row_plan(DecayedCounts(decays))
             integral = rows.values() * integrated(decays.new_full((1,), horizon), decays)

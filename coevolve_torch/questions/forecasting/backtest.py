@@ -85,8 +85,8 @@ def backtest(
 ) -> Backtest:
     """At each cut, fit on what came before, forecast the next `horizon`, and score that against what happened.
 
-    `horizon` is by default 1/40 of the observed time. `cuts` are shares of that time, or a number of them to spread
-    from 50% to 95%. A `Model` is used as it is, and otherwise other keywords go to `fit`. `progress` is told of each cut.
+    `horizon` is by default 1/40 of the observed time. `cuts` are shares of that time, or how many to spread from 50%
+    to 95%. A `Model` is used as it is, and otherwise other keywords go to `fit`. `progress` is told of each cut.
     """
     check_trace(trace)
     check_level(level)

@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 
 from coevolve_torch.data.clock import duration_text
-from coevolve_torch.data.kinds import KINDS
+from coevolve_torch.data.kinds import KINDS, RETWEET
 from coevolve_torch.data.trace import Trace, check_trace
 from coevolve_torch.questions.influence import breakdowns
 from coevolve_torch.questions.influence.clusters import Clusters, interval
@@ -25,6 +25,9 @@ from coevolve_torch.support.arrays import Array, pair_key, position_in
 from coevolve_torch.support.errors import CoevolveError, check_choice
 
 _MAX_EVENTS = 1_000_000
+# A retweet's own effects come after it, and cancel part of its cause. In simulations that hid up to a quarter of the
+# share, so the interval reaches that much higher.
+_ECHO = 1.25
 _COARSE_Z, _FEW_USABLE, _MANY_MUTUAL, _ALL_MUTUAL = 3, 0.5, 0.3, 0.9
 
 
@@ -107,7 +110,8 @@ def _estimated(
     whole = margin >= 2 * half_lives[round(strongest)]
     (chance, error), scale, exposure = fit_share(seen, strongest, whole)
     share, half_life = float(chance.sum()) / len(events), float(half_lives[0] / 2**scale)
-    low, high = np.clip(interval(share, clusters.variance(error) / len(events) ** 2), 0, found.usable).tolist()
+    ends = interval(share, clusters.variance(error) / len(events) ** 2)
+    low, high = np.clip(ends * [1, _ECHO if trace.kind[events[0]] == RETWEET else 1], 0, found.usable).tolist()
     upper, detectable = caused_without_mirror(seen, round(scale)) / len(events), test.detectable / len(events)
     found = replace(
         found,

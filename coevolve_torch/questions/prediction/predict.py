@@ -7,16 +7,17 @@ import numpy as np
 import polars as pl
 import torch
 
-from coevolve_torch.data.trace import Trace
+from coevolve_torch.data.clock import Duration, in_time_units
+from coevolve_torch.data.trace import Trace, check_trace
 from coevolve_torch.models.additive.compensator import expected_events
 from coevolve_torch.models.additive.model import Model
-from coevolve_torch.models.interface import Predicting
 from coevolve_torch.questions.forecasting.forecast import forecast
+from coevolve_torch.questions.forecasting.levels import is_calibrated
+from coevolve_torch.questions.prediction.chances import calibrated_chances
 from coevolve_torch.questions.prediction.network_ranker import NetworkRanker
+from coevolve_torch.questions.prediction.shortlist import shortlist
 from coevolve_torch.signals.candidates import Asked
-from coevolve_torch.signals.plan import Plan
 from coevolve_torch.signals.risk import at_risk
-from coevolve_torch.support.arrays import Array
 from coevolve_torch.support.errors import check_choice, check_number
 
 PREDICTED = ("follow", "retweet", "unfollow", "leave")
@@ -31,23 +32,25 @@ def predict(
     ids: Iterable[Any] | None = None,
     *,
     k: int = 10,
-    horizon: float | None = None,
+    horizon: Duration | None = None,
     network: bool = False,
     seed: int = 0,
+    calibrate: bool | str = "auto",
 ) -> pl.DataFrame:
     """The top `k` for each of `ids` (by default everyone), just after the trace's end.
 
     For "follow" and "unfollow" the ids are users, and for "retweet" sources; "leave" has one row for each user. A row
     has the rate, each term's share of it, and the probability within `horizon` (by default a hundredth of the
-    training window). That probability lets present excitation fade and assumes no other event first; for leaving,
-    which turns on future posts, it comes from simulation. An id that the model never saw has the shared weights.
+    training window). With `calibrate`, which "auto" means for a fitted model, that probability is corrected by how
+    such predictions did earlier in the trace. Without, it lets present excitation fade and assumes no other event
+    first. For leaving it comes from a forecast. An id that the model never saw has the shared weights.
     With `network`, a small network trained on this trace ranks follows and retweets, and `choice` is its chance that
     a row's candidate is the next one.
     """
     check_choice("process", process, [name for name in PREDICTED if name in model.processes])
     check_number("k", k, whole=True)
-    horizon = default_horizon(model, trace) if horizon is None else horizon
-    check_number("horizon", horizon)
+    check_trace(trace)
+    horizon, calibrated = horizon_of(model, trace, horizon), is_calibrated(model, calibrate)
     if ids is not None:
         ids = list(dict.fromkeys(map(str, [ids] if isinstance(ids, str | int) else ids)))
         trace = trace.including(pl.Series(ids, dtype=pl.String))
@@ -56,14 +59,15 @@ def predict(
     who = np.arange(len(trace.ids), dtype=np.int32) if ids is None else trace.positions(ids)
     asked = Asked(who, np.full(len(who), trace.bounds[1]), np.full(len(who), len(trace), np.int32))
     ranker = NetworkRanker(model, plan, process, len(trace), seed) if network and process in PREDICTED[:2] else None
-    query, other, choice = _candidates(model, plan, process, asked, k, ranker)
+    query, other, choice = shortlist(model, plan, process, asked, k, ranker)
     pairs = asked.pairs(process, query, other)
     parts = {name: rate.cpu().numpy() for name, rate in model.rates(plan, process, pairs).items()}
     rate = np.sum(list(parts.values()), axis=0)
     if process == "leave":
-        chance = (
-            forecast(model, trace, horizon, runs=_CHURN_RUNS, seed=seed).users["leaves_mean"].to_numpy()[pairs.user]
-        )
+        future = forecast(model, trace, horizon, runs=_CHURN_RUNS, seed=seed, calibrate=calibrated)
+        chance = future.users["leaves_mean"].to_numpy()[pairs.user]
+    elif calibrated:
+        chance = calibrated_chances(model, plan, process, pairs, horizon, seed)
     else:
         chance = -np.expm1(-expected_events(model, plan, process, pairs, horizon))
     shares = {
@@ -84,22 +88,8 @@ def predict(
     return table.filter(pl.col("rank") <= k).drop("query")
 
 
-def default_horizon(model: Model, trace: Trace) -> float:
-    return (model.align(trace).duration or 1.0 if model.closed else model.duration) / 100
-
-
-def _candidates(
-    model: Predicting, plan: Plan, process: str, asked: Asked, k: int, ranker: NetworkRanker | None
-) -> tuple[Array, Array, Array]:
-    """Pairs that include each question's top k, as (question, other end, score if they were chosen by one)."""
-    if process == "leave" or not len(asked.who):
-        return np.arange(len(asked.who)), asked.who, np.empty(0)
-    if process == "unfollow":
-        query, spell = plan.trace.links.followees(asked.who, asked.rank)
-        return query, plan.trace.spells.source[spell], np.empty(0)
-    k = min(k, len(plan.trace.ids))
-    chunks = model.candidate_scores(plan, process, asked) if ranker is None else ranker.scores(asked)
-    score, other = (
-        torch.cat(parts).cpu().numpy().ravel() for parts in zip(*(s.topk(k) for _, s in chunks), strict=True)
-    )
-    return np.repeat(np.arange(len(asked.who)), k), other.astype(np.int32), score
+def horizon_of(model: Model, trace: Trace, horizon: Duration | None) -> float:
+    """In the model's time unit; by default a hundredth of its training window."""
+    if horizon is None:
+        return (model.align(trace).observed or 1.0 if model.closed else model.duration) / 100
+    return in_time_units("horizon", horizon, model.unit, trace.second)
