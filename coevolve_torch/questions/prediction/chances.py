@@ -1,8 +1,10 @@
 """From a pair's expected events to the probability that she has any, as learned from the trace's own past.
 
-The model's figure assumes that nothing else happens first, and that its weights are exact. So the same pairs are
+The model's figure assumes that nothing else happens first, and that its weights are exact. So pairs are
 predicted from the starts of earlier periods, and a rising curve is fitted to which of them came true.
 """
+
+import copy
 
 import numpy as np
 import scipy.optimize
@@ -11,6 +13,7 @@ from coevolve_torch.data.kinds import KINDS
 from coevolve_torch.data.trace import Trace
 from coevolve_torch.models.additive.compensator import expected_events
 from coevolve_torch.models.additive.model import Model
+from coevolve_torch.models.additive.weights import WeightTable
 from coevolve_torch.questions.forecasting.levels import checked_periods, levels_at
 from coevolve_torch.questions.prediction.shortlist import shortlist
 from coevolve_torch.signals.candidates import Asked, given_end
@@ -19,7 +22,7 @@ from coevolve_torch.signals.risk import at_risk
 from coevolve_torch.signals.rows import Queries
 from coevolve_torch.support.arrays import Array, pair_key
 
-_PERIODS, _DEPTH, _DISCOUNT = 16, 20, 0.9
+_PERIODS, _DEPTH, _DISCOUNT = 8, 20, 0.9
 _QUESTIONS, _SCORES = (20, 300), 3e7  # for each period: the fewest and the most questions, and the scores to aim for
 _KNOTS = np.log([0.003, 0.03, 0.3])  # expected events, where the curve may bend
 _PRECISION = np.array([4.0, 10, 10, 10, 10])  # of the prior that leaves the model's figure as it is
@@ -28,16 +31,27 @@ _PRECISION = np.array([4.0, 10, 10, 10, 10])  # of the prior that leaves the mod
 def calibrated_chances(model: Model, plan: Plan, process: str, pairs: Queries, horizon: float, seed: int) -> Array:
     trace = plan.trace
     period, starts = checked_periods(trace, horizon, _PERIODS)
-    levels = levels_at(model, plan, np.append(starts, trace.bounds[1]), period)[:, KINDS.index(process)]
-    expected = levels[-1] * expected_events(model, plan, process, pairs, horizon)
-    curve = np.zeros(len(_PRECISION))
+    kind = KINDS.index(process)
+    level = levels_at(model, plan, np.array(trace.bounds[1:]), period)[0, kind]
+    expected, curve = level * expected_events(model, plan, process, pairs, horizon), np.zeros(len(_PRECISION))
     if len(starts):
-        tried = _earlier_pairs(model, plan, process, starts, np.random.default_rng(seed))
+        shared = _with_shared_weights(model)
+        tried = _earlier_pairs(shared, plan, process, starts, np.random.default_rng(seed))
         origin = np.searchsorted(starts, tried.time)
-        earlier = levels[origin] * expected_events(model, plan, process, tried, period)
+        earlier = levels_at(shared, plan, starts, period)[origin, kind]
+        earlier *= expected_events(shared, plan, process, tried, period)
         weight = (earlier > 0) * _DISCOUNT ** (len(starts) - 1.0 - origin)
         curve = _fit_curve(earlier, _came_true(trace, process, tried, starts, period), weight)
     return -np.expm1(-_corrected(expected, curve))
+
+
+def _with_shared_weights(model: Model) -> Model:
+    """A user's own weights have seen what she went on to do, and would make the past look too predictable."""
+    shared = copy.deepcopy(model)
+    for table in shared.tables.values():
+        if isinstance(table, WeightTable) and table.term.side != "shared":
+            table.assign(table.fallback.expand(table.scale.shape))
+    return shared
 
 
 def _earlier_pairs(model: Model, plan: Plan, process: str, starts: Array, random: np.random.Generator) -> Queries:
