@@ -54,6 +54,7 @@ def test_stored_files_give_their_numbers(tmp_path):
     assert trace.event_counts() == expected["events"]
     assert ct.read_trace(STORED / "parquet").to_polars().equals(trace.to_polars())
     models = {name: ct.load_model(STORED / f"{name}.safetensors") for name in ("paper", "rich", "extended")}
+    assert models["rich"].fitted and models["paper"].fitted  # so their forecasts are calibrated
     models["params"] = ct.paper_model(STORED / "params.csv", retweet_decay=1, follow_decay=1)
     assert {name: m.log_likelihood(trace).item() for name, m in models.items()} == pytest.approx(
         expected["models"], rel=1e-10

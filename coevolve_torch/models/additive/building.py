@@ -20,7 +20,7 @@ from coevolve_torch.models.additive.features import choose_encoding, feature_slo
 from coevolve_torch.models.additive.model import Model
 from coevolve_torch.models.additive.options import ModelKeywords, build_terms, model_options
 from coevolve_torch.models.additive.terms import Term, term_from_row
-from coevolve_torch.models.additive.weights import Network
+from coevolve_torch.models.additive.weights import Network, WeightTable
 from coevolve_torch.signals.kernels import is_learned
 from coevolve_torch.support.errors import CoevolveError, check_number
 from coevolve_torch.support.files import PathLike
@@ -65,12 +65,22 @@ def load_model(path: PathLike, *, modules: Mapping[str, nn.Module] | None = None
         unit = Fraction(description["time_unit"])
         model = Model(description["name"], terms, ids, unit, description["duration"], description["tables"])
         model.closed = description["closed"]
-        model.fitted = description.get("fitted", not model.closed)
         model.load_state_dict(tensors)
+        model.fitted = description["fitted"] if "fitted" in description else _looks_fitted(model)
     except (KeyError, TypeError, RuntimeError) as error:
         cause = " ".join(str(error).split())[:200]
         raise CoevolveError(f"{path} does not match its description ({cause}). Check modules, or fit again.") from None
     return model
+
+
+def _looks_fitted(model: Model) -> bool:
+    """For files that do not say. `set_weights` gives unknown users the plain mean of a term, as no fit does."""
+    tables = [model.table_of(term) for term in model.terms if term.name in model.kernels and term.side != "shared"]
+    return not model.closed and not any(
+        table.scale.any() and torch.equal(table.fallback, table.scale[: table.owned].mean(0))
+        for table in tables
+        if isinstance(table, WeightTable) and table.owned > 1
+    )
 
 
 def paper_model(params: Any, *, time_unit: Duration | None = None, **options: Unpack[ModelKeywords]) -> Model:
