@@ -29,6 +29,7 @@ class World:
     def __init__(self, trace):
         self.users, self.start, self.end = trace.users, trace.start, trace.end
         self.events = [(float(t), k, u, s) for t, k, u, s, *_ in trace.to_polars().iter_rows()]
+        self.items = {user for user in self.users if user.startswith("item:")} if trace.two_mode else None
         self.gaps = [(float(start), float(end)) for start, end in trace.gaps]
         self.joined = {u: t for t, k, u, _ in self.events if k == "join"}
         self.left = {u: t for t, k, u, _ in self.events if k == "leave"}
@@ -53,6 +54,8 @@ class World:
     def at_risk(self, process, u, s, t):
         if process == "join":
             return True
+        if self.items is not None and (u in self.items or (s in self.items) != (u != s)):
+            return False
         if process in ("tweet", "leave"):
             return self.present(u, t)
         if u == s or not self.present(u, t) or self.joined.get(s, -math.inf) > t:

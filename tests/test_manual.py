@@ -27,7 +27,7 @@ def test_examples_and_links(page, tmp_path, monkeypatch):
             exec(block, names)
         for line in block.splitlines() if language == "sh" else ():
             assert coevolve(*shlex.split(line)[1:], "report=false", "intervals=false")[0] == 0, line
-    assert all((page.parent / target).exists() for target in re.findall(r"\]\(([^)]+)\)", text))
+    assert all((page.parent / target).exists() for target in re.findall(r"\]\(([^)#]+)[^)]*\)", text))
 
 
 def test_the_reference_names_every_key_and_function():

@@ -18,6 +18,7 @@ _TEXT = (
     "data.time_format",
     "data.time_zone",
     "data.encoding",
+    "data.table",
     "model.time_zone",
     "init_method",
 )
@@ -112,6 +113,8 @@ def _for_hydra(key: str, value: str, sweeping: bool) -> str:
         return ",".join(map(_quoted, value.split(",") if sweeping and not literal else [value]))
     if key in (*_ID_LISTS, "data.gaps") or (key == "forecast.posts" and value.count("[") == 1):
         return _quoted_items(value if value.startswith("[") else f"[{value}]")
+    if key == "data.query":  # its commas never make a sweep
+        return _quoted(value)
     if key in _TEXT or key.startswith("data.columns."):
         return ",".join(map(_quoted, value.split(",") if sweeping else [value]))
     if re.fullmatch(r"[\w.+:-]+", value):

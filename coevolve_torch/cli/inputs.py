@@ -20,13 +20,11 @@ def trace_from(data: dict[str, Any]) -> Trace:
     options = {
         key: value for key, value in data.items() if key not in ("dataset", "folder", "events", "edges", "users")
     }
-    options["columns"] = chosen_columns(data)
+    options["columns"] = column_names(data)
     if data["dataset"] is None:
         return read_trace(data["events"], data["edges"], data["users"], **options)
-    if any(data[key] is not None for key in ("events", "edges", "users")):
-        raise CoevolveError(
-            f"data={data['dataset']} brings its own files. Leave out data.events, data.edges and data.users."
-        )
+    if given := [key for key in ("events", "follows", "retweets", "tweets", "edges", "users") if data.get(key)]:
+        raise CoevolveError(f"data={data['dataset']} brings its own files. Leave out data.{given[0]}.")
     return github2013(data["folder"], **options)
 
 
@@ -86,5 +84,5 @@ def note_strangers(run: Run, model: Model, trace: Trace) -> None:
         run.note(f"Rates and horizons are in the model's own time unit, {float(model.unit):g} on the trace's clock.")
 
 
-def chosen_columns(data: dict[str, Any]) -> dict[str, str]:
+def column_names(data: dict[str, Any]) -> dict[str, str]:
     return {key: str(name) for key, name in data["columns"].items() if name is not None}

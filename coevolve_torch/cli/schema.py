@@ -29,9 +29,12 @@ TASKS = (
     "backtest",
 )
 GROUPS = {"data": "files", "model": "rich", "solver": "auto", "study": None}
-OPEN_MAPPINGS = ("model.terms", "model.features", "simulation.weights", "forecast.scale")
+OPEN_MAPPINGS = ("model.terms", "model.features", "simulation.weights", "forecast.scale", "data.kinds")
 PATHS = (
     "data.events",
+    "data.follows",
+    "data.retweets",
+    "data.tweets",
     "data.edges",
     "data.users",
     "data.only_users",
@@ -49,6 +52,7 @@ _CHOICES: dict[str, Iterable[Any]] = {
     "intervals": ("auto", True, False),
     "validation": ("auto", True, False),
     "calibrate": ("auto", True, False),
+    "data.two_mode": ("auto", True, False),
     "data.dataset": ("github2013",),
     "data.format": ("auto", *FORMATS),
     "model.name": choices.MODELS,
@@ -160,4 +164,4 @@ def needs_trace(task: str) -> bool:
 
 
 def names_trace(config: dict[str, Any]) -> bool:
-    return any(config["data"][key] is not None for key in ("events", "dataset"))
+    return any(config["data"][key] is not None for key in ("events", "follows", "retweets", "tweets", "dataset"))

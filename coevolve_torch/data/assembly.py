@@ -9,7 +9,7 @@ import polars as pl
 from coevolve_torch.data.cleaning import settle_kinds, time_order, usable_edges, usable_events
 from coevolve_torch.data.kinds import FOLLOW, JOIN, RETWEET
 from coevolve_torch.data.links import tie_ranks
-from coevolve_torch.data.log import Log
+from coevolve_torch.data.log import Log, renumbered
 from coevolve_torch.data.stamps import Stamps
 from coevolve_torch.data.tables.cells import plain_integers
 from coevolve_torch.data.tables.side_tables import Listing
@@ -27,10 +27,8 @@ def assemble(
     links: Listing | None,
     window: tuple[Fraction | None, Fraction | None],
     tally: Tally,
-    *,
-    interactions: bool = False,
 ) -> Trace:
-    ids = _all_ids(log, users, links)
+    ids = all_ids(log, users, links)
     to_user = locate_ids(log.ids, ids)
     user, source = to_user[log.user], to_user[log.source]
     kind = settle_kinds(log.kind, user, source, log.place, tally)
@@ -63,18 +61,23 @@ def assemble(
         owner = locate_ids(users.ids, ids)[users.members[:, 0]]
         user_attributes = Attributes(owner, users.extras, users.table.name, users.since)
     trace = Trace(ids, stamps, kind, user, source, edges, span, Fraction(1), None, user_attributes, edge_attributes)
-    trace = replace(trace, awaited=awaited)
+    trace = replace(trace, awaited=awaited, two_mode=log.two_mode)
+    if log.via is not None:
+        trace = replace(trace, via=log.via if rows is None else log.via.gather(rows))
     if log.parent is not None:
-        trace = replace(trace, parent=log.parent if rows is None else _renumbered(log.parent, rows))
+        trace = replace(trace, parent=log.parent if rows is None else renumbered(log.parent, rows))
     if not keep.all():
         trace = take_events(trace, np.flatnonzero(keep))
-    if interactions:
-        tally.notes.append("Read as interactions: each is a retweet, and a pair's first is also a follow.")
+    if log.interactions:
+        tally.notes.append(
+            "Read as interactions: each is a retweet, and a pair's first is also a follow. If all rows are of one "
+            "kind, name it in data.kind."
+        )
         trace = _with_first_contacts_as_follows(trace)
     return trace
 
 
-def _all_ids(log: Log, users: Listing | None, links: Listing | None) -> pl.Series:
+def all_ids(log: Log, users: Listing | None, links: Listing | None) -> pl.Series:
     """The listed users in their order, then the others in one that row order cannot change."""
     seen = pl.concat([log.ids] if links is None else [log.ids, links.ids])
     if (numbers := plain_integers(seen)) is not None:  # the same order, far sooner
@@ -105,12 +108,6 @@ def _refuse_mostly_faults(log: Log, kept: int, tally: Tally) -> None:
         )
 
 
-def _renumbered(parent: Array, rows: Array) -> Array:
-    position = np.full(len(parent) + 1, -1, np.int32)
-    position[rows] = np.arange(len(rows))
-    return position[parent[rows]]
-
-
 def take_events(trace: Trace, rows: Array) -> Trace:
     return replace(
         trace,
@@ -118,7 +115,8 @@ def take_events(trace: Trace, rows: Array) -> Trace:
         kind=trace.kind[rows],
         user=trace.user[rows],
         source=trace.source[rows],
-        parent=None if trace.parent is None else _renumbered(trace.parent, rows),
+        parent=None if trace.parent is None else renumbered(trace.parent, rows),
+        via=None if trace.via is None else trace.via.gather(rows),
     )
 
 
@@ -137,7 +135,9 @@ def _with_copies(trace: Trace, rows: Array, kind: int, user: Array | None = None
     if user is not None:
         users[len(trace) :] = sources[len(trace) :] = user
     order = time_order(copied.stamps.values, kinds, users, sources, Tally())
-    copied = replace(copied, kind=kinds, user=users, source=sources)
+    parent = None if trace.parent is None else np.append(trace.parent, np.full(len(rows), -1, np.int32))
+    via = None if trace.via is None else pl.concat([trace.via, trace.via.clear(len(rows))])
+    copied = replace(copied, kind=kinds, user=users, source=sources, parent=parent, via=via)
     return copied if order is None else take_events(copied, order)
 
 

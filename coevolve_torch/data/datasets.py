@@ -10,6 +10,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, NoReturn, Unpack
 
+from coevolve_torch.data.formats.gharchive import GITHUB_KINDS
 from coevolve_torch.data.reading import ReadingOptions, read_trace
 from coevolve_torch.data.trace import Trace
 from coevolve_torch.support.errors import CoevolveError
@@ -24,7 +25,6 @@ _CHECKSUMS = {
 }
 _MAX_BYTES = 64 << 20
 _LAST_FOLLOW_RECORD = 1385164800
-_KINDS = {"FollowEvent": "follow", "WatchEvent": "retweet", "ForkEvent": "retweet"}
 _CREDIT = "Data collected by GH Archive and selected by Knyazev, Augusta and Taylor (arXiv:1909.10367)."
 
 
@@ -75,7 +75,7 @@ def _unpickle(content: bytes) -> Any:
 
 def _convert(activity: dict[Any, Any], codes: dict[str, int], earlier: dict[Any, Any]) -> tuple[list[Any], list[Any]]:
     """Events and initial links, as rows."""
-    kinds = {codes.get(name): kind for name, kind in _KINDS.items()}
+    kinds = {codes.get(name): kind for name, kind in GITHUB_KINDS.items()}
     links = {
         (str(user), str(record["login"]))
         for user, records in earlier.items()

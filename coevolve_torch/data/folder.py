@@ -11,7 +11,8 @@ import polars as pl
 from coevolve_torch.data.formats.format import EVENT_COLUMNS
 from coevolve_torch.data.log import Log, log_from_table
 from coevolve_torch.data.stamps import Stamps
-from coevolve_torch.data.tables.cells import escape_formulas, try_numbers
+from coevolve_torch.data.tables.cells import as_text, escape_formulas, try_numbers, unescape_formulas
+from coevolve_torch.data.tables.kind_words import parse_kinds
 from coevolve_torch.data.tables.side_tables import Listing, listing_of
 from coevolve_torch.data.tables.sources import Reading, load_table
 from coevolve_torch.data.tables.table import Table
@@ -64,6 +65,8 @@ def write_trace(trace: Trace, folder: PathLike, *, format: str = "csv", overwrit
     }
     if trace.gaps:
         description["gaps"] = [[str(instant) for instant in gap] for gap in trace.gaps]
+    if trace.two_mode:
+        description["two_mode"] = True
     write_json(folder / "trace.json", description)
 
 
@@ -100,7 +103,11 @@ def read_folder(folder: Path, reading: Reading) -> tuple[Log, Listing, Listing, 
     events = table("events", EVENT_COLUMNS)
     times = try_numbers(events, "time") if floats else None
     exact = parse_times(events if times is None else events.with_frame(times.to_frame("time")))
-    log = log_from_table(events, Stamps(exact.values, exact.tick, dated))
+    log = log_from_table(events, Stamps(exact.values, exact.tick, dated), parse_kinds(events, {}, reading.tally)[1])
+    log = replace(log, two_mode=bool(description.get("two_mode")))
+    if "via" in events.frame.columns:
+        via = as_text(events, "via")
+        log = replace(log, via=unescape_formulas(via) if events.escaped else via)
     if "parent" in events.frame.columns:
         parent = try_numbers(events, "parent")
         bad = ~parent.is_between(-1, len(parent) - 1).fill_null(False)

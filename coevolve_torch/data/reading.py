@@ -7,12 +7,19 @@ from pathlib import Path
 from typing import Any, TypedDict
 
 import numpy as np
+import polars as pl
 
-from coevolve_torch.data.assembly import assemble, with_arrivals, with_users
-from coevolve_torch.data.clock import Duration
+from coevolve_torch.data.assembly import all_ids, assemble, with_arrivals, with_users
+from coevolve_torch.data.chains import with_originals
+from coevolve_torch.data.clock import Duration, instant_text
 from coevolve_torch.data.folder import read_folder
 from coevolve_torch.data.formats.detection import read_events
 from coevolve_torch.data.gaps import parse_gaps
+from coevolve_torch.data.kinds import KINDS, PAIR_KINDS
+from coevolve_torch.data.log import Log, join_logs
+from coevolve_torch.data.modes import ITEM, in_two_modes, with_items
+from coevolve_torch.data.tables.graphs import is_matrix, matrix_links
+from coevolve_torch.data.tables.kind_words import kind_code, own_kinds
 from coevolve_torch.data.tables.side_tables import Listing, read_listing
 from coevolve_torch.data.tables.sources import Reading, is_path
 from coevolve_torch.data.tables.times import parse_instant, parse_unit
@@ -28,7 +35,7 @@ class ReadingOptions(TypedDict, total=False):
     start: Any
     end: Any
     format: str
-    columns: Mapping[str, str] | None
+    columns: Mapping[str, str | int] | None
     time_unit: Duration | None
     time_format: str | None
     time_zone: str
@@ -39,18 +46,19 @@ class ReadingOptions(TypedDict, total=False):
     most_active: int | None
     only_users: Any
     gaps: Any
+    kinds: Mapping[str, str | None] | None
     users: Any
 
 
 def read_trace(
-    events: Any,
+    events: Any = None,
     edges: Any = None,
     users: Any = None,
     *,
     start: Any = None,
     end: Any = None,
     format: str = "auto",
-    columns: Mapping[str, str] | None = None,
+    columns: Mapping[str, str | int] | None = None,
     time_unit: Duration | None = None,
     time_format: str | None = None,
     time_zone: str = "UTC",
@@ -61,16 +69,43 @@ def read_trace(
     most_active: int | None = None,
     only_users: Any = None,
     gaps: Any = None,
+    kind: str | None = None,
+    kinds: Mapping[str, str | None] | None = None,
+    follows: Any = None,
+    retweets: Any = None,
+    tweets: Any = None,
+    two_mode: bool | str = "auto",
+    table: str | None = None,
+    query: str | None = None,
 ) -> Trace:
     """Read events (time, kind, user, source), initial links (user, source) and users (user, features).
 
-    Each may be a path, a glob, a list of paths, a pandas or polars frame, a mapping of arrays or a list of rows;
-    `events` may also be a capture or a run's folder. Events before `start` are history, and those after `end` are
-    left out. `gaps` lists the (start, end) of spans that were not observed. What had
-    to be dropped is counted in the trace's `counts`, or refused if `strict`.
+    Each may be a path, a glob, a list of paths, a pandas or polars frame, a mapping of arrays or a list of rows.
+    `events` may also be a capture, a run's folder, a NetworkX graph with times on its edges or a TemporalData, and
+    `edges` a graph or a SciPy matrix. Print the trace to see how the first row was understood.
+
+    `columns` gives the names or positions of columns. `kind` is the kind of every row, and `kinds` maps a file's words
+    to kinds, or to "skip". `follows`, `retweets` and `tweets` are tables of one kind each. `two_mode` says that sources
+    are items. `table` or `query` picks the events from an SQLite file.
+
+    Events before `start` are history, and those after `end` are left out. `gaps` lists the (start, end) of spans that
+    were not observed. What had to be dropped is counted in the trace's `counts`, or refused if `strict`.
     """
     tally = Tally(strict)
-    reading = Reading(dict(columns or {}), time_format, time_zone, encoding, decimal, tally)
+    reading = Reading(
+        *(
+            {role: str(name) for role, name in (columns or {}).items()},
+            time_format,
+            time_zone,
+            encoding,
+            decimal,
+            tally,
+        ),
+        *(None if kind is None else kind_code("data.kind", kind), own_kinds(kinds), two_mode, table, query),
+    )
+    by_kind = {
+        name: one for name, one in (("follows", follows), ("retweets", retweets), ("tweets", tweets)) if one is not None
+    }
     window = [
         None if value is None else parse_instant(value, name, time_format, time_zone)
         for name, value in (("start", start), ("end", end))
@@ -79,24 +114,36 @@ def read_trace(
     listed: Listing | None = None
     links: Listing | None = None
     stored: dict[str, Any] = {}
-    unit, interactions = Fraction(1), False
+    unit, logs = Fraction(1), list[Log]()
     if folder is not None and (folder / "trace.json").is_file():
         log, listed, links, stored = read_folder(folder, reading)
+        logs.append(log)
         exact, unit = stored["exact"], stored["exact"]["time_unit"]
         window = [exact[name] if given is None else given for name, given in zip(("start", "end"), window, strict=True)]
-    else:
+    elif events is not None:
         if folder is not None and folder.is_dir():
             events = _table_in(folder, "events")
             edges, users = (_table_in(folder, n) if t is None else t for n, t in (("edges", edges), ("users", users)))
             if events is None:
                 raise CoevolveError(f"{folder} has no events.csv. Name the file, or a glob such as {folder}/*.jsonl.")
-        log, interactions = read_events(events, format, reading)
+        logs += read_events(events, "events", format, reading)
+    for name, source in by_kind.items():
+        logs += read_events(source, name, "auto", replace(reading, kind=kind_code(name, name)))
+    if not logs:
+        raise CoevolveError("There are no events to read. Give events, or follows, retweets or tweets.")
+    log = with_originals(join_logs(logs), tally)
     if users is not None:
         listed = _read_users(users, reading)
     if edges is not None:
-        links = read_listing(edges, "edges", ("user", "source"), reading)
+        links = _read_links(edges, log, listed, reading)
+    if two_mode is True or (log.two_mode and two_mode == "auto"):
+        log, links = in_two_modes(log), links and _links_to_items(links)
+        tally.notes.append(f"Sources are items, which never act, and whose ids now start with {ITEM}")
+    else:
+        log = replace(log, two_mode=False)
 
-    trace = assemble(log, listed, links, (window[0], window[1]), tally, interactions=interactions)
+    trace = assemble(log, listed, links, (window[0], window[1]), tally)
+    trace = replace(trace, reading=_first_row_in_words(log, trace))
     if stored:
         trace = replace(trace, awaited=np.concatenate([trace.awaited, trace.positions(stored["awaited"])]))
     if only_users is not None:
@@ -122,9 +169,41 @@ def read_trace(
         gaps=unobserved,
         unit=unit if time_unit is None else parse_unit(time_unit),
         counts=dict(tally.counts),
-        notes=(*stored.get("notes", ()), *tally.notes),
+        notes=tuple(dict.fromkeys([*stored.get("notes", ()), *tally.notes])),
         stop_reason=stored.get("stop_reason"),
     )
+
+
+def _first_row_in_words(log: Log, trace: Trace) -> str:
+    """The first with two users, if one comes soon."""
+    if not len(log.kind):
+        return ""
+    row = int(np.argmax(log.ids.gather(log.user[:1000]) != log.ids.gather(log.source[:1000])))
+    shown = [log.ids[int(end[row])] for end in (log.user, log.source)]
+    user, source = (
+        _printable(name) + f" ({_printable(label)})" * bool(label)
+        for name, label in zip(shown, log.labels, strict=True)
+    )
+    kind = KINDS[log.kind[row]]
+    return f"{user} {kind}s {f'{source} ' * (kind in PAIR_KINDS)}at {instant_text(trace, log.stamps.exact(row))}"
+
+
+def _printable(text: str) -> str:
+    return text if text.isprintable() and len(text) <= 60 else repr(text[:60])
+
+
+def _read_links(edges: Any, log: Log, listed: Listing | None, reading: Reading) -> Listing:
+    if not is_matrix(edges):
+        return read_listing(edges, "edges", ("user", "source"), reading)
+    named = None if listed is None else listed.ids.gather(listed.members[:, 0]).unique(maintain_order=True)
+    frame, ids = matrix_links(edges, named, all_ids(log, None, None), reading.tally.notes)
+    links = read_listing(frame, "edges", ("user", "source"), reading)
+    return links._replace(ids=pl.concat([links.ids, ids.alias("id")]))
+
+
+def _links_to_items(links: Listing) -> Listing:
+    ids, user, item = with_items(links.ids, links.members[:, 0], links.members[:, 1])
+    return links._replace(ids=ids, members=np.stack([user, item], axis=1))
 
 
 def _read_users(users: Any, reading: Reading) -> Listing:

@@ -27,6 +27,8 @@ ADJUSTMENTS = {
     "identical_rows": "rows identical to another, kept",
     "repeated_records": "repeated records, dropped by their id",
     "other_records": "records of other kinds, skipped",
+    "other_kinds": "events of other kinds, left out",
+    "restated": "rows that restate a link as it was, left out",
     "cancelled": "follows and unfollows of one pair at one instant, which cancel",
     "after_end": "events after the window's end, left out",
     "filtered_events": "events of users outside the filter, left out",

@@ -12,8 +12,9 @@ import polars as pl
 
 from coevolve_torch.data.clock import duration_text, exact_text, instant_text
 from coevolve_torch.data.gaps import Gaps, find_silences, parse_gaps
-from coevolve_torch.data.kinds import JOIN, KINDS
+from coevolve_torch.data.kinds import JOIN, KINDS, PAIR_KINDS
 from coevolve_torch.data.links import NEVER, Links, Presence, Spells, find_presence, find_spells, tie_ranks
+from coevolve_torch.data.modes import are_items
 from coevolve_torch.data.stamps import Stamps, plain_time
 from coevolve_torch.data.tables.times import parse_instant
 from coevolve_torch.data.tally import ADJUSTMENTS, FAULTS
@@ -40,7 +41,10 @@ class Trace:
 
     `time`, `kind`, `user` and `source` have shape (events,), history included; `edges` has shape (links, 2), as
     (user, source). Users are positions in `users`. `time` counts units of the rates from the earlier of the first
-    event and the window's start. A simulated trace has each event's `parent` (-1 for none) and a `stop_reason`.
+    event and the window's start. A simulated trace has a `stop_reason`.
+
+    Where they are known, `parent` is each event's parent (-1 for none), and `via` says whose retweet a retweet passes
+    on, or names a follow's starter pack. If `two_mode`, ids that start with "item:" are items, which never act.
     """
 
     ids: pl.Series
@@ -59,6 +63,9 @@ class Trace:
     stop_reason: str | None = None
     awaited: Array = field(default_factory=lambda: np.empty(0, np.int32))  # users who join after the last event kept
     gaps: Gaps = ()  # on the input's clock; an event at either end of one was observed
+    via: pl.Series | None = None
+    two_mode: bool = False
+    reading: str = ""  # how the first row was understood
 
     def __post_init__(self) -> None:
         for name in ("kind", "user", "source", "edges"):
@@ -172,6 +179,16 @@ class Trace:
         return presence
 
     @cached_property
+    def items(self) -> Array:
+        return are_items(self.ids) if self.two_mode else np.zeros(len(self.ids), bool)
+
+    def eligible(self, end: str, process: str) -> Array:
+        """Flag who can be the "user" or the "source" of an event: everyone, unless there are items."""
+        if not self.two_mode or process == "join":
+            return np.ones(len(self.ids), bool)
+        return self.items if end == "source" and process in PAIR_KINDS else ~self.items
+
+    @cached_property
     def spells(self) -> Spells:
         return find_spells(self.time, self.rank, self.kind, self.user, self.source, self.edges, self.presence)
 
@@ -233,6 +250,7 @@ class Trace:
             user=self.user[:events],
             source=self.source[:events],
             parent=None if self.parent is None else self.parent[:events],
+            via=None if self.via is None else self.via[:events],
             span=span,
             awaited=np.concatenate([self.user[events:][self.kind[events:] == JOIN], self.awaited]),
         )
@@ -263,7 +281,8 @@ class Trace:
             "user": self.ids.gather(self.user),
             "source": self.ids.gather(self.source),
         }
-        return pl.DataFrame(columns if self.parent is None else {**columns, "parent": self.parent})
+        known = {name: part for name in ("parent", "via") if (part := getattr(self, name)) is not None}
+        return pl.DataFrame(columns | known)
 
     def to_pandas(self) -> Any:
         return self.to_polars().to_pandas()
@@ -272,8 +291,11 @@ class Trace:
         events = ", ".join(f"{count:,} {kind}s" for kind, count in self.event_counts().items() if count)
         start, end = (instant_text(self, instant) for instant in self.span)
         length = f" ({duration_text(self, self.duration)})" if self.second else ""
+        items = int(self.items.sum())
+        people = f"{len(self.ids) - items:,} users" + f" and {items:,} items" * self.two_mode
         lines = [
-            f"Trace of {len(self.ids):,} users from {start} to {end}{length}: {events or 'no events'}",
+            *[self.reading] * bool(self.reading),
+            f"Trace of {people} from {start} to {end}{length}: {events or 'no events'}",
             f"  {len(self.edges):,} initial links; {self.history:,} earlier events as history",
         ]
         return "\n".join([*lines, *(f"  {remark}" for remark in self.remarks())])

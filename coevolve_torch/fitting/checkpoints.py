@@ -89,6 +89,7 @@ class Checkpoint:
 def _fingerprint(trace: Trace) -> str:
     total = hashlib.sha256(json.dumps([trace.users, trace.bounds]).encode())
     arrays = [trace.time, trace.kind, trace.user, trace.source, trace.edges, trace.gap_bounds]
+    arrays += [trace.items] * trace.two_mode
     for table in (trace.user_attributes, trace.edge_attributes):
         if table is not None:
             total.update(json.dumps(table.columns.to_dict(as_series=False), default=str).encode())

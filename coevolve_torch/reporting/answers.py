@@ -163,7 +163,7 @@ def _lacks(found: RunData) -> list[str]:
             f"{data['unexposed_share']:.0%} of retweets have no earlier exposure: they came by links or routes "
             "that the data does not show."
         )
-    if not data.get("initial_links") and found.trace.parent is None:
+    if not data.get("initial_links") and found.trace.stop_reason is None:
         lines.append("No links from before the first event were given (data.edges).")
     if data.get("ties"):
         lines.append(f"{data['ties']:,} events share their time with an earlier one, so their order is unknown.")

@@ -181,7 +181,7 @@ def _panels(found: ReportData) -> Iterator[Panel]:
     for measure in ("size", "depth"):
         yield (
             f"Cascade {measure}",
-            f"Observed parents are drawn from the model.{early}",
+            f"Parents that the log does not record are drawn from the model.{early}",
             partial(figures.cascades, found.cascades, measure),
         )
 

@@ -7,7 +7,7 @@ import numpy as np
 from torch import Tensor
 
 from coevolve_torch.data.kinds import other_end
-from coevolve_torch.data.links import Links
+from coevolve_torch.data.links import NEVER, Links
 from coevolve_torch.data.trace import Trace
 from coevolve_torch.signals.decayed_counts import DecayedCounts, slice_values
 from coevolve_torch.signals.rows import Queries
@@ -59,6 +59,12 @@ def chunks(asked: Asked, users: int, breaks: Array | None = None) -> Iterator[sl
             stop = min(stop, int(np.searchsorted(asked.time, breaks[later])))
         yield slice(start, stop)
         start = stop
+
+
+def candidate_ranks(trace: Trace, process: str) -> tuple[Array, Array]:
+    """The ranks from which and up to which each user can be an answer."""
+    joined, left = trace.presence[:2]
+    return np.where(trace.eligible(other_end(given_end(process)), process), joined, np.int32(NEVER)), left
 
 
 def excluded(links: Links, process: str, asked: Asked) -> tuple[Array, Array]:

@@ -23,13 +23,15 @@ class Risk:
     """The pairs at risk within the window, restricted to the flagged `sources` and `users` if given.
 
     Both must be present, except that a source who has left can still be retweeted. A tweet or a leave belongs to the
-    pair (u, u), and all joins to the one pair (0, 0).
+    pair (u, u), and all joins to the one pair (0, 0). Where there are items, pairs are of a user and an item.
     """
 
     def __init__(self, trace: Trace, process: str, sources: Array | None = None, users: Array | None = None) -> None:
         self.trace, self.process = trace, process
-        everyone = np.ones(len(trace.ids), bool)
-        self.flags = {"user": everyone if users is None else users, "source": everyone if sources is None else sources}
+        self.flags = {
+            end: trace.eligible(end, process) & (True if chosen is None else chosen)
+            for end, chosen in (("user", users), ("source", sources))
+        }
         start, end = trace.bounds
         self.begin = np.maximum(trace.presence.begin, start)
         stay = np.minimum(trace.presence.end, end)
@@ -98,6 +100,8 @@ def at_risk(trace: Trace, process: str, user: Array, source: Array, time: Array,
         return np.ones(len(user), bool)
     presence = trace.presence
     able = (presence.begin[user] <= time) & (rank <= presence.left[user]) & (presence.begin[source] <= time)
+    if trace.two_mode:
+        able &= ~trace.items[user] & (trace.items[source] | (process not in PAIR_KINDS))
     if process not in PAIR_KINDS:
         return able
     able &= user != source

@@ -24,13 +24,17 @@ WAITING, PRESENT, GONE = range(3)
 
 
 class People(NamedTuple):
-    """`activity` (users, channels) is the decayed count for idleness, as of each user's `posted`."""
+    """`activity` (users, channels) is the decayed count for idleness, as of each user's `posted`.
+
+    `items` flags who is one, and is empty unless there are two modes.
+    """
 
     status: Array
     joined: Array
     posted: Array
     activity: Array
     newcomers: Array
+    items: Array
 
 
 @lean
@@ -178,6 +182,8 @@ def _is_at_risk(graph: Graph, people: People, progress: Any, process: int, user:
         retired = process == RETWEET and people.status[source] == GONE
         if people.status[user] != PRESENT or not (people.status[source] == PRESENT or retired):
             return False
+    if len(people.items) and (people.items[user] or people.items[source] != is_paired(process)):
+        return False
     if not is_paired(process):
         return True
     return user != source and (process == RETWEET or (place_of(graph, user, source) >= 0) == (process == UNFOLLOW))

@@ -101,6 +101,8 @@ def as_trace(simulator: Simulator, future: Future) -> Trace:
         stamps=Stamps(times * unit + origin if origin or unit != 1 else times, dated=past.stamps.dated),
         span=(past.span[1], max(past.span[1], Fraction(future.until * unit + origin))),
         parent=parent,
+        via=None,
+        reading="",
         gaps=tuple((start, min(end, past.span[1])) for start, end in past.gaps if start < past.span[1]),
         awaited=np.setdiff1d(np.union1d(past.awaited, future.absent), new.user[new.kind == JOIN]),
         notes=(*past.notes, *([_WARNINGS[future.reason]] if future.reason in _WARNINGS else [])),

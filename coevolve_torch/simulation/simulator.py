@@ -124,7 +124,8 @@ class Simulator:
         status = np.full(users, PRESENT, np.int8)
         status[self.newcomers] = status[self.trace.awaited] = WAITING
         idle = np.zeros((users, int(channels.rows["shortfall"].sum())))
-        people = People(status, np.full(users, -np.inf), np.full(users, -np.inf), idle, self.newcomers)
+        items = np.array(self.trace.items[: users * self.trace.two_mode])
+        people = People(status, np.full(users, -np.inf), np.full(users, -np.inf), idle, self.newcomers, items)
         graph, heap = new_graph(self.followers, self.summed), np.empty(4096 + 4 * len(channels.rows), CHAIN)
         now = (state := np.zeros(1, PROGRESS))[0]
         now["now"], now["begin"], now["end"] = self.begin, self.begin, self.end

@@ -1,6 +1,9 @@
 dataset: null
 folder: null
 events: null
+follows: null
+retweets: null
+tweets: null
 edges: null
 users: null
 start: null
@@ -8,6 +11,11 @@ end: null
 gaps: null
 format: auto
 columns: {time: null, kind: null, user: null, source: null}
+kind: null
+kinds: {}
+two_mode: auto
+table: null
+query: null
 time_unit: null
 time_format: null
 time_zone: UTC

@@ -89,7 +89,7 @@ def test_only_fitted_models_are_calibrated_unasked(small, tmp_path):
 
 
 def test_of_the_pairs_given_a_chance_that_many_happen():
-    events = trending(-4)
+    events = pl.concat([trending(-1, events=6000)] * 3)  # each is logged thrice, so rates overstate chances
     trace, totals = ct.read_trace(events, start=0, end=1), np.zeros(3)
     for cut in (0.6, 0.75, 0.9):
         past, came = trace.window(end=cut), trace.window(cut, cut + 0.05).to_polars().filter(pl.col("time") > cut)

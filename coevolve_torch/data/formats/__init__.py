@@ -4,4 +4,7 @@ To register a format, name its module here. This file imports nothing, so the co
 """
 
 # Detection tries them in this order.
-FORMATS = ("jetstream", "twitter_v2", "twitter_v1", "authors", "interactions", "higgs", "table")
+FORMATS = (
+    *("gharchive", "jetstream", "mastodon", "twitter_v2", "twitter_v1"),
+    *("authors", "konect", "higgs", "posts", "goldfish", "interactions", "table"),
+)

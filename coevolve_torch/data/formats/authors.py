@@ -13,7 +13,11 @@ from coevolve_torch.data.tables.table import Table, plain_name
 
 
 def _detect(table: Table, reading: Reading) -> bool:
-    if reading.columns or not {"type", "time", "src", "dst"} <= {plain_name(name) for name in table.frame.columns}:
+    if (
+        reading.columns
+        or reading.kinds
+        or not {"type", "time", "src", "dst"} <= {plain_name(name) for name in table.frame.columns}
+    ):
         return False
     codes = as_text(table.named(["kind"], (), {"kind": "type"}), "kind").head(100).str.strip_chars()
     return codes.str.contains("^[0-9]$").all()
@@ -24,7 +28,7 @@ def _read(table: Table, reading: Reading) -> Log:
     # A post is a retweet unless user and source agree.
     log = timed_log(table, reading, coded_kinds(table, "kind", {"0": RETWEET, "2": FOLLOW}).to_numpy())
     own = (as_text(table, "user") == as_text(table, "source")).to_numpy() & (log.kind == RETWEET)
-    return replace(log, kind=np.where(own, np.int8(TWEET), log.kind))
+    return replace(log, labels=("dst", "src"), kind=np.where(own, np.int8(TWEET), log.kind))
 
 
 FORMAT = TableFormat(_detect, _read)

@@ -1,6 +1,6 @@
-"""Captures, read a line at a time: what all formats of JSON lines share."""
+"""Captures, read a record at a time: what all JSON formats share."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -9,27 +9,31 @@ from typing import Any
 import polars as pl
 
 from coevolve_torch.data.formats.format import CaptureFormat, Record
+from coevolve_torch.data.kinds import KINDS
 from coevolve_torch.data.log import Log, log_from_table
-from coevolve_torch.data.tables.json_lines import json_lines
+from coevolve_torch.data.tables.json_values import json_values
+from coevolve_torch.data.tables.kind_words import parse_kinds, word_key
+from coevolve_torch.data.tables.sources import Reading
 from coevolve_torch.data.tables.table import Table
 from coevolve_torch.data.tables.times import parse_times
-from coevolve_torch.data.tally import Tally
+from coevolve_torch.data.tables.vocabulary import SKIP
 from coevolve_torch.support.errors import CoevolveError
 
 _BROKEN = (ValueError, KeyError, TypeError, AttributeError, IndexError, RecursionError)
 _BATCH = 100_000
 
 
-def read_captures(paths: Sequence[Path], name: str, form: CaptureFormat, tally: Tally) -> Log:
+def read_captures(paths: Sequence[Path], name: str, form: CaptureFormat, reading: Reading) -> Log:
     """Read files of one format together, since a record may repeat or refer to one in another file."""
-    frame = pl.concat([_read_capture(path, number, name, form, tally) for number, path in enumerate(paths)])
+    tally = reading.tally
+    frame = pl.concat([_read_capture(path, number, name, form, reading) for number, path in enumerate(paths)])
     # Of a record's repeats, keep the earliest that knows its source.
     unique = frame.sort(pl.col("source").is_null(), "time", maintain_order=True)
     unique = unique.unique("key", keep="first").sort("file", "line", "key")
     tally.add("repeated_records", frame.height - unique.height)
     known = unique.select(refers="key", found="source")
     frame = unique.join(known, on="refers", how="left", maintain_order="left")
-    frame = frame.with_columns(source=pl.coalesce("source", "found"))
+    frame = frame.with_columns(source=pl.when(kind="tweet").then("user").otherwise(pl.coalesce("source", "found")))
 
     def place(rows: pl.DataFrame, row: int) -> str:
         return f"{paths[rows['file'][row]]}, line {rows['line'][row]}"
@@ -40,19 +44,28 @@ def read_captures(paths: Sequence[Path], name: str, form: CaptureFormat, tally: 
         tally.add(what, rows.height, partial(place, rows, 0))
     frame = frame.drop_nulls("source")
     table = Table(frame, str(paths[0]), verbatim=True)
-    return replace(log_from_table(table, parse_times(table)), place=partial(place, frame))
+    log = replace(
+        log_from_table(table, parse_times(table), parse_kinds(table, {}, tally)[1]), place=partial(place, frame)
+    )
+    # Where no repost says whose it passes on, the capture does not record that, and every parent is unknown.
+    if frame.filter(kind="retweet")["via"].count():
+        rows = frame.select(parent="key").with_row_index("row")
+        parent = frame.join(rows, on="parent", how="left", maintain_order="left")["row"].cast(pl.Int32).fill_null(-1)
+        log = replace(log, parent=parent.to_numpy())
+    return replace(log, via=frame["via"] if frame["via"].count() else None)
 
 
-def _read_capture(path: Path, file: int, name: str, form: CaptureFormat, tally: Tally) -> pl.DataFrame:
+def _read_capture(path: Path, file: int, name: str, form: CaptureFormat, reading: Reading) -> pl.DataFrame:
     schema = {**dict.fromkeys(Record._fields, pl.String), "line": pl.Int64}
     frames: list[pl.DataFrame] = []
     batch: list[tuple[Any, ...]] = []
     lines = broken = first_broken = 0
-    for number, line in json_lines(path):
+    tally = reading.tally
+    for number, line in json_values(path):
         lines += 1
         try:
-            items = line if isinstance(line, list) else [line]
-            records = [(*record, number) for item in items for record in form.records(item)]
+            found = _mapped(form.records(line), reading.kinds) if reading.kinds else form.records(line)
+            records = [(*record, number) for record in found if record.kind]
         except _BROKEN:
             broken, first_broken = broken + 1, first_broken or number
             continue
@@ -74,10 +87,16 @@ def _read_capture(path: Path, file: int, name: str, form: CaptureFormat, tally: 
     return frame.drop_nulls("time")
 
 
+def _mapped(records: Iterable[Record], kinds: Mapping[str, int]) -> Iterator[Record]:
+    for record in records:
+        code = kinds.get(word_key(record.word), kinds.get(record.kind or ""))
+        yield record if code is None else record._replace(kind=None if code == SKIP else KINDS[code])
+
+
 def _capture_time(text: pl.Expr) -> pl.Expr:
-    """Microseconds, RFC 3339, or Twitter's old spelling."""
+    """Microseconds, RFC 3339, or an old spelling of GitHub's or Twitter's."""
     micros = text.cast(pl.Int64, strict=False)
     counted = pl.when(micros.is_between(0, 9 * 10**15)).then(micros * 1000).cast(pl.Datetime("ns", "UTC"))
-    patterns = ("%Y-%m-%dT%H:%M:%S%.f%#z", "%a %b %d %H:%M:%S %z %Y")
+    patterns = ("%Y-%m-%dT%H:%M:%S%.f%#z", "%Y-%m-%d %H:%M:%S%.f%#z", "%Y/%m/%d %H:%M:%S %z", "%a %b %d %H:%M:%S %z %Y")
     spelled = [text.str.to_datetime(p, time_unit="ns", time_zone="UTC", strict=False) for p in patterns]
     return pl.coalesce(counted, *spelled)

@@ -7,8 +7,9 @@ from typing import Any
 from coevolve_torch.data.formats import FORMATS
 from coevolve_torch.data.formats.capture import read_captures
 from coevolve_torch.data.formats.format import EVENT_COLUMNS, CaptureFormat, TableFormat
-from coevolve_torch.data.log import Log, join_logs
-from coevolve_torch.data.tables.json_lines import first_json_lines
+from coevolve_torch.data.log import Log
+from coevolve_torch.data.tables.json_values import first_json_values
+from coevolve_torch.data.tables.roles import with_own_header
 from coevolve_torch.data.tables.sources import Reading, load_table, split_sources
 from coevolve_torch.data.tables.table import Table
 from coevolve_torch.support.errors import CoevolveError, check_choice
@@ -23,42 +24,38 @@ def _of_table(table: Table, reading: Reading) -> str:
 
 
 def _of_line(line: Any) -> str | None:
-    if isinstance(line, list) and line:
-        line = line[0]
     if not isinstance(line, dict):
         return None
     return next((n for n in FORMATS if isinstance(form := _format(n), CaptureFormat) and form.detect(line)), None)
 
 
 def _of_capture(source: Any) -> str | None:
-    """The format that most of its first lines have, if the source is a file of JSON lines."""
-    if not (isinstance(source, Path) and source.is_file() and (lines := first_json_lines(source))):
-        return None
-    if not (votes := [vote for vote in map(_of_line, lines) if vote]):
-        raise CoevolveError(
-            f"{source}, line 1: JSON, but not a Jetstream or Twitter capture with one record to a line. "
-            "Save it as a table with time, kind, user and source, or set data.format."
-        )
-    return max(FORMATS, key=votes.count)
+    """The format that most of its first records have, if the source is a capture."""
+    lines = first_json_values(source) if isinstance(source, Path) and source.is_file() else []
+    return max(FORMATS, key=votes.count) if (votes := [vote for vote in map(_of_line, lines) if vote]) else None
 
 
-def read_events(source: Any, wanted: str, reading: Reading) -> tuple[Log, bool]:
-    """The events of every file that `source` names, and whether they are bare interactions."""
+def read_events(source: Any, role: str, wanted: str, reading: Reading) -> list[Log]:
+    """The events of every file that `source` names."""
     check_choice("data.format", wanted, ("auto", *FORMATS))
-    logs, bare = [], set()
+    logs = []
     captures: dict[tuple[str, CaptureFormat], list[Path]] = {}
     for part in split_sources(source):
         name = _of_capture(part) if wanted == "auto" else wanted
         if name is not None and isinstance(form := _format(name), CaptureFormat):
             captures.setdefault((name, form), []).append(part)
-            bare.add(False)
             continue
-        table = load_table(part, "events", EVENT_COLUMNS, reading)
+        table = with_own_header(load_table(part, role, EVENT_COLUMNS, reading))
         form = _format(name or _of_table(table, reading))
         assert isinstance(form, TableFormat)
         logs.append(form.read(table, reading))
-        bare.add(form.interactions)
-    if len(bare) > 1:
-        raise CoevolveError("Some event files have a kind column and some have none. Give them all the same columns.")
-    logs += [read_captures(paths, name, form, reading.tally) for (name, form), paths in captures.items()]
-    return join_logs(logs), True in bare
+        if titles := [line for line in table.preamble if line.lstrip('" ')[:1] not in "#%`"] * (not table.has_header):
+            reading.tally.notes.append(
+                f"{table.name}: {len(titles)} lines above the table were skipped, from {titles[0][:40]!r}."
+            )
+    if len({log.interactions for log in logs} | {False for _ in captures}) > 1:
+        raise CoevolveError(
+            "Some event files say the kind of their rows and some do not. Give those as data.follows, data.retweets or "
+            "data.tweets."
+        )
+    return logs + [read_captures(paths, name, form, reading) for (name, form), paths in captures.items()]

@@ -8,39 +8,57 @@ import polars as pl
 from coevolve_torch.data.log import Log, log_from_table
 from coevolve_torch.data.tables.cells import as_text
 from coevolve_torch.data.tables.sources import Reading
-from coevolve_torch.data.tables.table import Table
+from coevolve_torch.data.tables.table import Table, plain_name
 from coevolve_torch.data.tables.times import parse_times
+from coevolve_torch.data.tables.vocabulary import FIRST_AUTHORS, FIRST_POSTS, PARENT_POSTS, stem
+from coevolve_torch.support.arrays import Array
 
 EVENT_COLUMNS = ("time", "kind", "user", "source")
+_TABLE_FIELDS = {
+    "kind",
+    "action",
+    "event",
+    "target",
+    "recipient",
+    "receiver",
+    "followee",
+    *PARENT_POSTS,
+    *FIRST_POSTS[1:2],
+    *FIRST_AUTHORS[:1],
+}
 
 
 class TableFormat(NamedTuple):
-    """If its rows are bare `interactions`, each pair's first also becomes a follow."""
-
     detect: Callable[[Table, Reading], bool]
     read: Callable[[Table, Reading], Log]
-    interactions: bool = False
 
 
 class Record(NamedTuple):
-    """One event. `key` is the record's own id; `refers` is the key of a record whose author or subject it needs."""
+    """One event. `key` is the record's own id; `refers` is the key of a record whose author or subject it needs.
+
+    `word` is the format's own name for its kind, which the user may map; without that, a `kind` of None is left out.
+    `parent` is the key of the post that was seen, and `via` says whose that was, or names a follow's starter pack.
+    """
 
     key: str
     time: str
-    kind: str
+    kind: str | None
     user: str
     source: str | None
     refers: str | None = None
+    word: str | None = None
+    parent: str | None = None
+    via: str | None = None
 
 
 class CaptureFormat(NamedTuple):
-    """For files of JSON lines. Both functions take one line; `records` may raise on a broken one."""
+    """For JSON. Both functions take one line, or one item of an array; `records` may raise on a broken one."""
 
     detect: Callable[[dict[str, Any]], bool]
     records: Callable[[dict[str, Any]], Iterator[Record]]
 
 
-def timed_log(table: Table, reading: Reading, kind: Any = None) -> Log:
+def timed_log(table: Table, reading: Reading, kind: Array) -> Log:
     return log_from_table(table, parse_times(table, reading.time_format, reading.time_zone), kind)
 
 
@@ -51,6 +69,11 @@ def coded_kinds(table: Table, column: str, codes: dict[str, int]) -> pl.Series:
         kind.is_null(), text, f"{{}} is not one of {', '.join(codes)}. Mend the row, or set data.format."
     )
     return kind
+
+
+def is_table_row(line: dict[str, Any]) -> bool:
+    """Whether a record has a field that no tweet has, and that a table of events would."""
+    return any(plain_name(key) in _TABLE_FIELDS or stem(key) in _TABLE_FIELDS for key in line)
 
 
 def as_id(value: Any) -> str:

@@ -5,18 +5,22 @@ from dataclasses import replace
 import numpy as np
 import polars as pl
 
-from coevolve_torch.data.formats.format import EVENT_COLUMNS, TableFormat, coded_kinds, timed_log
+from coevolve_torch.data.formats.format import TableFormat, coded_kinds, timed_log
 from coevolve_torch.data.kinds import RETWEET, TWEET
 from coevolve_torch.data.log import Log
+from coevolve_torch.data.tables.profiles import Profile
 from coevolve_torch.data.tables.sources import Reading
-from coevolve_torch.data.tables.table import Table, by_position, match_columns
+from coevolve_torch.data.tables.table import Table, by_position
 
 
 def _detect(table: Table, reading: Reading) -> bool:
     frame = table.frame
-    if frame.width != 4 or match_columns(frame.columns, EVENT_COLUMNS, reading.columns):
+    if frame.width != 4 or table.has_header or reading.columns:
         return False
-    return frame.to_series(3).cast(pl.String).head(20).is_in(["RT", "MT", "RE"]).any()
+    codes = frame.to_series(3).cast(pl.String).head(20).str.strip_chars().str.to_uppercase().is_in(["RT", "MT", "RE"])
+    return codes.sum() > len(codes) / 2 and not (
+        reading.kinds or (Profile(table, frame.columns[0]).is_unix and not Profile(table, frame.columns[2]).is_unix)
+    )
 
 
 def _read(table: Table, reading: Reading) -> Log:

@@ -1,24 +1,19 @@
-"""A list of who addressed whom and when, with no kinds."""
+"""A list of who addressed whom and when, with no kinds. `table` finds such lists too; this takes one at its word."""
 
-import numpy as np
+from dataclasses import replace
 
-from coevolve_torch.data.formats.format import EVENT_COLUMNS, TableFormat, timed_log
+from coevolve_torch.data.formats.format import TableFormat
+from coevolve_torch.data.formats.table import read_table
 from coevolve_torch.data.kinds import RETWEET
 from coevolve_torch.data.log import Log
 from coevolve_torch.data.tables.sources import Reading
-from coevolve_torch.data.tables.table import Table, by_position, match_columns
-
-
-def _detect(table: Table, reading: Reading) -> bool:
-    found = match_columns(table.frame.columns, EVENT_COLUMNS, reading.columns)
-    return table.frame.width == 3 and found.keys() in (set(), {"time", "user", "source"})
+from coevolve_torch.data.tables.table import Table
 
 
 def _read(table: Table, reading: Reading) -> Log:
-    names = ("user", "source", "time")
-    headed = match_columns(table.frame.columns, names, reading.columns)
-    table = table.named(names, (), reading.columns) if headed else by_position(table, names)
-    return timed_log(table, reading, np.full(table.frame.height, RETWEET, np.int8))
+    in_order = table.frame.width == 3 and not (table.has_header or reading.columns)
+    columns = {"user": "1", "source": "2", "time": "3"} if in_order else reading.columns
+    return replace(read_table(table, replace(reading, columns=columns, kind=RETWEET)), interactions=True)
 
 
-FORMAT = TableFormat(_detect, _read, interactions=True)
+FORMAT = TableFormat(lambda table, reading: False, _read)

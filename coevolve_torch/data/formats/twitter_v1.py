@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from typing import Any
 
-from coevolve_torch.data.formats.format import CaptureFormat, Record, as_id
+from coevolve_torch.data.formats.format import CaptureFormat, Record, as_id, is_table_row
 
 
 def _records(line: dict[str, Any]) -> Iterator[Record]:
@@ -17,4 +17,4 @@ def _records(line: dict[str, Any]) -> Iterator[Record]:
     yield Record(identity(line), as_id(line["created_at"]), "tweet" if original is None else "retweet", user, source)
 
 
-FORMAT = CaptureFormat(lambda line: isinstance(line.get("user"), dict), _records)
+FORMAT = CaptureFormat(lambda line: isinstance(line.get("user"), dict) and not is_table_row(line), _records)

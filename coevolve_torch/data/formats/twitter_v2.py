@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from typing import Any
 
-from coevolve_torch.data.formats.format import CaptureFormat, Record, as_id
+from coevolve_torch.data.formats.format import CaptureFormat, Record, as_id, is_table_row
 
 
 def _records(line: dict[str, Any]) -> Iterator[Record]:
@@ -22,4 +22,15 @@ def _records(line: dict[str, Any]) -> Iterator[Record]:
             yield Record(key, time, "retweet", user, None, as_id(entry["id"]))
 
 
-FORMAT = CaptureFormat(lambda line: "data" in line or "author_id" in line, _records)
+def _detect(line: dict[str, Any]) -> bool:
+    tweet = line.get("data", line)
+    tweet = tweet[0] if isinstance(tweet, list) and tweet else tweet
+    return (
+        isinstance(tweet, dict)
+        and "id" in tweet
+        and bool(tweet.keys() & {"author_id", "edit_history_tweet_ids"})
+        and not is_table_row(tweet)
+    )
+
+
+FORMAT = CaptureFormat(_detect, _records)

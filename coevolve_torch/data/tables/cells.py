@@ -3,19 +3,9 @@
 import numpy as np
 import polars as pl
 
-from coevolve_torch.data.kinds import KINDS
-from coevolve_torch.data.tables.table import Table, plain_name
+from coevolve_torch.data.tables.table import Table
 from coevolve_torch.support.arrays import Array
 
-_KIND_WORDS = {
-    "tweet": "tweet tweets tweeted post posts posted original status toot reply quote mention",
-    "retweet": "retweet retweets retweeted rt repost reposts reposted share shared reshare reblog boost",
-    "follow": "follow follows followed link subscribe",
-    "unfollow": "unfollow unfollows unfollowed unlink unsubscribe",
-    "join": "join joined signup arrive arrival",
-    "leave": "leave left quit churn depart departure",
-}
-_KIND_CODES = {word: KINDS.index(kind) for kind, words in _KIND_WORDS.items() for word in words.split()}
 _FORMULA = r"[=+\-@\t\r]"
 _GROUPING = "[ \u00a0\u202f'\u2019_]"
 
@@ -95,19 +85,6 @@ def plain_integers(text: pl.Series) -> pl.Series | None:
     values = numbers.drop_nulls().to_numpy()
     digits = len(values) + sum(np.count_nonzero(values >= 10**power) for power in range(1, 10))
     return numbers if digits == text.str.len_bytes().cast(pl.Int64).sum() else None
-
-
-def parse_kinds(table: Table) -> Array:
-    text = as_text(table, "kind")
-    codes = text.cast(pl.Enum(KINDS), strict=False).to_physical().cast(pl.Int8)
-    if codes.has_nulls():
-        words = text.drop_nulls().unique()
-        known = [_KIND_CODES.get(plain_name(word)) for word in words]
-        codes = text.replace_strict(words, pl.Series(known, dtype=pl.Int8), default=None, return_dtype=pl.Int8)
-        table.refuse_first(
-            codes.is_null(), text, f"{{}} is not a kind. Use {', '.join(KINDS)}, and check the order of the columns."
-        )
-    return codes.to_numpy()
 
 
 def plain_numbers(table: Table, text: pl.Series) -> pl.Series:

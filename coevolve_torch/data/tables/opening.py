@@ -1,18 +1,12 @@
-"""Finding files, and getting at their text through compression and encodings."""
+"""Finding files, and getting at their text through encodings."""
 
 import codecs
 import glob
-import gzip
 import io
 import re
-import zlib
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import IO, Any
 
-import zstandard
-
+from coevolve_torch.data.tables.compression import check_expansion, open_bytes
 from coevolve_torch.support.errors import CoevolveError
 from coevolve_torch.support.files import PathLike
 
@@ -34,50 +28,6 @@ def find_files(pattern: PathLike) -> list[Path]:
     if not found:
         raise CoevolveError(f"{path} does not exist. Check the path; relative ones start from {Path.cwd()}.")
     return found
-
-
-@contextmanager
-def open_bytes(path: Path) -> Iterator[IO[bytes]]:
-    """Open a file, decompressing gzip and zstd as it is read."""
-    try:
-        with ExitStack() as stack:
-            stream: Any = stack.enter_context(path.open("rb"))
-            magic = stream.peek(4)[:4]
-            if magic[:2] == b"\x1f\x8b":
-                stream = stack.enter_context(gzip.open(stream))
-            elif magic == b"\x28\xb5\x2f\xfd":
-                stream = io.BufferedReader(_Zstd(stream))
-            yield stream
-    except (OSError, EOFError, zlib.error, zstandard.ZstdError) as error:
-        cause = getattr(error, "strerror", None) or error
-        raise CoevolveError(f"Cannot read {path}: {cause}. Check that it is a whole, readable file.") from None
-
-
-class _Zstd(io.RawIOBase):
-    """Zstd frames as a stream. The library's own reader ends silently on a file that was cut short."""
-
-    def __init__(self, source: IO[bytes]) -> None:
-        self.source, self.ready = source, memoryview(b"")
-        self.frame: Any = None
-
-    def readable(self) -> bool:
-        return True
-
-    def readinto(self, buffer: Any) -> int:
-        while not self.ready:
-            between_frames = self.frame is None or self.frame.eof
-            # Small reads bound what one step can expand to.
-            data = (self.frame.unused_data if self.frame and between_frames else b"") or self.source.read(2048)
-            if not data:
-                if between_frames:
-                    return 0
-                raise EOFError("the compressed data ends early")
-            if between_frames:
-                self.frame = zstandard.ZstdDecompressor(max_window_size=1 << 31).decompressobj()
-            self.ready = memoryview(self.frame.decompress(data))
-        size = min(len(buffer), len(self.ready))
-        buffer[:size], self.ready = self.ready[:size], self.ready[size:]
-        return size
 
 
 def read_head(path: Path) -> bytes:
@@ -102,8 +52,15 @@ def refuse_long_line(path: Path, line: int) -> CoevolveError:
     )
 
 
+def read_whole(path: Path) -> bytes:
+    check_expansion(path)
+    with open_bytes(path) as stream:
+        return b"".join(iter(lambda: stream.read(1 << 22), b""))
+
+
 def read_utf8(path: Path, encoding: str | None, notes: list[str]) -> bytes:
     """A whole text file as UTF-8 with plain line feeds."""
+    check_expansion(path)
     content, since_break = io.BytesIO(), 0
     with open_bytes(path) as stream:
         while chunk := stream.read(1 << 22):

@@ -10,9 +10,12 @@ import polars as pl
 
 from coevolve_torch.data.stamps import Stamps
 from coevolve_torch.data.tables.cells import as_text, parse_ids, try_numbers, unescape_formulas
+from coevolve_torch.data.tables.graphs import is_graph
+from coevolve_torch.data.tables.roles import chosen_columns, named_ends
 from coevolve_torch.data.tables.sources import Reading, load_table, split_sources
 from coevolve_torch.data.tables.table import Table, by_position, match_columns, plain_name
 from coevolve_torch.data.tables.times import parse_times
+from coevolve_torch.data.tables.vocabulary import stem
 from coevolve_torch.support.arrays import Array
 from coevolve_torch.support.errors import CoevolveError
 
@@ -30,7 +33,9 @@ class Listing(NamedTuple):
 def read_listing(source: Any, role: str, keys: Sequence[str], reading: Reading) -> Listing:
     """Read users (one key) or initial links (two)."""
     tables = [_keyed(load_table(part, role, keys, reading), keys, reading) for part in split_sources(source)]
-    return listing_of(tables[0] if len(tables) == 1 else _stacked(tables), keys, reading)
+    listing = listing_of(tables[0] if len(tables) == 1 else _stacked(tables), keys, reading)
+    nodes = [str(node) for node in source.nodes] if is_graph(source) else []  # those without a link too
+    return listing._replace(ids=pl.concat([listing.ids, pl.Series("id", nodes, pl.String)]))
 
 
 def listing_of(table: Table, keys: Sequence[str], reading: Reading) -> Listing:
@@ -65,17 +70,33 @@ def _keyed(table: Table, keys: Sequence[str], reading: Reading) -> Table:
     names = [plain_name(name) for name in table.frame.columns]
     if len(keys) == 1 and "id" in names and not match_columns(names, keys, reading.columns):
         return table.named(keys, (), {"user": "id"})
-    if "source" in names and "target" in names and "user" not in names and "user" not in reading.columns:
-        raise CoevolveError(
-            f"{table.name}: source and target do not say who follows whom. Set data.columns.user to the follower's "
-            "column and data.columns.source to the other."
-        )
-    if names == [f"column{position + 1}" for position in range(len(names))]:
+    if not table.has_header:
+        if len(keys) == 2 and (words := konect_words(table)):
+            table = table.with_frame(table.frame.select(pl.nth(0, 1)))
+            if words[0] == "sym":
+                first, second = table.frame.columns
+                turned = table.frame.select(pl.col(second).alias(first), pl.col(first).alias(second))
+                table = _stacked([table, table.with_frame(turned)])
         if len(keys) == 1 and len(names) == 1 and plain_name(table.frame.item(0, 0)) == "id":
             table = table.keep(pl.int_range(table.frame.height, eager=True) > 0)
         _refuse_unknown_header(table)
         return by_position(table, keys)
-    return table.named(keys, (), reading.columns)
+    chosen = {
+        key: name
+        for key, name in reading.columns.items()
+        if key in keys and plain_name(name) in names and not name.isdigit()
+    }
+    if len(keys) == 2 and len(ends := named_ends(table, chosen_columns(table, chosen))) == 2:
+        if stem(ends["user"]) == "source":
+            reading.tally.notes.append(f"In {table.name}, {ends['user']} follows {ends['source']}.")
+        chosen = ends
+    return table.named(keys, (), chosen)
+
+
+def konect_words(table: Table) -> tuple[str, str] | None:
+    """The shape of the network and the sort of its weights, if a line above the table is KONECT's."""
+    found = (re.match(r'"?%\W*(sym|asym|bip)\W+([a-z]+)', line.strip().lower()) for line in table.preamble)
+    return next(((words[1], words[2]) for words in found if words), None)
 
 
 def _refuse_unknown_header(table: Table) -> None:

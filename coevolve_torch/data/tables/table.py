@@ -52,6 +52,7 @@ class Table:
     separator: str | None = None  # of a text file
     verbatim: bool = False  # cells are exact, so none is trimmed or second-guessed
     escaped: bool = False  # a leading apostrophe may be guarding a formula
+    preamble: tuple[str, ...] = ()  # the lines above the table
 
     def refuse(self, row: int, cause: str) -> NoReturn:
         raise CoevolveError(f"{self.name}, {self.place(row)}: {cause}")
@@ -62,6 +63,10 @@ class Table:
             row = int(bad.fill_null(False).arg_true()[0])
             cell = column[row]
             self.refuse(row, cause.replace("{}", "an empty cell" if cell in (None, "") else repr(str(cell)[:60]), 1))
+
+    @property
+    def has_header(self) -> bool:
+        return not all(re.fullmatch(r"column[ _]\d+", name) for name in self.frame.columns)
 
     def with_frame(self, frame: pl.DataFrame) -> "Table":
         return replace(self, frame=frame)

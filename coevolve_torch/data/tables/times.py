@@ -1,6 +1,7 @@
 """Times from cells: numbers with all their digits, and dates as people spell them."""
 
 import warnings
+from contextlib import suppress
 from datetime import datetime
 from fractions import Fraction
 from typing import Any
@@ -53,17 +54,16 @@ def parse_instant(value: Any, name: str, time_format: str | None = None, time_zo
     """One time, given as a number or a date."""
     if isinstance(value, Fraction):
         return value
-    try:
-        return Fraction(str(value) if "/" not in str(value) else "") * TICKS.get(time_format or "s", 1)
-    except ValueError:
-        table = Table(pl.DataFrame({"time": [str(value)]}), name, lambda row: "as given")
-        return parse_times(table, time_format if time_format in ("dayfirst", "monthfirst") else None, time_zone).exact(
-            0
-        )
+    if time_format != "excel":
+        with suppress(ValueError):
+            return Fraction(str(value) if "/" not in str(value) else "") * TICKS.get(time_format or "s", 1)
+    table = Table(pl.DataFrame({"time": [str(value)]}), name, lambda row: "as given")
+    spelling = time_format if time_format in ("dayfirst", "monthfirst", "excel") else None
+    return parse_times(table, spelling, time_zone).exact(0)
 
 
 def parse_times(table: Table, time_format: str | None = None, time_zone: str = "UTC") -> Stamps:
-    """The time column. `time_format` is s, ms, us or ns for numbers; dayfirst, monthfirst or a pattern for dates."""
+    """The time column. `time_format` is s, ms, us, ns or excel for numbers, or else how dates are spelled."""
     column = table.frame["time"]
     if column.dtype in (pl.Datetime, pl.Date):
         return _from_dates(table, _in_utc(column.cast(pl.Datetime) if column.dtype == pl.Date else column, time_zone))
@@ -76,7 +76,16 @@ def parse_times(table: Table, time_format: str | None = None, time_zone: str = "
         if "%" in (time_format or "") or (numeric & ~head.str.contains(_DAY_AND_MONTH)).sum() < len(head) / 2:
             return _from_dates(table, _parse_dates(table, text.str.strip_chars(), time_format, time_zone))
         stamps = _from_text(table, text)
+    if time_format == "excel":
+        return _from_dates(table, _in_utc(_from_day_numbers(stamps), time_zone))
     return Stamps(stamps.values, stamps.tick * TICKS[time_format], True) if time_format in TICKS else stamps
+
+
+def _from_day_numbers(stamps: Stamps) -> pl.Series:
+    """A spreadsheet counts days from 30 December 1899, and is saved with too few digits for less than a second."""
+    seconds = (stamps.values * float(stamps.tick)).clip(-1e6, 1e6) * 86400 - 25569 * 86400
+    whole = np.abs(seconds - seconds.round()).max(initial=0) < 0.05
+    return pl.Series((seconds.round(0 if whole else 3) * 1000).round().astype(np.int64)).cast(pl.Datetime("ms"))
 
 
 def _from_numbers(table: Table, numbers: pl.Series, cells: pl.Series) -> Stamps:

@@ -38,6 +38,7 @@ def blank_model(name: str, terms: Sequence[Term], trace: Trace) -> Model:
                 term = replace(term, link="exp" if (features[term.name] < 0).any() else "linear")
         chosen.append(term)
     model = Model(name, chosen, trace.ids, trace.unit, trace.observed or 1.0, descriptions)
+    model.two_mode = trace.two_mode
     for term in model.terms:
         if isinstance(table := model.table_of(term), Network):
             table.standardise(features[term.name])
@@ -64,7 +65,7 @@ def load_model(path: PathLike, *, modules: Mapping[str, nn.Module] | None = None
         ids = pl.Series("user", text_from_tensor(tensors.pop("users")), dtype=pl.String)
         unit = Fraction(description["time_unit"])
         model = Model(description["name"], terms, ids, unit, description["duration"], description["tables"])
-        model.closed = description["closed"]
+        model.closed, model.two_mode = description["closed"], description.get("two_mode", False)
         model.load_state_dict(tensors)
         model.fitted = description["fitted"] if "fitted" in description else _looks_fitted(model)
     except (KeyError, TypeError, RuntimeError) as error:

@@ -11,7 +11,7 @@ import polars as pl
 import torch
 from torch import Tensor, nn
 
-from coevolve_torch.data.kinds import KINDS
+from coevolve_torch.data.kinds import JOIN, KINDS
 from coevolve_torch.data.trace import Trace, check_trace, locate_ids
 from coevolve_torch.models.additive.likelihood import process_log_likelihood, term_rates
 from coevolve_torch.models.additive.ranking import scores_of_all, scores_of_few
@@ -29,6 +29,14 @@ from coevolve_torch.support.devices import on_device
 from coevolve_torch.support.errors import CoevolveError, check_choice
 from coevolve_torch.support.files import PathLike
 from coevolve_torch.support.tensor_files import store, text_as_tensor
+
+
+def _as_two_mode(trace: Trace) -> Trace:
+    trace = replace(trace, two_mode=True)
+    sources = np.concatenate([trace.source[trace.source != trace.user], trace.edges[:, 1]])
+    if not trace.items[sources].all() or trace.items[trace.user[trace.kind < JOIN]].any():
+        raise CoevolveError("The model is of users and items, and this trace is not. Read it with data.two_mode=true.")
+    return trace
 
 
 class Model(nn.Module):
@@ -51,6 +59,7 @@ class Model(nn.Module):
         self.name, self.terms, self.ids, self.unit, self.duration = name, tuple(terms), ids, unit, duration
         self.closed = False  # a table of given weights says nothing about other users
         self.fitted = False  # whether the weights are estimates, which forecasts should doubt
+        self.two_mode = False  # whether it was built on users and items
         self.kernels, self.tables = nn.ModuleDict(), nn.ModuleDict()
         for term in terms:
             if (kernel := term.new_kernel(duration)) is not None:
@@ -142,6 +151,7 @@ class Model(nn.Module):
             "duration": self.duration,
             "closed": self.closed,
             "fitted": self.fitted,
+            "two_mode": self.two_mode,
         }
 
     def width(self, process: str) -> int:
@@ -188,6 +198,8 @@ class Model(nn.Module):
                 f"The table of parameters has no row for the user {trace.ids[int(unknown[0])]!r} "
                 f"({len(unknown):,} users lack one). Add a row for each user of the trace."
             )
+        if self.two_mode and not trace.two_mode:
+            trace = _as_two_mode(trace)
         if any(isinstance(table, WeightTable) and table.term.side != "shared" for table in self.tables.values()):
             trace = trace.including(self.ids)
         return trace if trace.unit == self.unit else replace(trace, unit=self.unit)

@@ -9,7 +9,15 @@ from torch import Tensor
 
 from coevolve_torch.data.kinds import JOIN, other_end
 from coevolve_torch.models.interface import WeightedSignal
-from coevolve_torch.signals.candidates import Asked, SparseScores, candidate_values, chunks, excluded, given_end
+from coevolve_torch.signals.candidates import (
+    Asked,
+    SparseScores,
+    candidate_ranks,
+    candidate_values,
+    chunks,
+    excluded,
+    given_end,
+)
 from coevolve_torch.signals.decayed_counts import DecayedCounts
 from coevolve_torch.signals.plan import Plan
 from coevolve_torch.signals.rows import Queries
@@ -138,8 +146,11 @@ def scores_of_all(
     basis = torch.zeros(sum(scorer.width for scorer in scorers), users, dtype=torch.float64, device=device)
     parts = basis.split([scorer.width for scorer in scorers])
     changes = [scorer.slots.since for scorer in scorers if scorer.slots.since is not None]
-    joined, left = (on_device(ranks, device) for ranks in trace.presence[:2])
-    buffer, churn = basis.new_empty(0, users), bool((trace.kind >= JOIN).any()) or len(trace.awaited) > 0
+    joined, left = (on_device(ranks, device) for ranks in candidate_ranks(trace, process))
+    buffer, churn = (
+        basis.new_empty(0, users),
+        bool((trace.kind >= JOIN).any()) or len(trace.awaited) > 0 or trace.two_mode,
+    )
     for chunk in chunks(asked, users, np.unique(np.concatenate(changes)) if changes else None):
         some = asked.take(chunk)
         buffer = buffer if len(buffer) >= len(some.who) else basis.new_empty(len(some.who), users)

@@ -62,7 +62,18 @@ def _columns(trace: Trace, by: str | Sequence[str] | None) -> list[str]:
 
 
 def _of_process(trace: Trace, process: str, retweets: Retweets, columns: Sequence[str]) -> ProcessInfluence:
+    """Follows that a starter pack made are set apart: their cause is known, and they come dozens at a time."""
     every = trace.events_of(KINDS.index(process))
+    if process != "follow" or trace.via is None or not (packed := trace.via.is_not_null().to_numpy()[every]).any():
+        return _of_events(trace, process, every, retweets, columns)
+    found = _of_events(trace, process, every[~packed], retweets, columns)
+    note = f"{packed.sum():,} of all {len(every):,} follows were made by a starter pack, and are set apart."
+    return replace(found, notes=(*found.notes, note))
+
+
+def _of_events(
+    trace: Trace, process: str, every: Array, retweets: Retweets, columns: Sequence[str]
+) -> ProcessInfluence:
     if reason := _lacking(trace, process, len(every), retweets):
         return _cannot_tell(ProcessInfluence(len(every), ""), process, reason)
     events = every[:: (len(every) - 1) // _MAX_EVENTS + 1]

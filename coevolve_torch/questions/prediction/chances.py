@@ -24,12 +24,16 @@ from coevolve_torch.support.arrays import Array, pair_key
 
 _PERIODS, _DEPTH, _DISCOUNT = 8, 20, 0.9
 _QUESTIONS, _SCORES = (20, 300), 3e7  # for each period: the fewest and the most questions, and the scores to aim for
+_FEWEST_EVENTS = 100
 _KNOTS = np.log([0.003, 0.03, 0.3])  # expected events, where the curve may bend
 _PRECISION = np.array([4.0, 10, 10, 10, 10])  # of the prior that leaves the model's figure as it is
 
 
 def calibrated_chances(model: Model, plan: Plan, process: str, pairs: Queries, horizon: float, seed: int) -> Array:
+    """With too few events to learn from, the model's own figure stands."""
     trace = plan.trace
+    if len(trace.events_of(KINDS.index(process))) < _FEWEST_EVENTS:
+        return -np.expm1(-expected_events(model, plan, process, pairs, horizon))
     period, starts = checked_periods(trace, horizon, _PERIODS)
     kind = KINDS.index(process)
     level = levels_at(model, plan, np.array(trace.bounds[1:]), period)[0, kind]
@@ -57,11 +61,15 @@ def _with_shared_weights(model: Model) -> Model:
 def _earlier_pairs(model: Model, plan: Plan, process: str, starts: Array, random: np.random.Generator) -> Queries:
     """The best candidates of a sample of users, which leans to those who were busy just before."""
     trace, users = plan.trace, len(plan.trace.ids)
-    count, ranks = min(users, int(np.clip(_SCORES / users, *_QUESTIONS))), np.searchsorted(trace.time, starts, "right")
+    able = trace.eligible(given_end(process), process)
+    count, ranks = (
+        min(int(able.sum()), int(np.clip(_SCORES / users, *_QUESTIONS))),
+        np.searchsorted(trace.time, starts, "right"),
+    )
     chosen = []
     for rank in ranks:
         busy = np.bincount(getattr(trace, given_end(process))[max(0, rank - 20 * count) : rank], minlength=users)
-        leaning = busy + (busy.sum() + 1) / users
+        leaning = (busy + (busy.sum() + 1) / users) * able
         chosen.append(random.choice(users, count, replace=False, p=leaning / leaning.sum()))
     asked = Asked(np.concatenate(chosen).astype(np.int32), starts.repeat(count), ranks.repeat(count).astype(np.int32))
     query, other, _ = shortlist(model, plan, process, asked, _DEPTH, None)

@@ -5,7 +5,7 @@ import numpy as np
 from coevolve_torch.data.links import NEVER
 from coevolve_torch.data.trace import Trace
 from coevolve_torch.questions.prediction.ranks import TIE, Ranks, join_ranks
-from coevolve_torch.signals.candidates import Asked, SparseScores, chunks, excluded
+from coevolve_torch.signals.candidates import Asked, SparseScores, candidate_ranks, chunks, excluded
 from coevolve_torch.support.arrays import Array, group_by
 from coevolve_torch.support.compiled import compiled, lean
 
@@ -24,7 +24,7 @@ def leaderboard_ranks(
 
     A Fenwick tree counts the users at each level, so a question costs its lifts and not the number of users.
     """
-    users, links, (joined, left, _, _) = len(trace.ids), trace.links, trace.presence
+    users, links, (joined, left) = len(trace.ids), trace.links, candidate_ranks(trace, process)
     event, user, level = changes or (np.empty(0, np.int64),) * 3
     gone = np.flatnonzero(left != NEVER)
     due = np.concatenate([event + 1, joined, left[gone] + 1])

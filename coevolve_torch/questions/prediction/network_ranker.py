@@ -6,9 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from coevolve_torch.data.kinds import KINDS
+from coevolve_torch.data.kinds import KINDS, other_end
 from coevolve_torch.models.additive.model import Model
-from coevolve_torch.signals.candidates import Asked, ask_about
+from coevolve_torch.signals.candidates import Asked, ask_about, given_end
 from coevolve_torch.signals.decayed_counts import DecayedCounts
 from coevolve_torch.signals.plan import Plan
 from coevolve_torch.signals.risk import at_risk
@@ -36,13 +36,14 @@ class NetworkRanker:
         if not self.counts or not len(event):
             raise CoevolveError(f"The network needs {process}s to learn from, and signals for them. Turn it off.")
         event = np.sort(random.permutation(event)[:_EVENTS])
-        (asked, truth), users = ask_about(trace, process, event), len(trace.ids)
+        asked, truth = ask_about(trace, process, event)
+        users = len(pool := np.flatnonzero(trace.eligible(other_end(given_end(process)), process)))
         steps = (
             np.arange(users)
             if users <= _CANDIDATES
             else np.append(0, 1 + random.choice(users - 1, _CANDIDATES - 1, False))
         )
-        candidates = (truth[:, None] + steps) % users
+        candidates = pool[(np.searchsorted(pool, truth)[:, None] + steps) % users]
         parts = [self._signals(asked.take(rows), candidates[rows]) for rows in _runs(len(event), len(steps))]
         self.network = _trained(torch.cat([part[0] for part in parts]), torch.cat([part[1] for part in parts]), seed)
 

@@ -74,10 +74,13 @@ def _fit_shares(strategies: Strategies, training: Trace) -> Array:
     event = training.events_of(FOLLOW)
     event = event[:: len(event) // _MAX_TRAINING + 1]
     asked, chances = Asked(training.user[event], training.time[event], training.rank[event]), [np.empty((0, 4))]
-    joined, left = (np.sort(ranks) for ranks in training.presence[:2])
+    eligible = training.eligible("source", "follow")
+    joined, left = (np.sort(ranks[eligible]) for ranks in training.presence[:2])
     for chunk in chunks(asked, 1):
         sets, barred = strategies.sets(some := asked.take(chunk))
-        anyone = 1 / (np.searchsorted(joined, some.rank, "right") - np.searchsorted(left, some.rank) - barred)
+        anyone = 1 / (
+            np.searchsorted(joined, some.rank, "right") - np.searchsorted(left, some.rank) - barred + training.two_mode
+        )
         true = pair_key(np.arange(len(anyone)), training.source[event[chunk]])
         sizes = [np.bincount(keys >> 32, minlength=len(anyone)) for keys in sets]
         hits = [

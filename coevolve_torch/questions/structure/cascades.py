@@ -38,14 +38,17 @@ class Cascades(NamedTuple):
 
 
 def cascades(trace: Trace, model: Model | None = None, *, seed: int = 0) -> Cascades:
-    """With a model, each retweet's parent is drawn from its posterior. Without one, a simulation's own are used."""
-    if model is not None:
-        parent = _posterior_parents(model, trace, np.random.default_rng(seed))
-    elif trace.parent is not None:
-        kin = (trace.kind[trace.parent] <= RETWEET) & (trace.source[trace.parent] == trace.source)
-        parent = np.where((trace.kind == RETWEET) & kin & (trace.parent < np.arange(len(trace))), trace.parent, -1)
-    else:
+    """The parents that a log records are used, and a model's posterior gives the other retweets theirs.
+
+    A simulation's own parents are used only without a model, so that the two can be compared.
+    """
+    if model is None and trace.parent is None:
         raise CoevolveError("This trace does not record parents. Pass a fitted model, to infer them.")
+    parent = np.full(len(trace), -1) if model is None else _posterior_parents(model, trace, np.random.default_rng(seed))
+    if trace.parent is not None and (model is None or trace.stop_reason is None):
+        kin = (trace.kind[trace.parent] <= RETWEET) & (trace.source[trace.parent] == trace.source)
+        known = (trace.kind == RETWEET) & kin & (trace.parent >= 0) & (trace.parent < np.arange(len(trace)))
+        parent = np.where(known, trace.parent, parent)
     root = trace.history + np.flatnonzero(((trace.kind <= RETWEET) & (parent < 0))[trace.history :])
     size, depth, children, distances = (column[root] for column in _measure(parent.astype(np.int32)))
     shape = np.full(len(root), len(SHAPES))

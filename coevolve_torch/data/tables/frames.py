@@ -1,0 +1,71 @@
+"""Data frames, arrays and rows in memory, as frames of our own."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from coevolve_torch.support.errors import CoevolveError
+
+
+def as_frame(source: Any, role: str, wanted: Sequence[str]) -> pl.DataFrame:
+    try:
+        if isinstance(source, pl.DataFrame | pl.LazyFrame):
+            return source.lazy().collect()
+        if isinstance(source, np.ndarray) and source.dtype.names:
+            source = {name: source[name] for name in source.dtype.names}
+        elif not (isinstance(source, Mapping) or hasattr(source, "columns")):
+            source = _columns_by_position(source, wanted)
+        flat = [name for name in source if len(getattr(source[name], "shape", ())) < 2]
+        return pl.DataFrame([as_series(str(name), source[name]) for name in flat])
+    except (TypeError, ValueError, KeyError, OverflowError, pl.exceptions.PolarsError) as error:
+        raise CoevolveError(
+            f"Cannot read the {role} table ({str(error).splitlines()[0]}). Give a path, a data frame, or a mapping of "
+            f"equally long arrays named {', '.join(wanted)}."
+        ) from None
+
+
+def _columns_by_position(source: Any, wanted: Sequence[str]) -> Mapping[str, Any]:
+    """A tuple of arrays is columns; a 2-D array or a list of tuples is rows; a flat list is one column."""
+    if isinstance(source, tuple) and source and all(hasattr(column, "dtype") and np.ndim(column) for column in source):
+        return _named(source, wanted)
+    rows = source.tolist() if hasattr(source, "tolist") else list(source)
+    if not rows:
+        return {name: [] for name in wanted}
+    if isinstance(rows[0], Mapping):
+        names = dict.fromkeys(name for row in rows for name in row)
+        return {name: [row.get(name) for row in rows] for name in names}
+    if not isinstance(rows[0], list | tuple):
+        return {wanted[0]: rows}
+    return _named(list(zip(*rows, strict=True)), wanted)
+
+
+def _named(columns: Sequence[Any], wanted: Sequence[str]) -> Mapping[str, Any]:
+    """Events of another width than ours are left for their values to tell."""
+    if "kind" in wanted and len(columns) != len(wanted):
+        wanted = [f"column {at + 1}" for at in range(len(columns))]
+    if len(columns) > len(wanted):
+        raise ValueError(f"its rows have {len(columns)} values")
+    return dict(zip(wanted, columns, strict=False))
+
+
+def as_series(name: str, values: Any) -> pl.Series:
+    if isinstance(values, pl.Series):
+        return values.alias(name)
+    if hasattr(values, "isna"):  # pandas, read without pyarrow
+        if getattr(values.dtype, "tz", None) is not None:
+            return as_series(name, values.array.tz_convert(None).to_numpy()).dt.replace_time_zone("UTC")
+        plain = isinstance(values.dtype, np.dtype) and values.dtype != object
+        values = values.to_numpy() if plain else values.astype(object).where(~values.isna(), None).tolist()
+    if hasattr(values, "__array__"):
+        array = np.asarray(values.detach().cpu() if hasattr(values, "detach") else values)
+        if array.dtype != object:
+            return pl.Series(name, array.astype("datetime64[ns]") if array.dtype.kind == "M" else array)
+        values = array.tolist()
+    cells = [None if cell != cell else cell for cell in values]
+    kinds = {type(cell) for cell in cells} - {type(None)}
+    floats = {kind for kind in kinds if issubclass(kind, float | np.floating)}
+    if floats and all(issubclass(kind, int | np.integer) for kind in kinds - floats):
+        return pl.Series(name, [None if cell is None else float(cell) for cell in cells], dtype=pl.Float64)
+    return pl.Series(name, [None if cell is None else str(cell) for cell in cells], dtype=pl.String)
