@@ -157,7 +157,8 @@ def test_the_time_unit_sets_the_rates():
     ("rows", "message"),
     [
         ("1,tweet,a,a\nsoon,tweet,a,a", "line 3: 'soon' is not a time"),
-        ("1,tweet,a,a\n\n2,like,a,b", "line 4: 'like' is not a kind"),
+        ("\n\n2,like,a,b", "line 4: 'like' is not a kind"),
+        ("1,tweet,a,a\n2,,a,b", "line 3: an empty cell is not a kind"),
         ("nan,tweet,a,a", "line 2"),
         ("1,follow,a,", "line 2: a follow needs a source"),
         ("1,tweet,a,b", "line 2: the source of a tweet"),

@@ -19,7 +19,7 @@ from coevolve_torch.support.errors import CoevolveError
 
 FREE_BYTES, MAX_EXPANSION = 128 << 20, 250  # past that size, a file may grow to this many times what it took on disk
 ZIP = b"PK\x03\x04"
-_DAMAGE = (OSError, EOFError, zlib.error, lzma.LZMAError, zstandard.ZstdError, zipfile.BadZipFile, RuntimeError)
+_DAMAGE = (OSError, EOFError, zlib.error, lzma.LZMAError, zstandard.ZstdError, zipfile.BadZipFile, NotImplementedError)
 _MAX_LAYERS = 3
 _NOT_DATA = re.compile(r"(^|/)(__macosx/|\.|readme|licen[cs]e|meta\.|thumbs\.db)|/$")
 
@@ -58,6 +58,8 @@ def check_workbook(path: Path, content: IO[bytes]) -> None:
             _check_methods(path, book.infolist())
             if (part := book.testzip()) is not None:
                 raise zipfile.BadZipFile(f"{part!r} is damaged")
+    except CoevolveError:
+        raise
     except (*_DAMAGE, ValueError) as error:
         raise CoevolveError(f"{path} is not a readable spreadsheet ({error}). Save it again, or as CSV.") from None
     content.seek(0)
@@ -76,6 +78,8 @@ def _unpacked(path: Path, stream: Any, outermost: bool, stack: ExitStack) -> Any
     if magic[:4] == ZIP and outermost:
         try:
             return _only_member(path, stack.enter_context(zipfile.ZipFile(stream)), stream)
+        except CoevolveError:
+            raise
         except ValueError as error:  # offsets or names that are damaged
             raise zipfile.BadZipFile(error) from None
     return None
@@ -86,6 +90,8 @@ def _only_member(path: Path, archive: zipfile.ZipFile, stream: IO[bytes]) -> IO[
     if {"[Content_Types].xml", "mimetype"} & set(names):
         stream.seek(0)
         return None
+    if not names:
+        raise zipfile.BadZipFile("it lists no files")
     for ending, what in ((".npy", "NumPy archive"), ("data.pkl", "PyTorch file")):
         if any(name.endswith(ending) for name in names) and not any(name.endswith(".csv") for name in names):
             raise CoevolveError(f"{path} is a {what}, which we do not open. Load it in Python, and pass its arrays.")

@@ -9,14 +9,18 @@ _IN_PYTHON = "Load it in Python, and pass the table to read_trace or save it as 
 _UNPACK = "Unpack it, and name the file of events."
 # How it starts, what it is, and what to do.
 _CONTAINERS = (
-    (rb"RD[ABX][23]\n|[XB]\n\0\0\0[\2\3]|A\n[23]\n\d+\n", "R data", "In R, save the table with write.csv."),
-    (rb"\x80[\2-\5]", "a Python pickle, which can run code when it is opened", f"Only if you trust it: {_IN_PYTHON}"),
+    (rb"RD[ABX][23]\n|[XB]\n\0\0\0[\x02\x03]|A\n[23]\n\d{6}\n", "R data", "In R, save the table with write.csv."),
+    (
+        rb"\x80[\x02-\x05]",
+        "a Python pickle, which can run code when it is opened",
+        f"Only if you trust it: {_IN_PYTHON}",
+    ),
     (rb"\x93NUMPY", "a NumPy array", _IN_PYTHON),
     (rb"\x89HDF", "HDF5", _IN_PYTHON),
     (rb"ARROW1\0|FEA1", "an Arrow (Feather) file", _IN_PYTHON),
-    (rb"Obj\1", "an Avro file", _IN_PYTHON),
+    (rb"Obj\x01", "an Avro file", _IN_PYTHON),
     (rb"MATLAB \d", "MATLAB data", "Save the table with writetable."),
-    (rb"<stata_dta>|[\x71-\x73][\1\2]\1\0", "Stata data", "Save the table with export delimited."),
+    (rb"<stata_dta>|[\x71-\x73][\x01\x02]\x01\0", "Stata data", "Save the table with export delimited."),
     (rb"\$FL[23]", "SPSS data", "Save the table as CSV."),
     (rb".{8}DUCK", "a DuckDB database", "Copy the table to CSV or Parquet."),
     (rb"%PDF-", "a PDF document", "Save the table as CSV."),

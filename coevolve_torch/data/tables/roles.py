@@ -57,6 +57,7 @@ def chosen_columns(table: Table, chosen: Mapping[str, str]) -> dict[str, str]:
 def named_ends(table: Table, taken: Mapping[str, str]) -> dict[str, str]:
     """The user and source columns that the header names. Beside a target, `source` is the one who acts."""
     header = [name for name in table.frame.columns if name not in taken.values()]
+    header.sort(key=lambda name: not plain_name(name).endswith("id"))  # ids outlast names
     stems = {name: stem(name) for name in header}
 
     def among(words: Sequence[str]) -> list[str]:
