@@ -312,22 +312,23 @@ def test_archives(save, tmp_path):
 
 
 @pytest.mark.parametrize("row", [b"1,tweet,a,a\n", b'{"a":1}\n'])
-def test_an_archive_that_expands_past_the_limit(save, monkeypatch, row):
-    monkeypatch.setattr(compression, "FREE_BYTES", 4 << 20)
-    content = row * ((64 << 20) // len(row))
-    bombs = [
-        gzip.compress(content),
-        zstandard.compress(content),
-        lzma.compress(content, preset=0),
-        zipped(("a", content)),
-    ]
-    for bomb in (*bombs, zipped(("[Content_Types].xml", ""), ("sheet", content))):
+def test_an_archive_that_expands_past_the_limit(save, row):
+    block = row * ((8 << 20) // len(row))
+    bombs = [500 * packed for packed in (gzip.compress(block), zstandard.compress(block), lzma.compress(block))]
+    for bomb in (*bombs, zipped(("a", 20 * block)), zipped(("[Content_Types].xml", ""), ("sheet", 20 * block))):
         tracemalloc.start()
         with pytest.raises(ct.CoevolveError, match="expands past the limit"):
             ct.read_trace(save(bomb))
         peak = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
-        assert peak < len(content) / 2
+        assert peak < compression.FREE_BYTES / 2
+
+
+def test_thousands_marks_are_not_separators(save):
+    trace = ct.read_trace(save("1,140\t11\t12\n1,160\t13\t12\n1,200\t12\t11\n"), decimal="point")
+    assert trace.to_polars().row(0) == (1140, "retweet", "11", "12")
+    trace = ct.read_trace(save("140\t1,111\t1,112\n160\t1,113\t1,112\n200\t1,112\t1,111\n"))
+    assert trace.to_polars().row(0) == (140, "retweet", "1,111", "1,112")
 
 
 def test_what_we_do_not_read_is_named(save):

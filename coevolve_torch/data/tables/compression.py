@@ -21,7 +21,7 @@ FREE_BYTES, MAX_EXPANSION = 128 << 20, 250  # past that size, a file may grow to
 ZIP = b"PK\x03\x04"
 _DAMAGE = (OSError, EOFError, zlib.error, lzma.LZMAError, zstandard.ZstdError, zipfile.BadZipFile, NotImplementedError)
 _MAX_LAYERS = 3
-_NOT_DATA = re.compile(r"(^|/)(__macosx/|\.|readme|licen[cs]e|meta\.|thumbs\.db)|/$")
+_NOT_DATA = re.compile(r"(^|/)(__macosx/|\.[^./]|readme|licen[cs]e|meta\.|thumbs\.db)|/$")
 
 
 @contextmanager
@@ -168,7 +168,7 @@ class _Zstd(io.RawIOBase):
         while not self.ready:
             between_frames = self.frame is None or self.frame.eof
             # Small reads bound what one step can expand to.
-            data = (self.frame.unused_data if self.frame and between_frames else b"") or self.source.read(2048)
+            data = (self.frame.unused_data if self.frame and between_frames else b"") or self.source.read(512)
             if not data:
                 if between_frames:
                     return 0

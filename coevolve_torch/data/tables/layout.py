@@ -11,6 +11,7 @@ HeaderScore = Callable[[Sequence[str]], int]  # how many of the wanted columns a
 LINES_SEARCHED = 100
 _SEPARATORS = (",", "\t", ";", "|", " ")
 _VALUE = re.compile(r"[-+]?\d[\d.,:/ T+-]*(Z|UTC|[eE][-+]?\d+)?$")  # a number or a date
+_NUMBERS_WITH_COMMAS = re.compile(r"(?=.*[\t;|].*[\t;|])([^,]|(?<=\d),(?=\d))*")
 
 
 class Row(NamedTuple):
@@ -122,7 +123,10 @@ def _evenness(rows: list[Row], mark: str) -> tuple[float, bool, int]:
     decimal = (
         mark == "," and width == 2 and all(re.search(r"\d[ \t;|]+\w|\w[ \t;|]+\d", ",".join(r.cells)) for r in data)
     )
-    return float(even > 0) + (even > 0.5), mark != " " and not (decimal and all(map(_splits_a_number, data))), width
+    in_numbers = (decimal and all(map(_splits_a_number, data))) or (
+        mark == "," and all(_NUMBERS_WITH_COMMAS.fullmatch(",".join(row.cells)) for row in data)
+    )
+    return float(even > 0) + (even > 0.5), mark != " " and not in_numbers, width
 
 
 def _splits_a_number(row: Row) -> bool:

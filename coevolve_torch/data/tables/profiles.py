@@ -14,6 +14,7 @@ from coevolve_torch.support.arrays import Array
 from coevolve_torch.support.errors import CoevolveError
 
 SAMPLE_ROWS = 5000
+ENOUGH_ROWS = 20  # in fewer, columns share values or are sorted by chance
 _MONTHS = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
 _DATE = rf"(?i)\b\d{{4}}[-/.]\d\d?[-/.]\d|\b\d\d?[-/.]\d\d?[-/.]\d\d|\b({_MONTHS})[a-z]*\b.*\d{{4}}"
 
@@ -62,7 +63,14 @@ class Profile:
 
     @property
     def is_index(self) -> bool:
-        return self.numbers is not None and len(self.numbers) > 2 and bool((np.diff(self.numbers) == 1).all())
+        """Whether it numbers the rows, perhaps as they stood before they were sorted."""
+        if (numbers := self.numbers) is None or len(numbers) < 3:
+            return False
+        return bool((np.diff(np.sort(numbers) if numbers.min() in (0, 1) else numbers) == 1).all())
+
+    @property
+    def is_short(self) -> bool:
+        return len(self.cells) < ENOUGH_ROWS
 
     @cached_property
     def is_fractional(self) -> bool:
@@ -80,6 +88,11 @@ class Profile:
 
     def shared_with(self, other: "Profile") -> int:
         return len(self.values & other.values)
+
+    def looks_like(self, other: "Profile") -> bool:
+        """Whether both hold numbers, or both words, and some of the same length."""
+        lengths = [set(map(len, p.values)) for p in (self, other)]
+        return (self.numbers is None) == (other.numbers is None) and bool(lengths[0] & lengths[1])
 
     def likeness(self, other: "Profile") -> float:
         return self.shared_with(other) / max(len(self.values | other.values), 1)
@@ -112,11 +125,12 @@ def find_time(columns: Sequence[Profile], ends: Sequence[Profile] = ()) -> Profi
         return last
     ordered = [p for p in ordered if not p.is_index] or ordered
     left = [p for p in apart if len(p.values) > 1]
-    if len(ordered) == 1 and not (ordered[0].is_index and len(left) > 1 and len(everything) > 3):
-        return (
-            ordered[0] if len(left) == 1 or len(everything) > 3 or not _could_be_sorted_ids(ordered[0], left) else None
-        )
-    return left[0] if len(left) == 1 and not ordered else None
+    if not ordered:
+        usual = len(everything) == 3 and left == [columns[-1]]
+        return left[0] if len(left) == 1 and (usual or not left[0].is_short) else None
+    if len(ordered) > 1 or (ordered[0].is_index and len(left) > 1 and len(everything) > 3):
+        return None
+    return None if _could_be_sorted_ids(ordered[0], left) else ordered[0]
 
 
 def _stands_apart(column: Profile, columns: Sequence[Profile]) -> bool:
@@ -138,17 +152,23 @@ def _outweighs(unix: Profile, ordered: Sequence[Profile]) -> bool:
 
 def _could_be_sorted_ids(column: Profile, apart: Sequence[Profile]) -> bool:
     """As in a list of users and items, sorted by user, where an unsorted column varies more."""
-    return any(len(p.values) > len(column.values) for p in apart)
+    rivals = [p for p in apart if p is not column and not p.is_index]
+    if column.is_short and not column.is_fractional:
+        return any(len(p.values) >= len(column.values) for p in rivals)
+    return any(len(p.values) > len(column.values) and p.numbers is not None and p.numbers.max() > 1 for p in rivals)
 
 
 def find_ends(columns: Sequence[Profile]) -> tuple[Profile, Profile] | None:
     """The two columns of ids, in the file's order. Among more, those that share most ids. None if that is close."""
-    usable = [p for p in columns if p.could_be_ids]
+    usable = every = [p for p in columns if p.could_be_ids]
     for doubtful in (lambda p: len(p.values) == 1, lambda p: p.is_index):
         if len(usable) > 2 and len(kept := [p for p in usable if not doubtful(p)]) >= 2:
             usable = kept
-    if len(usable) <= 2:
-        return (usable[0], usable[1]) if len(usable) == 2 else None
+    if len(usable) < 2:
+        return None
+    if len(usable) == 2:
+        first, second = usable
+        return (first, second) if len(every) == 2 or not first.is_short or first.looks_like(second) else None
     pairs = sorted(
         (pair for pair in combinations(usable, 2) if pair[0].shared_with(pair[1])),
         key=lambda pair: -pair[0].shared_with(pair[1]),
@@ -156,8 +176,17 @@ def find_ends(columns: Sequence[Profile]) -> tuple[Profile, Profile] | None:
     if not pairs:
         return None
     best, rivals = pairs[0], [pair for pair in pairs[1:] if not _describes(pairs[0], pair)]
+    if best[0].is_short:
+        labels = {p for pair in pairs[1:] if pair not in rivals for p in pair}
+        others = [p for p in usable if p not in best and p not in labels]
+        if any(p.looks_like(end) for p in others for end in best) or _two_alike(others):
+            return None
     close = rivals and 1.5 * rivals[0][0].shared_with(rivals[0][1]) >= best[0].shared_with(best[1])
     return None if close or best[0].likeness(best[1]) < 0.02 else best
+
+
+def _two_alike(columns: Sequence[Profile]) -> bool:
+    return any(first.looks_like(second) for first, second in combinations(columns, 2))
 
 
 def _describes(ids: tuple[Profile, Profile], labels: tuple[Profile, Profile]) -> bool:

@@ -8,7 +8,7 @@ from typing import NoReturn
 import polars as pl
 
 from coevolve_torch.data.tables.layout import distinct_names
-from coevolve_torch.data.tables.profiles import Profile, are_aliases, find_ends, find_time
+from coevolve_torch.data.tables.profiles import ENOUGH_ROWS, Profile, are_aliases, find_ends, find_time
 from coevolve_torch.data.tables.sources import Reading
 from coevolve_torch.data.tables.table import Table, match_columns, plain_name
 from coevolve_torch.data.tables.vocabulary import ACTORS, KIND_NAMES, LETTERS, TARGETS, TIMES, stem
@@ -16,7 +16,7 @@ from coevolve_torch.support.errors import CoevolveError
 
 ROLES = ("time", "kind", "user", "source")
 _INDEX_NAMES = ("column 1", "Unnamed: 0", "index", "idx", "id", "X")
-_ENOUGH_ROWS, _MAX_GUESSED_COLUMNS = 20, 40
+_MAX_GUESSED_COLUMNS = 40
 
 
 def with_own_header(table: Table) -> Table:
@@ -185,7 +185,7 @@ def find_roles(table: Table, reading: Reading, paired: bool) -> Roles:
         _guess_the_rest(roles, reading, paired)
     if missing := [role for role in ("time", "user") if role not in roles.columns]:
         roles.refuse(f"there is no {' or '.join(missing)} column")
-    if table.frame.height >= _ENOUGH_ROWS and not chosen.keys() >= {"time", "user"}:
+    if table.frame.height >= ENOUGH_ROWS and not chosen.keys() >= {"time", "user"}:
         _check(roles)
     return roles
 

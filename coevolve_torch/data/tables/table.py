@@ -1,6 +1,7 @@
 """A table with its origin, so that any cell can be refused by file and line."""
 
 import re
+import unicodedata
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import NoReturn
@@ -20,7 +21,7 @@ SYNONYMS = {
 
 def plain_name(name: object) -> str:
     """A name without case, spaces or punctuation."""
-    return re.sub(r"[\W_]+", "", str(name).casefold())
+    return re.sub(r"[\W_]+", "", unicodedata.normalize("NFKC", str(name)).casefold())
 
 
 def match_columns(header: Sequence[str], wanted: Sequence[str], chosen: Mapping[str, str]) -> dict[str, list[int]]:
