@@ -46,7 +46,14 @@ class ReadingOptions(TypedDict, total=False):
     most_active: int | None
     only_users: Any
     gaps: Any
+    kind: str | None
     kinds: Mapping[str, str | None] | None
+    follows: Any
+    retweets: Any
+    tweets: Any
+    two_mode: bool | str
+    table: str | None
+    query: str | None
     users: Any
 
 

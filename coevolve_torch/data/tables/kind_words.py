@@ -46,7 +46,8 @@ def parse_kinds(table: Table, own: Mapping[str, int], tally: Tally) -> tuple[Tab
     known = {word: own.get(word_key(word), KIND_CODES.get(plain_name(word))) for word in counts}
     codes = text.replace_strict(list(known), list(known.values()), default=None, return_dtype=pl.Int8)
     unknown = [word for word in counts if known[word] is None]
-    cause = f"{{}} is not a kind. Use {', '.join(KINDS)}, map it as in data.kinds.WORD=retweet, or check the columns."
+    remedy = f"Use {', '.join(KINDS)}, map it as in data.kinds.WORD=retweet, or check the columns' order."
+    cause = f"{{}} is not a kind. {remedy}"
     refused = table.verbatim or tally.strict or len(unknown) == len(counts)
     table.refuse_first(codes.is_null() if refused else text.fill_null("").str.strip_chars() == "", text, cause)
     if unknown:
