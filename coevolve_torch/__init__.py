@@ -14,12 +14,16 @@ _HOMES = {
     "fitting.fit": ["fit"],
     "fitting.result": ["FitResult"],
     "fitting.unfitted": ["build_model"],
-    "models.additive.building": ["draw_parameters", "load_model", "paper_model"],
+    "models.additive.building": ["draw_parameters", "paper_model"],
     "models.additive.model": ["Model"],
     "models.additive.terms": ["Term"],
+    "models.loading": ["load_model"],
+    "models.relative.neural": ["NeuralModel"],
     "questions.diagnostics.residuals": ["check_residuals"],
     "questions.diagnostics.shares": ["explain"],
     "questions.diagnostics.stability": ["cascade_ratio", "stationary_activity"],
+    "questions.effects.effects": ["effects"],
+    "questions.effects.result": ["Effects"],
     "questions.forecasting.backtest": ["Backtest", "backtest"],
     "questions.forecasting.forecast": ["forecast"],
     "questions.forecasting.scenario": ["Scenario"],
@@ -52,14 +56,17 @@ if TYPE_CHECKING:  # the same names, for editors and type checkers
     from coevolve_torch.fitting.result import FitResult as FitResult
     from coevolve_torch.fitting.unfitted import build_model as build_model
     from coevolve_torch.models.additive.building import draw_parameters as draw_parameters
-    from coevolve_torch.models.additive.building import load_model as load_model
     from coevolve_torch.models.additive.building import paper_model as paper_model
     from coevolve_torch.models.additive.model import Model as Model
     from coevolve_torch.models.additive.terms import Term as Term
+    from coevolve_torch.models.loading import load_model as load_model
+    from coevolve_torch.models.relative.neural import NeuralModel as NeuralModel
     from coevolve_torch.questions.diagnostics.residuals import check_residuals as check_residuals
     from coevolve_torch.questions.diagnostics.shares import explain as explain
     from coevolve_torch.questions.diagnostics.stability import cascade_ratio as cascade_ratio
     from coevolve_torch.questions.diagnostics.stability import stationary_activity as stationary_activity
+    from coevolve_torch.questions.effects.effects import effects as effects
+    from coevolve_torch.questions.effects.result import Effects as Effects
     from coevolve_torch.questions.forecasting.backtest import Backtest as Backtest
     from coevolve_torch.questions.forecasting.backtest import backtest as backtest
     from coevolve_torch.questions.forecasting.forecast import forecast as forecast

@@ -37,7 +37,13 @@ simulation:
 influence:
   by: null
 
+effects:
+  process: null
+  terms: null
+  sample: auto
+
 evaluation:
+  protocol: ranking
   split: 0.85
   baselines: true
   network: false

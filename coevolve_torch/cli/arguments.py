@@ -22,7 +22,7 @@ _TEXT = (
     "model.time_zone",
     "init_method",
 )
-_ID_LISTS = ("predict.users", "predict.sources", "forecast.add_links", "forecast.cut_links")
+_ID_LISTS = ("predict.users", "predict.sources", "forecast.add_links", "forecast.cut_links", "effects.terms")
 _POSITIONAL = {"report": "run", "study": "study"}
 
 

@@ -6,11 +6,13 @@ import numpy as np
 
 from coevolve_torch.cli.run import Run
 from coevolve_torch.cli.schema import defaults
-from coevolve_torch.data.datasets import github2013
+from coevolve_torch.data import datasets
 from coevolve_torch.data.reading import read_trace
 from coevolve_torch.data.trace import Trace, locate_ids
-from coevolve_torch.models.additive.building import load_model, paper_model
+from coevolve_torch.models.additive.building import paper_model
 from coevolve_torch.models.additive.model import Model
+from coevolve_torch.models.interface import refuse_neural
+from coevolve_torch.models.loading import AnyModel, load_model
 from coevolve_torch.questions.diagnostics.overview import overview
 from coevolve_torch.support.devices import choose_device
 from coevolve_torch.support.errors import CoevolveError
@@ -25,7 +27,7 @@ def trace_from(data: dict[str, Any]) -> Trace:
         return read_trace(data["events"], data["edges"], data["users"], **options)
     if given := [key for key in ("events", "follows", "retweets", "tweets", "edges", "users") if data.get(key)]:
         raise CoevolveError(f"data={data['dataset']} brings its own files. Leave out data.{given[0]}.")
-    return github2013(data["folder"], **options)
+    return getattr(datasets, data["dataset"])(data["folder"], **options)
 
 
 def read_input(run: Run) -> Trace:
@@ -53,7 +55,7 @@ def model_keywords(config: dict[str, Any]) -> dict[str, Any]:
     return {key: value for key, value in config["model"].items() if key not in ("name", "path", "params")}
 
 
-def given_model(config: dict[str, Any]) -> Model | None:
+def given_model(config: dict[str, Any]) -> AnyModel | None:
     """The saved model or the table of parameters, if the config names one."""
     chosen, options = config["model"], model_keywords(config)
     if chosen["path"] is not None:
@@ -76,7 +78,17 @@ def given_model(config: dict[str, Any]) -> Model | None:
     return model.to(choose_device(config["device"]))
 
 
-def note_strangers(run: Run, model: Model, trace: Trace) -> None:
+def given_rates(config: dict[str, Any], wish: str) -> Model | None:
+    """As `given_model`, for a task that the neural model cannot do. It is refused before anything is fitted."""
+    model = given_model(config)
+    if isinstance(model, Model) or (model is None and config["model"]["name"] != "neural"):
+        return model
+    refuse_neural(wish)
+
+
+def note_strangers(run: Run, model: AnyModel, trace: Trace) -> None:
+    if not isinstance(model, Model):  # the neural one knows nobody by name
+        return
     new = int(np.sum(locate_ids(trace.ids, model.ids) < 0))
     if new and not model.closed:
         run.note(f"{new:,} of the {len(trace.ids):,} users are new to the model, and have its shared weights.")

@@ -13,6 +13,7 @@ usage: coevolve [TASK] [key=value ...]
 
   (no task)  simulate, fit, evaluate and report on a small example
   influence  coevolve influence data.events=events.csv data.edges=edges.csv
+  effects    coevolve effects data.events=events.csv data.users=users.csv 'effects.terms=[repeat,same(floor)]'
   fit        coevolve fit data.events=events.csv data.edges=edges.csv out=runs/a
   score      coevolve score data.events=events.csv model.path=runs/a/model.safetensors
   evaluate   coevolve evaluate data.events=events.csv data.edges=edges.csv
@@ -25,7 +26,7 @@ usage: coevolve [TASK] [key=value ...]
   study      coevolve study study=recovery
 
 Events have the columns time, kind, user, source; edges have user, source.
-Common keys: model=rich|paper  solver=auto|mm|newton|adam  device=auto|cpu|cuda:N  seed=N  out=FOLDER
+Common keys: model=rich|paper|neural  solver=auto|mm|newton|adam  device=auto|cpu|cuda:N  seed=N  out=FOLDER
 
   -m                 sweep: coevolve fit -m model=paper model.retweet_decay=0.5,1,2 data.events=events.csv
   --cfg job          show every key with its value, and stop

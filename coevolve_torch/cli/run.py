@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     import polars as pl
 
     from coevolve_torch.data.trace import Trace
-    from coevolve_torch.models.additive.model import Model
+    from coevolve_torch.models.loading import AnyModel
     from coevolve_torch.questions.influence.result import Influence
     from coevolve_torch.reporting.tensorboard import TensorBoardLog
 
@@ -33,7 +33,7 @@ _OWN_TABLES = ("params", "events", "edges", "users")
 class Subject(NamedTuple):
     """What a task's report is about."""
 
-    model: "Model | None"
+    model: "AnyModel | None"
     trace: "Trace"
     influence: "Influence | None" = None
 

@@ -27,6 +27,7 @@ TASKS = (
     "study",
     "influence",
     "backtest",
+    "effects",
 )
 GROUPS = {"data": "files", "model": "rich", "solver": "auto", "study": None}
 OPEN_MAPPINGS = ("model.terms", "model.features", "simulation.weights", "forecast.scale", "data.kinds")
@@ -53,7 +54,8 @@ _CHOICES: dict[str, Iterable[Any]] = {
     "validation": ("auto", True, False),
     "calibrate": ("auto", True, False),
     "data.two_mode": ("auto", True, False),
-    "data.dataset": ("github2013",),
+    "data.dataset": ("github2013", "uci", "enron"),
+    "evaluation.protocol": choices.PROTOCOLS,
     "data.format": ("auto", *FORMATS),
     "model.name": choices.MODELS,
     "model.trigger": choices.TRIGGERS,

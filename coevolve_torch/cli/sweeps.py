@@ -8,7 +8,14 @@ import polars as pl
 from coevolve_torch.data.folder import write_table
 from coevolve_torch.support.files import flatten, read_json
 
-_SHOWN = ("validation_score", "log_likelihood.total", "link.coevolve.mrr", "activity.coevolve.mrr", "error")
+_SHOWN = (
+    "validation_score",
+    "log_likelihood.total",
+    "link.coevolve.mrr",
+    "activity.coevolve.mrr",
+    "dyglib.random.coevolve.average_precision",
+    "error",
+)
 
 
 def summarise_sweep(folder: Path) -> int:

@@ -9,14 +9,15 @@ import polars as pl
 import torch
 import torch.distributed as dist
 
-from coevolve_torch.cli.inputs import given_model, model_keywords, note_strangers, read_input
+from coevolve_torch.cli.inputs import model_keywords, note_strangers, read_input
 from coevolve_torch.cli.run import CHECKPOINT, Run
 from coevolve_torch.data.trace import Trace
 from coevolve_torch.fitting.fit import fit
 from coevolve_torch.fitting.held_out import held_out_likelihood, split_trace
+from coevolve_torch.fitting.relative.neural_fit import NeuralFit
 from coevolve_torch.fitting.result import FitResult
 from coevolve_torch.fitting.settings import Step
-from coevolve_torch.models.additive.model import Model
+from coevolve_torch.models.loading import AnyModel
 from coevolve_torch.questions.influence.association import exposure_test
 from coevolve_torch.support.devices import choose_device
 from coevolve_torch.support.errors import CoevolveError
@@ -44,7 +45,8 @@ def training(run: Run, trace: Trace) -> Iterator[dict[str, Any]]:
                 run.tensorboard.step(step)
 
         yield {**fit_options(run.config), "callback": watch, "checkpoint": run.folder / CHECKPOINT}
-        if run.config["validation"] is True or (run.config["validation"] == "auto" and run.in_sweep):
+        wanted = run.config["validation"] is True or (run.config["validation"] == "auto" and run.in_sweep)
+        if wanted and run.config["model"]["name"] != "neural":  # whose training gives its own
             _validate(run, trace)
 
 
@@ -84,14 +86,20 @@ def _validate(run: Run, trace: Trace) -> None:
     run.metrics["validation_score"] = held_out_likelihood(model, later)["test_log_likelihood"] / max(events, 1)
 
 
-def record_fit(run: Run, result: FitResult) -> None:
+def record_fit(run: Run, result: FitResult | NeuralFit) -> None:
     """Say how the fit went, and write the model, its parameters and its history."""
     run.say(result)
     run.notes += result.notes
+    result.model.save(run.path("model.safetensors"))
+    run.write("history", pl.DataFrame(result.history, Step._fields, orient="row", infer_schema_length=None))
+    if isinstance(result, NeuralFit):
+        run.metrics |= {
+            name: getattr(result, name) for name in ("converged", "stop_reason", "steps", "validation_score")
+        }
+        return
     names = ("log_likelihood", "impossible_events", "converged", "gap", "stop_reason", "steps", "solvers", "decays")
     run.metrics |= {name: getattr(result, name) for name in names}
     run.metrics["unidentified"] = {name: int((~flags).sum()) for name, flags in result.identified.items()}
-    result.model.save(run.path("model.safetensors"))
     intervals = run.config["intervals"]
     if intervals == "auto":  # they need the whole design in one process's memory
         intervals = run.config["memory"] is None and int(os.environ.get("WORLD_SIZE", 1)) == 1
@@ -102,11 +110,10 @@ def record_fit(run: Run, result: FitResult) -> None:
         if result.trace.event_counts()["follow"] and len(result.trace) <= _MAX_TESTED_EVENTS:
             test = exposure_test(result.trace, trigger=run.config["model"]["trigger"])
             run.metrics["exposure_test"] = {**test._asdict(), "note": test.note}
-    run.write("history", pl.DataFrame(result.history, Step._fields, orient="row", infer_schema_length=None))
     run.tensorboard.fit(result)
 
 
-def fitted(run: Run, trace: Trace) -> FitResult:
+def fitted(run: Run, trace: Trace) -> FitResult | NeuralFit:
     with training(run, trace) as options:
         result = fit(trace, run.config["model"]["name"], **options)
     if run.leads:
@@ -114,9 +121,9 @@ def fitted(run: Run, trace: Trace) -> FitResult:
     return result
 
 
-def model_and_trace(run: Run) -> tuple[Model, Trace]:
-    """The config's trace, with the model that it names, or else with one fitted now."""
-    model, trace = given_model(run.config), read_input(run)
+def model_and_trace(run: Run, model: AnyModel | None) -> tuple[AnyModel, Trace]:
+    """The config's trace, with the given model, or else with one fitted now."""
+    trace = read_input(run)
     model = fitted(run, trace).model if model is None else model
     note_strangers(run, model, trace)
     return model, trace

@@ -1,31 +1,57 @@
 """Public traces, downloaded on first use."""
 
+import gzip
 import hashlib
-import http.client
 import io
-import os
 import pickle
-import urllib.request
+import zlib
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, NoReturn, Unpack
+from typing import Any, NamedTuple, NoReturn, Unpack
 
+import numpy as np
+
+from coevolve_torch.data.downloads import cache_folder, fetch
 from coevolve_torch.data.formats.gharchive import GITHUB_KINDS
 from coevolve_torch.data.reading import ReadingOptions, read_trace
 from coevolve_torch.data.trace import Trace
+from coevolve_torch.support.arrays import Array
 from coevolve_torch.support.errors import CoevolveError
-from coevolve_torch.support.files import PathLike, atomic
+from coevolve_torch.support.files import PathLike
 
-__all__ = ["github2013"]
+__all__ = ["enron", "github2013", "uci"]
 
 _URL = "https://raw.githubusercontent.com/uoguelph-mlrg/LDG/203695748fb6d12cef40a801e634fbdab5e23692/Github"
 _CHECKSUMS = {
     "github_284users_events_2013.pkl": "e3825d8359391978225d62d150023949b5dd75575457bc6cc0b85ff3f2d12b03",
     "github_284users_follow_2011_2012.pkl": "bb39257dbc0b0354d0d654849605cc040c67fad80108f14d3a851f67f8936262",
 }
-_MAX_BYTES = 64 << 20
 _LAST_FOLLOW_RECORD = 1385164800
 _CREDIT = "Data collected by GH Archive and selected by Knyazev, Augusta and Taylor (arXiv:1909.10367)."
+_EARLIEST = 631152000  # 1990
+
+
+class _Published(NamedTuple):
+    url: str
+    order: list[int]  # the columns of the user, the source and the time
+    size: tuple[int, int]  # rows and users
+    credit: str
+
+
+_INTERACTIONS = {
+    "uci": _Published(
+        "https://snap.stanford.edu/data/CollegeMsg.txt.gz",
+        [0, 1, 2],
+        (59_835, 1_899),
+        "Data of Panzarasa, Opsahl and Carley (2009), published by SNAP as CollegeMsg.",
+    ),
+    "enron": _Published(
+        "https://www.cis.jhu.edu/~parky/Enron/execs.email.linesnum",
+        [1, 2, 0],
+        (125_235, 184),
+        "Data of Priebe, Conroy, Marchette and Park (2005).",
+    ),
+}
 
 
 def github2013(folder: PathLike | None = None, **reading: Unpack[ReadingOptions]) -> Trace:
@@ -34,34 +60,56 @@ def github2013(folder: PathLike | None = None, **reading: Unpack[ReadingOptions]
     A retweet is a star or fork of the source's repository, and a tweet is any other activity. The files are kept in
     `folder`, by default under the user's cache. Other keywords go to `read_trace`.
     """
-    cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "coevolve_torch" / "github2013"
-    home = cache if folder is None else Path(folder).expanduser()
+    home = cache_folder("github2013", folder)
     activity, earlier = (_unpickle(_fetch(home / name, checksum)) for name, checksum in _CHECKSUMS.items())
     events, links = _convert(activity[0], activity[1], earlier)
     trace = read_trace(events, links, **reading)
     return replace(trace, stamps=replace(trace.stamps, dated=True), notes=(*trace.notes, _CREDIT))
 
 
+def uci(folder: PathLike | None = None, **reading: Unpack[ReadingOptions]) -> Trace:
+    """59,835 private messages among 1,899 students, as interactions. The arguments are those of `github2013`."""
+    return _interactions("uci", folder, reading)
+
+
+def enron(folder: PathLike | None = None, **reading: Unpack[ReadingOptions]) -> Trace:
+    """125,235 emails among 184 people at Enron, as interactions. The arguments are those of `github2013`."""
+    return _interactions("enron", folder, reading)
+
+
+def _interactions(name: str, folder: PathLike | None, reading: ReadingOptions) -> Trace:
+    """The publishers give no checksums, so a file is checked by its numbers of rows and users."""
+    known = _INTERACTIONS[name]
+
+    def rows_of(content: bytes) -> Array:
+        text = gzip.GzipFile(fileobj=io.BytesIO(content)).read(64 << 20) if content[:2] == b"\x1f\x8b" else content
+        return np.array(text.split(), np.int64).reshape(-1, 3)[:, known.order]
+
+    def fault(content: bytes) -> str | None:
+        try:
+            rows = rows_of(content)
+        except (ValueError, OverflowError, OSError, EOFError, zlib.error):
+            return "is not three columns of numbers"
+        found = int(np.sum(rows[:, 2] > _EARLIEST)), len(np.unique(rows[:, :2]))
+        return (
+            None
+            if found == known.size
+            else "has {:,} rows and {:,} users, not {:,} and {:,}".format(*found, *known.size)
+        )
+
+    path = cache_folder(name, folder) / known.url.rpartition("/")[2]
+    rows = rows_of(fetch(path, known.url, fault, f"{known.url} and put it"))
+    dated = rows[:, 2] > _EARLIEST
+    trace = read_trace(dict(zip(("user", "source", "time"), rows[dated].T, strict=True)), **reading)
+    undated = [f"{np.sum(~dated):,} rows dated before 1990 were left out, as in DyGLib."] * (not dated.all())
+    return replace(trace, notes=(*trace.notes, *undated, known.credit))
+
+
 def _fetch(path: Path, checksum: str) -> bytes:
-    cached = path.is_file()
-    try:
-        if cached:
-            content = path.read_bytes()
-        else:
-            with urllib.request.urlopen(f"{_URL}/{path.name}", timeout=30) as response:
-                content = response.read(_MAX_BYTES)
-    except (OSError, http.client.HTTPException) as error:
-        raise CoevolveError(
-            f"Cannot download {path.name} ({error}). Get {' and '.join(_CHECKSUMS)} from {_URL}/ and put them in "
-            f"{path.parent}."
-        ) from None
-    if hashlib.sha256(content).hexdigest() != checksum:
-        remedy = "Delete it, and it will be downloaded again." if cached else "Try again."
-        raise CoevolveError(f"{path if cached else 'The download of ' + path.name} has the wrong checksum. {remedy}")
-    if not cached:
-        with atomic(path) as scratch:
-            scratch.write_bytes(content)
-    return content
+    def fault(content: bytes) -> str | None:
+        return None if hashlib.sha256(content).hexdigest() == checksum else "has the wrong checksum"
+
+    return fetch(path, f"{_URL}/{path.name}", fault, f"{' and '.join(_CHECKSUMS)} from {_URL}/ and put them")
 
 
 class _PlainUnpickler(pickle.Unpickler):

@@ -210,6 +210,8 @@ class Trace:
         """For numbers or dates on the input's clock: their offsets on the scale of `time`, and their ranks."""
         if times.dtype.kind == "f" and not np.isfinite(times).all():
             raise CoevolveError("A time is not finite. Give numbers or dates.")
+        if times.dtype.kind == "f" and (np.abs(times) < 2**53).all() and (times == times.round()).all():
+            times = times.astype(np.int64)
         if self.stamps.tick == 1 and times.dtype.kind in ("i", self.stamps.values.dtype.kind):
             stamps = Stamps(times.astype(self.stamps.values.dtype))
             offsets, ranks = stamps.offsets(self.origin, self.unit), np.searchsorted(self.stamps.values, stamps.values)

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from fractions import Fraction
-from typing import Any, Unpack
+from typing import Any, Literal, Unpack, overload
 
 import torch
 
@@ -11,6 +11,7 @@ from coevolve_torch.data.clock import Duration, in_time_units
 from coevolve_torch.data.trace import Trace
 from coevolve_torch.fitting.background import settle_background, unscored_kinds
 from coevolve_torch.fitting.checkpoints import Checkpoint
+from coevolve_torch.fitting.relative.neural_fit import NeuralFit, fit_neural
 from coevolve_torch.fitting.result import FitResult
 from coevolve_torch.fitting.settings import Settings, Step, parse_bytes
 from coevolve_torch.fitting.shards.splitting import Shards
@@ -24,6 +25,7 @@ from coevolve_torch.models.additive.options import (
 )
 from coevolve_torch.models.additive.terms import Term
 from coevolve_torch.models.additive.weights import Network
+from coevolve_torch.models.relative.neural import Body
 from coevolve_torch.support.devices import choose_device, determinism
 from coevolve_torch.support.errors import CoevolveError
 from coevolve_torch.support.files import PathLike
@@ -45,8 +47,15 @@ class FitKeywords(ModelKeywords, total=False):
     checkpoint: PathLike | None
     checkpoint_every: Duration
     callback: Callable[[Step], Any] | None
+    module: Body | None
 
 
+@overload
+def fit(trace: Trace, model: Literal["neural"], *, seed: int = 0, **keywords: Unpack[FitKeywords]) -> NeuralFit: ...  # type: ignore[overload-overlap]
+@overload
+def fit(
+    trace: Trace, model: str | Sequence[Term] = "rich", *, seed: int = 0, **keywords: Unpack[FitKeywords]
+) -> FitResult: ...
 def fit(
     trace: Trace,
     model: str | Sequence[Term] = "rich",
@@ -65,13 +74,16 @@ def fit(
     checkpoint_every: Duration = 60.0,
     seed: int = 0,
     callback: Callable[[Step], Any] | None = None,
+    module: Body | None = None,
     **options: Unpack[ModelKeywords],
-) -> FitResult:
-    """Fit "rich", "paper" or a list of terms, to within `tol` nats per event of the optimum.
+) -> FitResult | NeuralFit:
+    """Fit "rich", "paper" or a list of terms, to within `tol` nats per event of the optimum; or train "neural".
 
     Other keywords are the model's options, such as `retweet_decay`, `prior` or `unfollow`. `learning_rate`,
     `batches` and `validation` concern Adam. A `checkpoint` that exists is resumed. Inside a torch.distributed
     process group the ranks share the work: each must call this with the same arguments.
+
+    For "neural", `max_steps` counts epochs, and `module` replaces its hidden layers with a torch module of your own.
     """
     history: list[Step] = []
 
@@ -85,6 +97,11 @@ def fit(
     )
     every = in_time_units("checkpoint_every", checkpoint_every, Fraction(1), Fraction(1), zero=True)
     budget, store = None if memory is None else parse_bytes(memory), Checkpoint(checkpoint, every)
+    if model == "neural":
+        with determinism(deterministic), torch.enable_grad():
+            return fit_neural(trace, options, module, settings, choose_device(device), budget, store, history)
+    if module is not None:
+        raise CoevolveError('module is for the model "neural". For a network inside a term, use link.')
 
     wanted = specify(trace, model, options)  # options to terms
     built = wanted.blank(trace, choose_device(device))

@@ -10,7 +10,7 @@ from coevolve_torch.support.errors import CoevolveError, check_choice, check_num
 
 
 class Step(NamedTuple):
-    """Progress on one process. `stage` is prior, kernels, weights or connections; `gap` is per event, if known.
+    """Progress on one process. `stage` is prior, kernels, weights, connections or validation; `gap` is per event.
 
     The concave solvers work out `log_likelihood` only for a fit with a callback.
     """

@@ -36,7 +36,9 @@ def specify(trace: Trace, model: str | Sequence[Term], keywords: ModelKeywords) 
     options = model_options(keywords)
     check_trace(trace)
     if not isinstance(model, str) and not (isinstance(model, Sequence) and all(isinstance(t, Term) for t in model)):
-        raise CoevolveError('model must be "rich", "paper" or a list of terms. To refit a Model, pass its terms.')
+        raise CoevolveError(
+            'model must be "rich", "paper", "neural" or a list of terms. To refit a Model, pass its terms.'
+        )
     if trace.duration > 0 and trace.observed <= 0:
         raise CoevolveError("The gaps cover the whole window, so there is nothing to fit. Check data.gaps.")
     if trace.duration <= 0:

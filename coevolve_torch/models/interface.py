@@ -1,18 +1,26 @@
-"""What the other layers ask of a model. Nothing here says that it is a sum of terms."""
+"""What the other layers ask of a model. Nothing here says that it is a sum of terms.
+
+The functions at the end are what both families need to meet it.
+"""
 
 from collections.abc import Iterator
-from typing import NamedTuple, Protocol
+from dataclasses import replace
+from typing import Any, NamedTuple, NoReturn, Protocol
 
+import numpy as np
 import polars as pl
 import torch
 from torch import Tensor
 
-from coevolve_torch.data.trace import Trace
+from coevolve_torch.data.kinds import JOIN
+from coevolve_torch.data.trace import Trace, check_trace
 from coevolve_torch.signals.audiences.audience import Covariate
 from coevolve_torch.signals.candidates import Asked, SparseScores
 from coevolve_torch.signals.plan import Plan
 from coevolve_torch.signals.rows import Queries
 from coevolve_torch.signals.weight_index import WeightIndex
+from coevolve_torch.support.arrays import Array
+from coevolve_torch.support.errors import CoevolveError
 
 
 class Scorable(Protocol):
@@ -76,3 +84,40 @@ class Simulating(Scorable, Protocol):
 
     def excitations(self, trace: Trace) -> list[WeightedSignal]:
         """On an aligned trace, to which newcomers may have been added."""
+
+
+def refuse_neural(wish: str) -> NoReturn:
+    raise CoevolveError(f"The neural model only ranks pairs, so it cannot {wish}. Use the model rich, or paper.")
+
+
+def check_rates(model: object, wish: str) -> None:
+    """For what needs the rates of a model, or of the model with this name."""
+    if getattr(model, "name", model) == "neural":
+        refuse_neural(wish)
+
+
+def as_two_mode(trace: Trace) -> Trace:
+    trace = replace(trace, two_mode=True)
+    sources = np.concatenate([trace.source[trace.source != trace.user], trace.edges[:, 1]])
+    if not trace.items[sources].all() or trace.items[trace.user[trace.kind < JOIN]].any():
+        raise CoevolveError("The model is of users and items, and this trace is not. Read it with data.two_mode=true.")
+    return trace
+
+
+def _as_array(values: Any) -> Array:
+    return np.asarray(values.cpu() if isinstance(values, Tensor) else values)
+
+
+def with_ids(trace: Trace, *named: Any) -> Trace:
+    check_trace(trace)
+    ids = [str(one) for ids in named if ids is not None for one in _as_array(ids).ravel().tolist()]
+    return trace.including(pl.Series(ids, dtype=pl.String).unique(maintain_order=True))
+
+
+def pairs_at(trace: Trace, user: Any, source: Any, time: Any) -> tuple[Queries, tuple[int, ...]]:
+    """From ids and times on the input's clock, with the shape that they broadcast to."""
+    given = [_as_array(values) for values in (user, user if source is None else source, time)]
+    users, sources = (trace.positions(ids.ravel().tolist()).reshape(ids.shape) for ids in given[:2])
+    offsets, ranks = (column.reshape(given[2].shape) for column in trace.locate(given[2].ravel()))
+    columns = np.broadcast_arrays(users, sources, offsets, ranks)
+    return Queries(*(column.flatten() for column in columns)), columns[0].shape

@@ -1,5 +1,7 @@
 """The report's opening: questions that people bring, answered in plain words."""
 
+from typing import Any
+
 import numpy as np
 import scipy.optimize
 
@@ -20,6 +22,9 @@ def answers(found: RunData) -> dict[str, list[str]]:
     if backtest := found.metrics.get("backtest"):
         title, *lines = backtest["summary"]
         return {"Did forecasts come true?": [f"{title}.", *lines], "What did the data lack?": _lacks(found)}
+    if effects := found.metrics.get("effects"):
+        asked = {f"What makes a user {process} a source?": _effects(one) for process, one in effects.items()}
+        return asked | {"What did the data lack?": _lacks(found)}
     questions = {
         "How much of the following is caused by what people saw?": _caused(found.influence.follow),
         "And of the retweeting?": _caused(found.influence.retweet),
@@ -33,6 +38,8 @@ def answers(found: RunData) -> dict[str, list[str]]:
             "How well does it predict?": _prediction(found),
             "Does the model fit?": _fit(found),
         }
+    elif found.metrics["task"] in ("evaluate", "example"):
+        questions["How well does it predict?"] = _prediction(found)
     questions["What did the data lack?"] = _lacks(found)
     return {question: lines for question, lines in questions.items() if lines}
 
@@ -119,8 +126,26 @@ def _leaders(found: ReportData) -> list[str]:
     return lines or ["Nobody's posts led to retweets or follows."]
 
 
-def _prediction(found: ReportData) -> list[str]:
-    lines = []
+def _effects(found: dict[str, Any]) -> list[str]:
+    """The clearest three, by the more careful of their two errors."""
+    rows = {name: row for name, row in found.items() if isinstance(row, dict)}
+    sureness = {name: abs(row["estimate"]) / max(row["se"], row["se_clustered"] or 0) for name, row in rows.items()}
+    lines = [
+        f"One more of {name} multiplies a source's chance by {rows[name]['ratio']:.3g}, other things being equal."
+        for name in sorted(rows, key=lambda name: -sureness[name])[:3]
+        if sureness[name] > 2 and rows[name]["ratio"] is not None
+    ]
+    caution = "These are associations. For what exposure caused, run coevolve influence."
+    return [*(lines or ["No effect is clearly different from none."]), *found["notes"], caution]
+
+
+def _prediction(found: RunData) -> list[str]:
+    lines = [
+        f"Against {negatives} negatives, average precision is "
+        + " and ".join(f"{100 * scores['average_precision']:.1f} for {name}" for name, scores in methods.items())
+        + "."
+        for negatives, methods in found.metrics.get("dyglib", {}).items()
+    ]
     for task, words in _TASKS.items():
         methods = {name: scores for name, scores in found.metrics.get(task, {}).items() if scores["mrr"] is not None}
         network = methods.pop("network", None)
@@ -133,7 +158,7 @@ def _prediction(found: ReportData) -> list[str]:
                     "It beats" if best["mrr"] < low else "It loses to" if best["mrr"] > high else "It is level with"
                 )
                 line += f" {verdict} the best baseline, {name} ({best['top1']:.0%}, MRR {best['mrr']:.2f})."
-            lines.append(line + (f" The network over its signals has MRR {network['mrr']:.2f}." if network else ""))
+            lines.append(line + (f" The neural model has MRR {network['mrr']:.2f}." if network else ""))
     return lines or ["This run did not measure it; coevolve evaluate does."]
 
 

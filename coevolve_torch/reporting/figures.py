@@ -13,12 +13,14 @@ from matplotlib.ticker import MaxNLocator
 from coevolve_torch.data.clock import time_unit
 from coevolve_torch.data.trace import Trace
 from coevolve_torch.models.additive.model import Model
+from coevolve_torch.models.interface import check_rates
 from coevolve_torch.questions.diagnostics import covariance
 from coevolve_torch.questions.diagnostics.residuals import Residuals
 from coevolve_torch.questions.diagnostics.shares import mean_kernel
 from coevolve_torch.questions.structure.networks import network_statistics
 from coevolve_torch.reporting.backtest_figure import backtest
 from coevolve_torch.reporting.influence_figures import lags
+from coevolve_torch.reporting.relative_figures import effects
 from coevolve_torch.reporting.style import COLOURS, GREY, axes, empty, literal, series
 from coevolve_torch.support.arrays import Array
 
@@ -28,6 +30,7 @@ __all__ = [
     "convergence",
     "cross_covariance",
     "degrees",
+    "effects",
     "intensities",
     "kernels",
     "lags",
@@ -91,6 +94,7 @@ def weights(table: pl.DataFrame, term: str, ax: Axes | None = None, count: int =
 @torch.no_grad()
 def kernels(model: Model, trace: Trace, ax: Axes | None = None) -> Axes:
     """How the effect of one exposure fades, for the average user, in each process."""
+    check_rates(model, "show kernels")
     ax, found = axes(ax), {p: kernel for p in model.processes if (kernel := mean_kernel(model, trace, p)) is not None}
     if not found:
         return empty(ax, "No process of this model responds to exposure.")
@@ -108,6 +112,7 @@ def kernels(model: Model, trace: Trace, ax: Axes | None = None) -> Axes:
 
 def intensities(model: Model, trace: Trace, source: Any = None, ax: Axes | None = None) -> Axes:
     """Retweets and follows of one source (by default the busiest) as ticks, under their intensities over all users."""
+    check_rates(model, "show intensities")
     ax, plan = axes(ax), model.plan(trace)
     trace, bins = plan.trace, 150
     chosen = int(covariance.busiest_sources(trace, 1)[0] if source is None else trace.positions([source])[0])

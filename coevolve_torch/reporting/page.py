@@ -15,11 +15,12 @@ from coevolve_torch.data.trace import Trace
 from coevolve_torch.models.additive.model import Model
 from coevolve_torch.models.additive.parameters import parameter_table
 from coevolve_torch.models.additive.weights import WeightTable
+from coevolve_torch.models.loading import AnyModel
 from coevolve_torch.questions.diagnostics.shares import is_seen
 from coevolve_torch.questions.influence.breakdowns import FIXED_GROUPINGS
 from coevolve_torch.questions.influence.result import Influence
 from coevolve_torch.questions.prediction.tasks import RANKING_TASKS
-from coevolve_torch.reporting import figures, influence_figures
+from coevolve_torch.reporting import figures, influence_figures, relative_figures
 from coevolve_torch.reporting.answers import answers
 from coevolve_torch.reporting.backtest_figure import backtest_table
 from coevolve_torch.reporting.report_data import ReportData, RunData
@@ -43,22 +44,30 @@ Panel = tuple[str, str, Callable[..., Axes]]  # a title, a caption, and what dra
 def write_report(
     folder: Path,
     target: Path,
-    model: Model | None,
+    model: AnyModel | None,
     trace: Trace,
     influence: Influence | None = None,
     tensorboard: TensorBoardLog | None = None,
 ) -> None:
     """Report on the run in `folder`. The figures also go to `tensorboard`."""
-    found = RunData(folder, trace, influence) if model is None else ReportData(folder, model, trace, influence)
+    found = (
+        ReportData(folder, model, trace, influence) if isinstance(model, Model) else RunData(folder, trace, influence)
+    )
     counts = (
         ", ".join(f"{count:,} {kind}s" for kind, count in found.trace.event_counts().items() if count) or "no events"
     )
     span = duration_text(found.trace, found.trace.duration)
     lead = f"{len(found.trace.ids):,} users over {span}: {counts}."
-    drawn = list((_backtest_panels if "backtest" in found.metrics else _influence_panels)(found))
+    if "effects" in found.metrics:
+        drawn = list(_effects_panels(found))
+    elif model is None or isinstance(model, Model):
+        drawn = list((_backtest_panels if "backtest" in found.metrics else _influence_panels)(found))
+    else:
+        lead, drawn = f"The neural model on {lead}", list(_neural_panels(found))
     tables = {
         "Scores on the test events": found.table("scores"),
         "Means over the cuts": found.table("backtest_summary"),
+        "Effects": found.table("effects"),
     }
     if isinstance(found, ReportData):
         lead = f"The {found.model.name} model on {lead}"
@@ -126,15 +135,22 @@ def _influence_panels(found: RunData) -> Iterator[Panel]:
             yield f"{process.capitalize()}s caused, by {title}", caption, partial(influence_figures.groups, result, by)
 
 
-def _panels(found: ReportData) -> Iterator[Panel]:
-    model, metrics = found.model, found.metrics
-    if (forecast := found.table("forecast")) is not None:
-        for measure in ("new_followers", "retweets"):
-            yield (
-                f"Forecast of {measure.replace('_', ' ')}",
-                "The leading users, with intervals.",
-                partial(figures.forecasts, forecast, measure),
-            )
+def _effects_panels(found: RunData) -> Iterator[Panel]:
+    if (table := found.table("effects")) is not None:
+        caption = "Thick bars are 95% intervals, and thin ones allow for one user's events being alike."
+        for (process,), rows in table.group_by("process", maintain_order=True):
+            yield f"Whom a user {process}s", caption, partial(figures.effects, rows)
+
+
+def _neural_panels(found: RunData) -> Iterator[Panel]:
+    yield from _prediction_panels(found)
+    if (history := found.table("history")) is not None and history.height:
+        caption = "How well it picks an event's source and user among rivals. Higher is better."
+        yield "Training", caption, partial(relative_figures.training, history.rows())
+
+
+def _prediction_panels(found: RunData) -> Iterator[Panel]:
+    metrics = found.metrics
     for task in (task for task in RANKING_TASKS if task in metrics):
         yield (
             f"Prediction: {task}",
@@ -143,6 +159,18 @@ def _panels(found: ReportData) -> Iterator[Panel]:
         )
     if (curve := found.table("curve")) is not None:
         yield "Learning curve", "The same test events, with less training.", partial(figures.learning_curve, curve)
+
+
+def _panels(found: ReportData) -> Iterator[Panel]:
+    model = found.model
+    if (forecast := found.table("forecast")) is not None:
+        for measure in ("new_followers", "retweets"):
+            yield (
+                f"Forecast of {measure.replace('_', ' ')}",
+                "The leading users, with intervals.",
+                partial(figures.forecasts, forecast, measure),
+            )
+    yield from _prediction_panels(found)
     if (history := found.table("history")) is not None:
         yield (
             "Convergence",

@@ -45,7 +45,7 @@ class RunData:
         if path.name not in files or not path.is_file():
             return None
         cells = pl.scan_csv(path, infer_schema=False, glob=False).filter(rows).collect()
-        words = (*_TEXT_COLUMNS, "process", "stage", "parameter", "task", "method", "measure", "cut_text")
+        words = (*_TEXT_COLUMNS, "process", "stage", "parameter", "task", "method", "measure", "cut_text", "effect")
         return pl.DataFrame(
             [unescape_formulas(c) if c.name in words else c.cast(pl.Float64, strict=False) for c in cells]
         )

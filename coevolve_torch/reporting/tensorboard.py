@@ -9,7 +9,17 @@ from torch.utils.tensorboard import SummaryWriter
 from coevolve_torch.fitting.result import FitResult
 from coevolve_torch.fitting.settings import Step
 
-_METRICS = ("log_likelihood.", "decays.", "events.", "link.coevolve.", "activity.coevolve.", "gap", "test_log", "valid")
+_METRICS = (
+    "log_likelihood.",
+    "decays.",
+    "events.",
+    "link.coevolve.",
+    "activity.coevolve.",
+    "gap",
+    "test_log",
+    "valid",
+    "dyglib.",
+)
 
 
 class TensorBoardLog:

@@ -17,6 +17,7 @@ from coevolve_torch.data.stamps import Stamps
 from coevolve_torch.data.tally import Tally
 from coevolve_torch.data.trace import Trace, locate_ids
 from coevolve_torch.models.additive.model import Model
+from coevolve_torch.models.interface import check_rates
 from coevolve_torch.simulation.simulator import Future, Simulator
 from coevolve_torch.support.errors import CoevolveError, check_number
 
@@ -51,6 +52,7 @@ def simulate(
     is told the number of events and the time. The trace's `stop_reason` says which rule ended it. An `end` such as "7d"
     takes the clock that the model was fitted on to count seconds.
     """
+    check_rates(model, "simulate")
     if not isinstance(model, Model):
         raise CoevolveError(f"Expected a Model, not {type(model).__name__}. A fit's is result.model.")
     if end is None and max_events is None and sparsity is None:

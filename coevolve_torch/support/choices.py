@@ -1,6 +1,6 @@
 """The words that options accept. They live here so that the command line can check them without importing torch."""
 
-MODELS = ("paper", "rich")
+MODELS = ("paper", "rich", "neural")
 TRIGGERS = ("exposure", "own")
 BACKGROUNDS = ("auto", True, False)
 KERNELS = ("exponential", "mixture", "power_law", "timescales")
@@ -10,3 +10,4 @@ PERIODS = {"hour": 24, "weekday": 7}
 SOLVERS = ("auto", "mm", "newton", "adam")
 PRECISIONS = ("float64", "float32")
 TABLE_FORMS = ("csv", "parquet")
+PROTOCOLS = ("ranking", "dyglib")

@@ -4,7 +4,7 @@ import hashlib
 import json
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
 import safetensors
 import safetensors.torch
@@ -14,7 +14,7 @@ from torch import Tensor
 from coevolve_torch.support.errors import CoevolveError, check_version
 from coevolve_torch.support.files import PathLike, atomic
 
-VERSIONS = {"model": 1, "checkpoint": 1}
+VERSIONS = {"model": 1, "neural model": 1, "checkpoint": 1}
 
 
 def store(path: PathLike, kind: str, tensors: Mapping[str, Tensor], description: Mapping[str, Any]) -> None:
@@ -49,6 +49,20 @@ def restore(path: PathLike, kind: str) -> tuple[dict[str, Tensor], dict[str, Any
     if metadata.get("sha256") != digest(tensors, metadata.get("description", "")):
         raise CoevolveError(f"{path} is damaged: its checksum is wrong. Copy it again, or fit again.")
     return tensors, json.loads(metadata["description"])
+
+
+def stored_kind(path: Path) -> str | None:
+    """None for a file that `restore` would refuse as damaged or absent."""
+    try:
+        with safetensors.safe_open(path, "pt") as file:
+            return (file.metadata() or {}).get("kind")
+    except (safetensors.SafetensorError, OSError):
+        return None
+
+
+def refuse_mismatch(path: Path, error: Exception) -> NoReturn:
+    cause = " ".join(str(error).split())[:200]
+    raise CoevolveError(f"{path} does not match its description ({cause}). Check modules, or fit again.") from None
 
 
 def digest(tensors: Mapping[str, Tensor], text: str) -> str:

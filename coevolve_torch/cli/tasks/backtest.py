@@ -1,13 +1,13 @@
 """Forecast from earlier cuts of a trace, and compare with what happened."""
 
-from coevolve_torch.cli.inputs import given_model, read_input
+from coevolve_torch.cli.inputs import given_rates, read_input
 from coevolve_torch.cli.run import Run, Subject
 from coevolve_torch.cli.training import fit_options, ranks
 from coevolve_torch.questions.forecasting.backtest import backtest
 
 
 def perform(run: Run) -> Subject | None:
-    config, model, trace = run.config, given_model(run.config), read_input(run)
+    config, model, trace = run.config, given_rates(run.config, "forecast"), read_input(run)
     options = {**config["backtest"], **fit_options(config), "calibrate": config["calibrate"]}
     total = len(options["cuts"]) if isinstance(options["cuts"], list) else options["cuts"]
     with ranks(run), run.progress("Backtesting", total, " cuts") as bar:

@@ -6,6 +6,8 @@ from coevolve_torch.cli.training import record_fit, training
 from coevolve_torch.data.trace import Trace
 from coevolve_torch.fitting.held_out import split_trace
 from coevolve_torch.models.additive.model import Model
+from coevolve_torch.models.loading import AnyModel
+from coevolve_torch.questions.prediction.dyglib import Protocol
 from coevolve_torch.questions.prediction.evaluate import evaluate
 
 
@@ -14,10 +16,14 @@ def perform(run: Run) -> Subject | None:
     return evaluate_on(run, read_input(run), model)
 
 
-def evaluate_on(run: Run, trace: Trace, model: Model | None) -> Subject | None:
+def evaluate_on(run: Run, trace: Trace, model: AnyModel | None) -> Subject | None:
     settings = run.config["evaluation"]
     if model is None:
-        with training(run, split_trace(trace, settings["split"])[0]) as options:
+        if settings["protocol"] == "dyglib":
+            untested = trace.window(end=Protocol(trace).cuts[1])
+        else:
+            untested = split_trace(trace, settings["split"])[0]
+        with training(run, untested) as options:
             found = evaluate(trace, run.config["model"]["name"], **settings, **options)
     else:
         note_strangers(run, model, trace)
@@ -28,7 +34,7 @@ def evaluate_on(run: Run, trace: Trace, model: Model | None) -> Subject | None:
     if found.fit is not None:
         record_fit(run, found.fit)
     run.say(found)
-    run.metrics |= {"decays": found.model.decays, **found.metrics}
+    run.metrics |= found.metrics | ({"decays": found.model.decays} if isinstance(found.model, Model) else {})
     run.notes += found.notes
     run.write("scores", found.table())
     if found.curve.height > 1:

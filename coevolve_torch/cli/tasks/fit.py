@@ -4,6 +4,7 @@ from coevolve_torch.cli.inputs import read_input
 from coevolve_torch.cli.outputs import record_shares
 from coevolve_torch.cli.run import Run, Subject
 from coevolve_torch.cli.training import fitted
+from coevolve_torch.models.additive.model import Model
 from coevolve_torch.support.errors import CoevolveError
 
 
@@ -15,6 +16,6 @@ def perform(run: Run) -> Subject | None:
             )
     trace = read_input(run)
     model = fitted(run, trace).model
-    if run.leads:
+    if run.leads and isinstance(model, Model):
         record_shares(run, model, trace)
     return Subject(model, trace)

@@ -8,7 +8,7 @@ from coevolve_torch.cli.inputs import given_model, trace_from
 from coevolve_torch.cli.run import FORMAT_VERSION, Run
 from coevolve_torch.cli.schema import names_trace
 from coevolve_torch.data.reading import read_trace
-from coevolve_torch.models.additive.building import load_model
+from coevolve_torch.models.loading import load_model
 from coevolve_torch.questions.influence.influence import influence
 from coevolve_torch.reporting.page import write_report
 from coevolve_torch.support.errors import CoevolveError, check_version
@@ -29,7 +29,7 @@ def perform(run: Run) -> None:
         model = None if config["task"] == "backtest" else model
     except (yaml.YAMLError, TypeError, KeyError, UnicodeError):
         raise CoevolveError(f"{folder / 'config.yaml'} is damaged. Run the task again.") from None
-    if model is None and config["task"] not in ("influence", "backtest"):
+    if model is None and config["task"] not in ("influence", "backtest", "effects"):
         raise CoevolveError(
             f"The run in {folder} has no model to report on. Fit its trace: coevolve fit data.events={folder}"
         )

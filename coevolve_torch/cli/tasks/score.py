@@ -1,13 +1,13 @@
 """The log-likelihood of a trace under a given model."""
 
-from coevolve_torch.cli.inputs import given_model, note_strangers, read_input
+from coevolve_torch.cli.inputs import given_rates, note_strangers, read_input
 from coevolve_torch.cli.outputs import record_score, record_shares
 from coevolve_torch.cli.run import Run
 from coevolve_torch.support.errors import CoevolveError
 
 
 def perform(run: Run) -> None:
-    if (model := given_model(run.config)) is None:
+    if (model := given_rates(run.config, "give a likelihood")) is None:
         raise CoevolveError("score needs a model. Add model.path=RUN/model.safetensors, or model.params=TABLE.")
     trace = read_input(run)
     note_strangers(run, model, trace)

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from coevolve_torch.cli.inputs import column_names, describe, given_model, model_keywords
+from coevolve_torch.cli.inputs import column_names, describe, given_rates, model_keywords
 from coevolve_torch.cli.outputs import record_score, record_trace
 from coevolve_torch.cli.run import Run, Subject
 from coevolve_torch.cli.schema import names_trace
@@ -26,7 +26,7 @@ def perform(run: Run) -> Subject | None:
         reading = {key: data[key] for key in ("encoding", "decimal", "strict", "time_format", "time_zone")}
         columns = column_names(data)
         cast = read_trace([], data["edges"], data["users"], start=0, end=0, columns=columns, **reading)
-    model = given_model(config) or drawn_model(config, None if cast is None else cast.ids)
+    model = given_rates(config, "simulate") or drawn_model(config, None if cast is None else cast.ids)
     rules = {key: config["simulation"][key] for key in ("end", "max_events", "sparsity")}
     if all(rule is None for rule in rules.values()):
         rules["max_events"] = _PAPER_EVENTS

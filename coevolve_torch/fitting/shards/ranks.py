@@ -1,5 +1,8 @@
 """The ranks of torch.distributed."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 import torch.distributed as dist
 from torch import Tensor
 
@@ -14,9 +17,18 @@ def world() -> tuple[int, int]:
 def total(values: Tensor) -> Tensor:
     """Sum over the ranks, in place."""
     if world()[1] > 1:
-        try:
+        with naming_lost_ranks():
             dist.all_reduce(values)
-        except RuntimeError as error:
-            cause = str(error).partition("\n")[0][:160]
-            raise CoevolveError(f"Another rank has stopped ({cause}). Start the job again with resume=true.") from None
     return values
+
+
+@contextmanager
+def naming_lost_ranks() -> Iterator[None]:
+    """Around a collective, which fails with a plain RuntimeError when another rank has gone."""
+    try:
+        yield
+    except RuntimeError as error:
+        if world()[1] == 1:
+            raise
+        cause = str(error).partition("\n")[0][:160]
+        raise CoevolveError(f"Another rank has stopped ({cause}). Start the job again with resume=true.") from None

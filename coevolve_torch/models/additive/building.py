@@ -9,7 +9,6 @@ from typing import Any, Unpack
 import numpy as np
 import polars as pl
 import torch
-from torch import nn
 
 from coevolve_torch.data.clock import Duration
 from coevolve_torch.data.tables.side_tables import read_parameters
@@ -23,8 +22,7 @@ from coevolve_torch.models.additive.terms import Term, term_from_row
 from coevolve_torch.models.additive.weights import Network, WeightTable
 from coevolve_torch.signals.kernels import is_learned
 from coevolve_torch.support.errors import CoevolveError, check_number
-from coevolve_torch.support.files import PathLike
-from coevolve_torch.support.tensor_files import restore, text_from_tensor
+from coevolve_torch.support.tensor_files import refuse_mismatch, restore, text_from_tensor
 
 
 def blank_model(name: str, terms: Sequence[Term], trace: Trace) -> Model:
@@ -45,22 +43,15 @@ def blank_model(name: str, terms: Sequence[Term], trace: Trace) -> Model:
     return model
 
 
-def load_model(path: PathLike, *, modules: Mapping[str, nn.Module] | None = None) -> Model:
-    """Open a saved model, or the one in a run's folder.
-
-    A file holds no code. If the model had a kernel or network of your own, pass a fresh one in `modules`, under the
-    key "TERM.kernel" or "TERM.link".
-    """
-    path = Path(path).expanduser()
-    path = path / "model.safetensors" if path.is_dir() else path
+def load_additive(path: Path, modules: Mapping[str, Any]) -> Model:
     tensors, description = restore(path, "model")
     try:
         terms = []
         for row in description["terms"]:
             for key in [key for key in ("kernel", "link") if row[key] == "custom"]:
-                if (wanted := f"{row['name']}.{key}") not in (modules or {}):
+                if (wanted := f"{row['name']}.{key}") not in modules:
                     raise CoevolveError(f"{path} needs your own module: load_model(path, modules={{{wanted!r}: ...}}).")
-                row[key] = (modules or {})[wanted]
+                row[key] = modules[wanted]
             terms.append(term_from_row(row["name"], row))
         ids = pl.Series("user", text_from_tensor(tensors.pop("users")), dtype=pl.String)
         unit = Fraction(description["time_unit"])
@@ -69,8 +60,7 @@ def load_model(path: PathLike, *, modules: Mapping[str, nn.Module] | None = None
         model.load_state_dict(tensors)
         model.fitted = description["fitted"] if "fitted" in description else _looks_fitted(model)
     except (KeyError, TypeError, RuntimeError) as error:
-        cause = " ".join(str(error).split())[:200]
-        raise CoevolveError(f"{path} does not match its description ({cause}). Check modules, or fit again.") from None
+        refuse_mismatch(path, error)
     return model
 
 

@@ -11,13 +11,13 @@ import polars as pl
 import torch
 from torch import Tensor, nn
 
-from coevolve_torch.data.kinds import JOIN, KINDS
+from coevolve_torch.data.kinds import KINDS
 from coevolve_torch.data.trace import Trace, check_trace, locate_ids
 from coevolve_torch.models.additive.likelihood import process_log_likelihood, term_rates
 from coevolve_torch.models.additive.ranking import scores_of_all, scores_of_few
 from coevolve_torch.models.additive.terms import Term
 from coevolve_torch.models.additive.weights import Linear, Network, WeightTable, new_weights
-from coevolve_torch.models.interface import WeightedSignal
+from coevolve_torch.models.interface import WeightedSignal, as_two_mode, pairs_at, with_ids
 from coevolve_torch.signals.candidates import Asked, SparseScores
 from coevolve_torch.signals.decayed_counts import DecayedCounts
 from coevolve_torch.signals.kernels import Exponential, Kernel
@@ -29,14 +29,6 @@ from coevolve_torch.support.devices import on_device
 from coevolve_torch.support.errors import CoevolveError, check_choice
 from coevolve_torch.support.files import PathLike
 from coevolve_torch.support.tensor_files import store, text_as_tensor
-
-
-def _as_two_mode(trace: Trace) -> Trace:
-    trace = replace(trace, two_mode=True)
-    sources = np.concatenate([trace.source[trace.source != trace.user], trace.edges[:, 1]])
-    if not trace.items[sources].all() or trace.items[trace.user[trace.kind < JOIN]].any():
-        raise CoevolveError("The model is of users and items, and this trace is not. Read it with data.two_mode=true.")
-    return trace
 
 
 class Model(nn.Module):
@@ -122,16 +114,17 @@ class Model(nn.Module):
         """Intensities at ids and times, which broadcast. Each sees the strictly earlier events of the trace."""
         check_choice("process", process, self.processes)
         plan = self._planned(trace)
-        given = [
-            np.asarray(x.cpu() if isinstance(x, Tensor) else x)
-            for x in (user, user if source is None else source, time)
-        ]
-        users, sources = (plan.trace.positions(ids.ravel().tolist()).reshape(ids.shape) for ids in given[:2])
-        offsets, ranks = (column.reshape(given[2].shape) for column in plan.trace.locate(given[2].ravel()))
-        columns = np.broadcast_arrays(users, sources, offsets, ranks)
-        queries = Queries(*(column.flatten() for column in columns))
-        rate = torch.stack(list(self.rates(plan, process, queries).values())).sum(0)
-        return rate.reshape(columns[0].shape)
+        queries, shape = pairs_at(plan.trace, user, source, time)
+        return torch.stack(list(self.rates(plan, process, queries).values())).sum(0).reshape(shape)
+
+    def score(self, trace: Trace | Plan, process: str, user: Any, source: Any, time: Any) -> Tensor:
+        """The log of `intensity`, even where that is too small for a float. Ids need not be in the trace."""
+        check_choice("process", process, self.processes)
+        plan = self._planned(trace if isinstance(trace, Plan) else with_ids(trace, user, source))
+        queries, shape = pairs_at(plan.trace, user, source, time)
+        parts, shift = self.scaled_rates(plan, process, queries)
+        able = on_device(at_risk(plan.trace, process, *queries), plan.device)
+        return (torch.stack(list(parts.values())).sum(0).log() + shift).masked_fill(~able, -torch.inf).reshape(shape)
 
     def save(self, path: PathLike) -> None:
         """Write a safetensors file for `load_model`."""
@@ -199,7 +192,7 @@ class Model(nn.Module):
                 f"({len(unknown):,} users lack one). Add a row for each user of the trace."
             )
         if self.two_mode and not trace.two_mode:
-            trace = _as_two_mode(trace)
+            trace = as_two_mode(trace)
         if any(isinstance(table, WeightTable) and table.term.side != "shared" for table in self.tables.values()):
             trace = trace.including(self.ids)
         return trace if trace.unit == self.unit else replace(trace, unit=self.unit)

@@ -11,6 +11,7 @@ from torch import nn
 from coevolve_torch.data.trace import Trace
 from coevolve_torch.models.additive.features import feature_names
 from coevolve_torch.models.additive.terms import Term, term_from_row
+from coevolve_torch.models.interface import refuse_neural
 from coevolve_torch.signals.kernels import Kernel
 from coevolve_torch.signals.schedules import Schedule
 from coevolve_torch.support.choices import BACKGROUNDS, CONNECTIONS, MODELS, TRIGGERS
@@ -99,6 +100,8 @@ def build_terms(model: str | Sequence[Term], options: ModelOptions, trace: Trace
     """The terms of a named model, or the given ones, changed as the options ask."""
     if isinstance(model, str):
         check_choice("model", model, MODELS)
+        if model == "neural":
+            refuse_neural("be built from terms")
         if options.trigger == "own" and model != "paper":
             raise CoevolveError(f"The {model} model uses both triggers. Set model=paper, or leave the trigger out.")
         terms = [term_from_row(name, row) for name, row in _table(model).items()]

@@ -10,6 +10,7 @@ import scipy.stats
 from coevolve_torch.data.trace import Trace
 from coevolve_torch.models.additive.compensator import compensator
 from coevolve_torch.models.additive.model import Model
+from coevolve_torch.models.interface import check_rates
 from coevolve_torch.support.arrays import Array
 
 _SCHEMA = {
@@ -35,6 +36,7 @@ def check_residuals(model: Model, trace: Trace, users: int | Iterable[Any] = 0) 
 
     Tied times give gaps of 0, so a coarse clock alone can fail the test.
     """
+    check_rates(model, "have its timing checked")
     plan = model.plan(trace)
     trace, gaps, rows = plan.trace, {}, []
     if isinstance(users, int):

@@ -9,6 +9,7 @@ import torch
 from coevolve_torch.data.trace import Trace
 from coevolve_torch.models.additive.model import Model
 from coevolve_torch.models.additive.terms import Term
+from coevolve_torch.models.interface import check_rates
 from coevolve_torch.support.arrays import Array
 
 
@@ -28,6 +29,7 @@ def explain(model: Model, trace: Trace) -> Explanation:
 
     This describes the fit. What a term is given, it need not have caused: for that, use `influence`.
     """
+    check_rates(model, "divide events among terms")
     plan, overall = model.plan(trace), []
     users = {"user": plan.trace.ids}
     for process in model.processes:

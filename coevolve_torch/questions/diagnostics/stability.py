@@ -12,6 +12,7 @@ from coevolve_torch.data.export import to_scipy
 from coevolve_torch.data.trace import Trace
 from coevolve_torch.models.additive.model import Model
 from coevolve_torch.models.additive.terms import Term
+from coevolve_torch.models.interface import check_rates
 from coevolve_torch.signals.plan import Plan
 from coevolve_torch.support.arrays import Array
 from coevolve_torch.support.errors import CoevolveError
@@ -44,6 +45,7 @@ def cascade_ratio(model: Model, trace: Trace) -> float:
     It is the largest β / ω times the graph's spectral radius: an upper bound, as a source does not retweet herself.
     It covers exposure alone, at each source's own weight.
     """
+    check_rates(model, "say how cascades grow")
     plan = model.plan(trace)
     gains = _gains(model, plan, _exposure_terms(model))
     matrix = scipy.sparse.diags_array(gains["user"] + gains["source"].max()) @ to_scipy(plan.trace)
@@ -69,6 +71,7 @@ def stationary_activity(model: Model, trace: Trace, sources: Iterable[Any] | Non
     The rates r of passing on source s solve r = η e + ρ + (β / ω) A r, where s herself only tweets. `retweets` is
     infinite for a source whose cascades explode.
     """
+    check_rates(model, "give long-run rates")
     plan, exposure = model.plan(trace), _exposure_terms(model)
     posting = [term for term in model.terms if term.process in ("tweet", "retweet")]
     for term in posting:

@@ -13,6 +13,7 @@ from coevolve_torch.data.trace import Trace, check_trace
 from coevolve_torch.fitting.fit import FitKeywords, fit
 from coevolve_torch.models.additive.model import Model
 from coevolve_torch.models.additive.terms import Term
+from coevolve_torch.models.interface import check_rates
 from coevolve_torch.questions.forecasting.distributions import Distribution, NegativeBinomial, interval_levels
 from coevolve_torch.questions.forecasting.forecast import check_level
 from coevolve_torch.questions.forecasting.levels import is_calibrated, past_periods, until
@@ -88,6 +89,7 @@ def backtest(
     `horizon` is by default 1/40 of the observed time. `cuts` are shares of that time, or how many to spread from 50%
     to 95%. A `Model` is used as it is, and otherwise other keywords go to `fit`. `progress` is told of each cut.
     """
+    check_rates(model, "forecast")
     check_trace(trace)
     check_level(level)
     if options.get("checkpoint") is not None:

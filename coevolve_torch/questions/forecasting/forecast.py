@@ -10,6 +10,7 @@ import polars as pl
 from coevolve_torch.data.clock import Duration, duration_text, in_time_units
 from coevolve_torch.data.trace import Trace
 from coevolve_torch.models.additive.model import Model
+from coevolve_torch.models.interface import check_rates
 from coevolve_torch.questions.forecasting.distributions import interval_levels
 from coevolve_torch.questions.forecasting.levels import is_calibrated
 from coevolve_torch.questions.forecasting.outlook import Belief, Forecaster, Outlook
@@ -75,6 +76,7 @@ def forecast(
     on the periods just past. Without, it is the plain simulation of the model. "auto" calibrates a fitted model, and
     not weights that you gave.
     """
+    check_rates(model, "forecast")
     check_level(level)
     trace, calibrated = model.align(trace), is_calibrated(model, calibrate)
     length = in_time_units("horizon", horizon, trace.unit, trace.second)

@@ -72,7 +72,7 @@ def _earlier_pairs(model: Model, plan: Plan, process: str, starts: Array, random
         leaning = (busy + (busy.sum() + 1) / users) * able
         chosen.append(random.choice(users, count, replace=False, p=leaning / leaning.sum()))
     asked = Asked(np.concatenate(chosen).astype(np.int32), starts.repeat(count), ranks.repeat(count).astype(np.int32))
-    query, other, _ = shortlist(model, plan, process, asked, _DEPTH, None)
+    query, other = shortlist(model, plan, process, asked, _DEPTH)
     pairs = asked.pairs(process, query, other)
     able = at_risk(trace, process, *pairs)
     return Queries(*(column[able] for column in pairs))

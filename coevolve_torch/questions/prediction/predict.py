@@ -9,15 +9,19 @@ import torch
 
 from coevolve_torch.data.clock import Duration, in_time_units
 from coevolve_torch.data.trace import Trace, check_trace
+from coevolve_torch.fitting.fit import fit
 from coevolve_torch.models.additive.compensator import expected_events
 from coevolve_torch.models.additive.model import Model
+from coevolve_torch.models.interface import refuse_neural
+from coevolve_torch.models.relative.neural import NeuralModel
 from coevolve_torch.questions.forecasting.forecast import forecast
 from coevolve_torch.questions.forecasting.levels import is_calibrated
 from coevolve_torch.questions.prediction.chances import calibrated_chances
-from coevolve_torch.questions.prediction.network_ranker import NetworkRanker
+from coevolve_torch.questions.prediction.neural_ranking import neural_top
 from coevolve_torch.questions.prediction.shortlist import shortlist
 from coevolve_torch.signals.candidates import Asked
 from coevolve_torch.signals.risk import at_risk
+from coevolve_torch.signals.rows import Queries
 from coevolve_torch.support.errors import check_choice, check_number
 
 PREDICTED = ("follow", "retweet", "unfollow", "leave")
@@ -26,14 +30,14 @@ _CHURN_RUNS = 500
 
 @torch.no_grad()
 def predict(
-    model: Model,
+    model: Model | NeuralModel,
     trace: Trace,
     process: str = "follow",
     ids: Iterable[Any] | None = None,
     *,
     k: int = 10,
     horizon: Duration | None = None,
-    network: bool = False,
+    network: bool | NeuralModel = False,
     seed: int = 0,
     calibrate: bool | str = "auto",
 ) -> pl.DataFrame:
@@ -44,22 +48,36 @@ def predict(
     training window). With `calibrate`, which "auto" means for a fitted model, that probability is corrected by how
     such predictions did earlier in the trace. Without, it lets present excitation fade and assumes no other event
     first. For leaving it comes from a forecast. An id that the model never saw has the shared weights.
-    With `network`, a small network trained on this trace ranks follows and retweets, and `choice` is its chance that
-    a row's candidate is the next one.
+
+    A neural model gives no rates or probabilities, but `choice`: the chance that a row's candidate is the next one.
+    Among over 2,000 users it scores only candidates that it fetches, and `missed` is how often that lost the true one
+    lately. With `network`, a neural model, given or trained now, ranks the follows and retweets for another model.
     """
     check_choice("process", process, [name for name in PREDICTED if name in model.processes])
     check_number("k", k, whole=True)
     check_trace(trace)
-    horizon, calibrated = horizon_of(model, trace, horizon), is_calibrated(model, calibrate)
     if ids is not None:
         ids = list(dict.fromkeys(map(str, [ids] if isinstance(ids, str | int) else ids)))
         trace = trace.including(pl.Series(ids, dtype=pl.String))
-    plan = model.plan(trace)
-    trace = plan.trace
-    who = np.arange(len(trace.ids), dtype=np.int32) if ids is None else trace.positions(ids)
-    asked = Asked(who, np.full(len(who), trace.bounds[1]), np.full(len(who), len(trace), np.int32))
-    ranker = NetworkRanker(model, plan, process, len(trace), seed) if network and process in PREDICTED[:2] else None
-    query, other, choice = shortlist(model, plan, process, asked, k, ranker)
+    if isinstance(model, NeuralModel):
+        if horizon is not None or calibrate is True:
+            refuse_neural("give probabilities within a horizon")
+        features = model.plan(trace)
+        top = neural_top(model, features, process, asked := _at_the_end(features.trace, ids), k)
+        pairs = asked.pairs(process, top["query"].to_numpy(), top["other"].to_numpy())
+        return _ranked(_ends(features.trace, pairs).hstack(top.drop("other")), "choice", k)
+    horizon, calibrated = horizon_of(model, trace, horizon), is_calibrated(model, calibrate)
+    plan, chosen = model.plan(trace), None
+    trace, asked = plan.trace, _at_the_end(plan.trace, ids)
+    if network and process in PREDICTED[:2]:
+        ranker = (
+            network if isinstance(network, NeuralModel) else fit(trace, "neural", seed=seed, device=model.device).model
+        )
+        check_choice("With a network, process", process, ranker.processes)
+        top = neural_top(ranker, ranker.plan(trace), process, asked, k)
+        query, other, chosen = top["query"].to_numpy(), top["other"].to_numpy(), top.drop("query", "other", "reason")
+    else:
+        query, other = shortlist(model, plan, process, asked, k)
     pairs = asked.pairs(process, query, other)
     parts = {name: rate.cpu().numpy() for name, rate in model.rates(plan, process, pairs).items()}
     rate = np.sum(list(parts.values()), axis=0)
@@ -74,17 +92,28 @@ def predict(
         f"share_{name}": np.divide(part, rate, out=np.zeros_like(rate), where=rate > 0) for name, part in parts.items()
     }
     reason = pl.Series(list(parts)).gather(np.argmax(list(parts.values()), axis=0))
-    ends = {"user": trace.ids.gather(pairs.user), "source": trace.ids.gather(pairs.source)}
-    table = pl.DataFrame({"query": query, **ends, "rate": rate, "probability": chance, "reason": reason, **shares})
-    if ranker is not None:
-        table = table.insert_column(3, pl.Series("choice", choice))
+    rest = pl.DataFrame({"rate": rate, "probability": chance, "reason": reason, **shares, "query": query})
+    table = _ends(trace, pairs).hstack(rest if chosen is None else chosen.hstack(rest))
     table = table.filter(at_risk(trace, process, *pairs)).with_columns(
         reason=pl.when(pl.col("rate") > 0).then("reason")
     )
     if process == "leave":
         return table.drop("query", "source").sort("probability", "rate", descending=True, maintain_order=True)
-    table = table.sort("query", "choice" if ranker else "rate", descending=[False, True], maintain_order=True)
-    table = table.insert_column(3, (pl.int_range(pl.len()).over("query") + 1).alias("rank"))
+    return _ranked(table, "rate" if chosen is None else "choice", k)
+
+
+def _at_the_end(trace: Trace, ids: Iterable[str] | None) -> Asked:
+    who = np.arange(len(trace.ids), dtype=np.int32) if ids is None else trace.positions(ids)
+    return Asked(who, np.full(len(who), trace.bounds[1]), np.full(len(who), len(trace), np.int32))
+
+
+def _ends(trace: Trace, pairs: Queries) -> pl.DataFrame:
+    return pl.DataFrame({"user": trace.ids.gather(pairs.user), "source": trace.ids.gather(pairs.source)})
+
+
+def _ranked(table: pl.DataFrame, by: str, k: int) -> pl.DataFrame:
+    table = table.sort("query", by, descending=[False, True], maintain_order=True)
+    table = table.insert_column(2, (pl.int_range(pl.len()).over("query") + 1).alias("rank"))
     return table.filter(pl.col("rank") <= k).drop("query")
 
 

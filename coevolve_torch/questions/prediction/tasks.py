@@ -8,11 +8,9 @@ import torch
 
 from coevolve_torch.data.kinds import KINDS, RETWEET, UNFOLLOW
 from coevolve_torch.data.trace import Trace
-from coevolve_torch.models.additive.model import Model
 from coevolve_torch.models.interface import Predicting
 from coevolve_torch.questions.prediction.baselines import DAYS_PER_WINDOW
 from coevolve_torch.questions.prediction.leaderboard import leaderboard_ranks
-from coevolve_torch.questions.prediction.network_ranker import NetworkRanker
 from coevolve_torch.questions.prediction.ranks import TIE, Ranks, join_ranks, rank_in_rows
 from coevolve_torch.signals.audiences.pair import Pair
 from coevolve_torch.signals.candidates import Asked, ask_about
@@ -49,10 +47,6 @@ def model_ranks(model: Predicting, plan: Plan, task: Task) -> Ranks:
     if (lifts := model.sparse_scores(plan, task.process)) is not None:
         return leaderboard_ranks(plan.trace, task.process, task.asked, task.truth, None, lifts)
     return _among_users(task, model.candidate_scores(plan, task.process, task.asked))
-
-
-def network_ranks(model: Model, trace: Trace, until: int, task: Task, seed: int) -> Ranks:
-    return _among_users(task, NetworkRanker(model, model.plan(trace), task.process, until, seed).scores(task.asked))
 
 
 def _among_users(task: Task, scores: Iterable[tuple[slice, torch.Tensor]]) -> Ranks:

@@ -9,6 +9,7 @@ import torch
 from coevolve_torch.data.kinds import RETWEET
 from coevolve_torch.data.trace import Trace
 from coevolve_torch.models.additive.model import Model
+from coevolve_torch.models.interface import check_rates
 from coevolve_torch.signals.audiences.audience import SUBJECT
 from coevolve_torch.signals.decayed_counts import DecayedCounts, slice_values
 from coevolve_torch.support.arrays import Array
@@ -42,6 +43,7 @@ def cascades(trace: Trace, model: Model | None = None, *, seed: int = 0) -> Casc
 
     A simulation's own parents are used only without a model, so that the two can be compared.
     """
+    check_rates(model, "infer parents")
     if model is None and trace.parent is None:
         raise CoevolveError("This trace does not record parents. Pass a fitted model, to infer them.")
     parent = np.full(len(trace), -1) if model is None else _posterior_parents(model, trace, np.random.default_rng(seed))

@@ -1,0 +1,35 @@
+"""What makes users choose one source over another, as a table of effects."""
+
+import polars as pl
+
+from coevolve_torch.cli.inputs import read_input
+from coevolve_torch.cli.run import Run, Subject
+from coevolve_torch.data.kinds import PAIR_KINDS
+from coevolve_torch.questions.effects.effects import effects
+from coevolve_torch.support.errors import CoevolveError
+from coevolve_torch.support.files import write_text
+
+
+def perform(run: Run) -> Subject | None:
+    """Unless a process is named, each that has events is tried, and one that cannot be estimated gets a note."""
+    trace, options = read_input(run), dict(run.config["effects"])
+    named, found, refusals = options.pop("process"), {}, {}
+    options |= {key: run.config[key] for key in ("seed", "device")}
+    for process in [named] if named else [p for p in PAIR_KINDS if trace.event_counts()[p]] or PAIR_KINDS[:1]:
+        try:
+            with run.progress(f"Effects on {process}s", unit=" events") as bar:
+                found[process] = effects(trace, process, **options, progress=bar.update)
+            run.say(found[process])
+        except CoevolveError as error:
+            refusals[process] = error
+    if not found:
+        raise next(iter(refusals.values()))
+    for process, refusal in refusals.items():
+        run.note(f"There is no table for {process}s: {refusal}")
+    run.metrics["effects"] = {process: one.metrics() for process, one in found.items()}
+    if run.leads:
+        run.write(
+            "effects", pl.concat(one.table.select(pl.lit(p).alias("process"), pl.all()) for p, one in found.items())
+        )
+        write_text(run.path("effects.tex"), "\n".join(one.to_latex() for one in found.values()))
+    return Subject(None, trace)

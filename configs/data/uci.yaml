@@ -1,0 +1,5 @@
+defaults:
+  - files
+  - _self_
+
+dataset: uci

@@ -1,0 +1,5 @@
+defaults:
+  - rich
+  - _self_
+
+name: neural  # of the other keys, it takes path, features and unfollow
