@@ -100,4 +100,14 @@ with mode:
     assert ct.check_residuals(found.model, trace).tests.height and ct.cascades(trace, found.model).table.height
 for task in ("link", "activity"):
     assert abs(found.metrics[task]["coevolve"]["mrr"] - scores[task]["coevolve"]["mrr"]) < 0.01
+
+table = ct.effects(trace, "retweet", ["repeat", "exposure(1)", "source(x)"], device="cpu").table
+learned = ct.fit(trace, "neural", max_steps=1, validation=0.2, device="cpu").model
+with mode:
+    assert np.allclose(ct.effects(trace, "retweet", table["effect"].to_list(), device=device).table["z"], table["z"])
+    found = ct.evaluate(trace, "neural", max_steps=1, validation=0.2, device=device, baselines=False)
+    assert found.model.device == device and ct.predict(found.model, trace, "follow", ["1"]).height
+    there = ct.fit(trace, "neural", max_steps=1, validation=0.2, device=device).model
+    scores = there.score(trace, "retweet", "1", trace.users, 15).cpu()
+torch.testing.assert_close(scores, learned.score(trace, "retweet", "1", trace.users, 15), atol=0.02, rtol=0)
 print("agreed")

@@ -4,6 +4,7 @@ import json
 import sys
 
 import numpy as np
+import torch
 import torch.distributed as dist
 from helpers import paper, random_edges
 
@@ -27,6 +28,11 @@ fits = [
     ct.fit(lonely, "paper", **KNOWN),
     ct.fit(lonely, "rich", **KNOWN),
 ]
-print(json.dumps([result.log_likelihood["total"] for result in fits]))
+learned = ct.fit(trace, "neural", max_steps=2)
+weights = torch.cat([parameter.detach().ravel() for parameter in learned.model.parameters()])
+if ranks > 1:  # each drew other examples, and all must end with one model
+    dist.broadcast(leading := weights.clone(), 0)
+    assert torch.equal(weights, leading)
+print(json.dumps([result.log_likelihood["total"] for result in fits] + [learned.validation_score]))
 if ranks > 1:
     dist.destroy_process_group()

@@ -131,11 +131,14 @@ def _effects(found: dict[str, Any]) -> list[str]:
     rows = {name: row for name, row in found.items() if isinstance(row, dict)}
     sureness = {name: abs(row["estimate"]) / max(row["se"], row["se_clustered"] or 0) for name, row in rows.items()}
     lines = [
-        f"One more of {name} multiplies a source's chance by {rows[name]['ratio']:.3g}, other things being equal."
+        f"{name} has a ratio of {rows[name]['ratio']:.3g} ({rows[name]['low']:.3g} to {rows[name]['high']:.3g})."
         for name in sorted(rows, key=lambda name: -sureness[name])[:3]
-        if sureness[name] > 2 and rows[name]["ratio"] is not None
+        if sureness[name] > 2 and rows[name]["high"] is not None
     ]
-    caution = "These are associations. For what exposure caused, run coevolve influence."
+    caution = (
+        "A ratio is how many times as likely a source is, other things being equal, for a yes against a no, for 2.7 "
+        "times a count, or for one more of a column. These are associations; coevolve influence looks for causes."
+    )
     return [*(lines or ["No effect is clearly different from none."]), *found["notes"], caution]
 
 

@@ -133,3 +133,17 @@ def test_the_conversion_of_the_raw_files(served, tmp_path, github):
     trace = ct.datasets.github2013(tmp_path / "cache")
     assert (counts(trace), len(trace.users), len(trace.edges)) == (counts(github), 282, 298)
     assert trace.to_polars()["time"].equals(github.to_polars()["time"])
+
+
+def test_the_benchmarks_are_checked_by_their_size(tmp_path, monkeypatch):
+    (public := tmp_path / "public").write_text("315522000 1 2\n910948020 1 2\n910948080 3 3\n")
+    known = datasets._INTERACTIONS["enron"]._replace(url=public.as_uri())
+    monkeypatch.setitem(datasets._INTERACTIONS, "enron", known)
+    with pytest.raises(ct.CoevolveError, match="has 2 rows and 3 users, not 125,235 and 184"):
+        ct.datasets.enron(tmp_path / "cache")
+    monkeypatch.setitem(datasets._INTERACTIONS, "enron", known._replace(size=(2, 3)))
+    trace = ct.datasets.enron(tmp_path / "cache")
+    assert trace.to_polars().row(0) == (910948020, "retweet", "1", "2") and "Priebe" in repr(trace)
+    (tmp_path / "CollegeMsg.txt.gz").write_text("<html>")
+    with pytest.raises(ct.CoevolveError, match=r"not three columns.*Delete it"):
+        ct.datasets.uci(tmp_path)

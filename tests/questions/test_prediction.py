@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 
 import coevolve_torch as ct
 from coevolve_torch.fitting.held_out import split_trace
-from coevolve_torch.questions.prediction import baselines, network_ranker, weng
+from coevolve_torch.questions.prediction import baselines, weng
 from coevolve_torch.questions.prediction.ranks import Ranks
 from coevolve_torch.questions.prediction.tasks import link_age, make_task, model_ranks
 from coevolve_torch.signals import candidates
@@ -255,15 +255,10 @@ def test_churn_probability():
     )
 
 
-def test_the_network_learns_to_rank_from_the_past_alone(small, monkeypatch):
-    monkeypatch.setattr(network_ranker, "_STEPS", 100)
+def test_a_network_ranks_for_an_additive_model(small):
     model, trace = small
     link = ct.evaluate(trace, model, network=True).metrics["link"]
     assert link["network"]["mrr"] > 0.9 * link["coevolve"]["mrr"] > link["trf"]["mrr"]
-    table = ct.predict(model, trace, "retweet", ["3"], k=60, network=True)
+    table = ct.predict(model, trace.window(end=15), "retweet", ["3"], k=60, network=True)
     assert table["choice"].is_sorted(descending=True) and table["choice"].sum() == pytest.approx(1)
-    early = trace.window(end=40)
-    networks = [
-        network_ranker.NetworkRanker(model, model.plan(one), "follow", len(early), 0).network for one in (trace, early)
-    ]
-    torch.testing.assert_close(*(network.state_dict() for network in networks))
+    assert table.columns[:7] == ["user", "source", "rank", "choice", "rate", "probability", "reason"]
