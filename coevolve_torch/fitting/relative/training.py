@@ -147,10 +147,18 @@ class Training:
                 with naming_lost_ranks():
                     (found.sum() / batch).backward()
                 self.optimiser.step()
+                self._shrink()
                 self._average()
                 sums += found.detach()
         counts = [part.numel() for part in rows.values()]
         return self._means(list(examples), sums, counts)[0]
+
+    @torch.no_grad()
+    def _shrink(self) -> None:
+        """A proximal step of the group lasso, so that a short log uses only the features that it can support."""
+        pull = min(0.5, 40 * _count(self.events) ** -0.75) * self.optimiser.param_groups[0]["lr"]
+        for weights in self.model.input_weights():
+            weights.mul_((1 - pull * math.sqrt(len(weights)) / weights.norm(dim=0).clamp(min=1e-9)).clamp(min=0))
 
     @torch.no_grad()
     def _average(self) -> None:

@@ -80,9 +80,9 @@ class Features:
             yield fame, self._stream("source", (RETWEET,), receives, _ALL)
             yield fame, self._stream("source", (FOLLOW,), receives, _FEW)
             yield fame, self._columns(degrees(history, "source", acts.user, acts.rank)).log1p_()
-        decays = tuple(1 / (_SPANS[_FEW] * self.duration))
-        for name, kinds in (("exposure", _POSTS), ("triadic", (FOLLOW,))):
-            yield name, history.decayed("followers", kinds, decays, pairs).float().log1p_()
+        for name, kinds, spans in (("exposure", _POSTS, _ALL), ("triadic", (FOLLOW,), _FEW)):
+            heard = history.decayed("followers", kinds, tuple(1 / (_SPANS[spans] * self.duration)), pairs).float()
+            yield name, torch.cat([heard, 100 * heard], 1).log1p_()  # a faint signal can outweigh a fainter baseline
         for contacts, weights in ((history.meetings, _RECENT), (history.acquaintances, _KNOWN)):
             yield "walks", on_device(meeting_chances(contacts, weights, pairs), history.device).mul_(1e4).log1p_()
         yield "context", self._stream("everyone", _POSTS, pairs, _FEW)

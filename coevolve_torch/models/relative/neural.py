@@ -121,6 +121,10 @@ class NeuralModel(nn.Module):
 
     # The rest serves the other layers of this package.
 
+    def input_weights(self) -> list[Tensor]:
+        """The matrices that have a column for each feature, but for those of a user's own module."""
+        return [self.direct.weight, *([] if self.is_custom else [next(self.body.parameters())])]
+
     def plan(self, trace: Trace) -> Features:
         return self.shape.features(trace, self.device)
 
