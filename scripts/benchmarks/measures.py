@@ -129,6 +129,21 @@ def influence() -> dict:
     return {"seconds": elapsed, "peak": memory, "fit": seconds(lambda: ct.fit(unindexed(trace), tol=1e-4), 1)}
 
 
+def effects() -> dict:
+    ct.effects(workloads.trace(3000, 100, "heavy"), sample=5)
+    trace = workloads.messages()
+    return {"seconds": seconds(lambda: ct.effects(trace), 1), "peak": peak(), "sort": sort(len(trace))}
+
+
+def neural_prediction() -> dict:
+    small, trace, found = workloads.trace(20_000, 3000, "heavy"), workloads.trace(2_000_000, 10**6, "heavy"), []
+    model = ct.fit(small, "neural", max_steps=1).model
+    ct.predict(model, small, "retweet", small.users[:2])
+    ids = trace.ids.gather(np.argsort(-np.bincount(trace.source))[:1000]).to_list()
+    elapsed = seconds(lambda: found.append(ct.predict(model, unindexed(trace), "retweet", ids)), 1)
+    return {"seconds": elapsed, "peak": peak(), "sort": sort(len(trace)), "missed": found[0]["missed"][0]}
+
+
 def evaluation(shape: str, model: str) -> dict:
     users, trace = 280_000, workloads.trace(550_000, 280_000, shape)
     options, found = {**DECAYS, "prior": 1} if model == "paper" else {}, []

@@ -124,6 +124,15 @@ class Suite:
         work = "`influence`, 1,000,000 events, one source with 100,000 followers: time over a `rich` fit's"
         yield work, f"{found['seconds']:.1f} s, {found['peak'] / 1e9:.1f} GB", found["seconds"] / found["fit"], ("≤", 1)
 
+    def multiplying(self):
+        found, work = self.ours("effects"), "`effects`, 2,000,000 messages among 2,300 users"
+        yield f"{work}: sorts", f"{found['seconds']:.0f} s", found["seconds"] / found["sort"], None
+        yield f"{work}: peak GB", "", found["peak"] / 1e9, ("≤", 4)
+        found = self.ours("neural_prediction")
+        figure = f"{found['seconds']:.0f} s, {found['peak'] / 1e9:.1f} GB, {found['missed']:.0%} missed"
+        work = "`predict` of `neural` for 1,000 sources, 1,000,000 users, 2,000,000 events, heavy: sorts"
+        yield work, figure, found["seconds"] / found["sort"], None
+
     def evaluation(self):
         for model in ("paper", "rich"):
             for shape in SHAPES:
@@ -181,6 +190,7 @@ PARTS = (
     "paper",
     "rich",
     "influence",
+    "multiplying",
     "evaluation",
     "reading",
     "start_up",

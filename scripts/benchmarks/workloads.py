@@ -90,3 +90,12 @@ def with_a_star(events: int = 10**6, followers: int = 100_000) -> ct.Trace:
     links = pl.DataFrame({"user": base.ids.gather(base.edges[:, 0]), "source": base.ids.gather(base.edges[:, 1])})
     links = pl.concat([links, pl.DataFrame({"user": base.ids}).with_columns(source=pl.lit("star"))])
     return ct.read_trace(pl.concat([base.to_polars().drop("parent"), more]), links)
+
+
+def messages(events: int = 2_000_000, users: int = 2300) -> ct.Trace:
+    """Mostly to near neighbours on a ring, and a tenth to anyone, which makes over a hundred contacts for each user."""
+    random = np.random.default_rng(0)
+    user = random.integers(users, size=events)
+    near = random.geometric(0.1, events) * random.choice([-1, 1], events)
+    source = (user + np.where(random.random(events) < 0.1, random.integers(1, users, events), near)) % users
+    return ct.read_trace({"user": user, "source": source, "time": np.sort(random.random(events)) * 1000})
