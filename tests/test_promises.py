@@ -8,6 +8,7 @@ import shutil
 import pytest
 import safetensors
 import safetensors.torch
+import torch
 from helpers import ROOT
 
 import coevolve_torch as ct
@@ -45,7 +46,8 @@ def supported_members():
 def test_the_interface_is_pinned(small):
     assert interface() == (ROOT / "tests/interface.txt").read_text(encoding="utf-8").splitlines()
     found = ct.evaluate(small[1], "paper", retweet_decay=1, follow_decay=1, baselines=False)
-    for thing in (small[1], found, found.model, found.fit):
+    neural = ct.load_model(STORED / "neural/model.safetensors")
+    for thing in (small[1], found, found.model, found.fit, neural, ct.effects(small[1])):
         assert all(hasattr(thing, member) for member in supported_members()[type(thing).__name__])
 
 
@@ -71,6 +73,16 @@ def test_a_stored_checkpoint_of_the_rich_model_resumes(tmp_path):
     resumed = ct.fit(ct.read_trace(STORED / "trace"), "rich", tol=1e-12, checkpoint=tmp_path / "saved")
     assert resumed.converged and resumed.log_likelihood == pytest.approx(expected["log_likelihood"], rel=1e-7)
     assert min(step.step for step in resumed.history) == expected["stopped_at"] < resumed.steps
+
+
+def test_a_stored_neural_model_gives_its_scores_and_its_checkpoint_resumes(tmp_path):
+    trace, model = ct.read_trace(STORED / "neural"), ct.load_model(STORED / "neural/model.safetensors")
+    for process, expected in json.loads((STORED / "neural/expected.json").read_text()).items():
+        scores = model.score(trace, process, "u0", trace.users, trace.end).clamp(min=-99)
+        assert scores.tolist() == pytest.approx(expected, abs=1e-4)
+    shutil.copy(STORED / "neural/checkpoint.safetensors", tmp_path / "saved")
+    resumed = ct.fit(trace, "neural", module=torch.nn.LazyLinear(2), max_steps=2, checkpoint=tmp_path / "saved")
+    assert resumed.history[0].step == 2
 
 
 @pytest.mark.parametrize("name", ["paper", "checkpoint"])

@@ -156,9 +156,14 @@ def test_what_it_cannot_do_names_the_model_that_can(tiny):
         lambda: ct.build_model(trace, "neural"),
         lambda: ct.predict(model, trace, horizon=1),
         lambda: ct.fit(trace, "neural", retweet_decay=1),
-        lambda: ct.fit(trace.window(end=T + 9000), "neural"),
+        lambda: ct.fit(ct.read_trace([(0, "tweet", "a", "a")], end=1), "neural"),
         lambda: model.log_likelihood(trace),
         *(lambda f=f: f(model, trace) for f in (ct.explain, ct.check_residuals, ct.cascade_ratio)),
     ):
         with pytest.raises(ct.CoevolveError, match="the model rich"):
             attempt()
+
+
+def test_one_event_is_enough_to_run():
+    result = ct.fit(trace := ct.read_trace([(1, "retweet", "a", "b"), (2, "tweet", "c", "c")]), "neural", max_steps=1)
+    assert "only 2 events" in repr(result) and ct.predict(result.model, trace, "retweet", ["b"]).height == 2

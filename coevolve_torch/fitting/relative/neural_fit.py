@@ -21,7 +21,7 @@ from coevolve_torch.models.relative.history import History
 from coevolve_torch.models.relative.neural import Body, NeuralModel, Shape
 from coevolve_torch.support.errors import CoevolveError
 
-_VALIDATION_SHARE, _FEWEST_EVENTS = 0.15, 20
+_VALIDATION_SHARE, _FEW_EVENTS = 0.15, 200
 
 
 @dataclass(frozen=True, repr=False)
@@ -76,6 +76,8 @@ def fit_neural(
             training.take_in(validation)
         store.write()
     notes = [f"Resumed from {store.path}."] * store.resumed
+    if (count := sum(map(len, events.values()))) < _FEW_EVENTS:
+        notes.append(f"It learned from only {count} events, so the model rich is likely to rank better.")
     if shape.encoding:
         notes.append(f"It uses these columns of the users: {', '.join(one['name'] for one in shape.encoding)}.")
     if shape.interactions:
@@ -99,10 +101,10 @@ def _checked(given: Mapping[str, Any], settings: Settings) -> ModelOptions:
 def _shape(trace: Trace, options: ModelOptions) -> Shape:
     counts = trace.event_counts()
     processes = [name for name in PAIR_KINDS if counts[name] and (name != "unfollow" or options.unfollow)]
-    if (events := sum(counts[name] for name in processes)) < _FEWEST_EVENTS or trace.observed <= 0:
+    if not processes or trace.observed <= 0:
         raise CoevolveError(
-            f"The neural model needs {_FEWEST_EVENTS} retweets and follows to learn from, at several times, and there "
-            f"are {events}. Use the model rich."
+            "The neural model learns from retweets and follows over a span of time, and this trace has none. Check the "
+            "data, or use the model rich."
         )
     names = column_names(trace) if options.features in (None, True, "all") else options.features or []
     encoding = choose_encoding([names] if isinstance(names, str) else list(names), trace)

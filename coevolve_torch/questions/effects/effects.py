@@ -57,10 +57,14 @@ def effects(
             break
         except Inestimable as fault:
             cause = _cause(fault, names, process)
-            if terms is not None or len(columns) == 1:
+            if terms is not None:
                 more = ", or draw more rivals with sample" * (fault.cause == "separating" and bool(blocks.rivals))
-                remedy = f"Leave {names[fault.last]} out{more}." if terms else "The trace is too small for effects."
-                raise CoevolveError(f"{cause} {remedy}") from None
+                raise CoevolveError(f"{cause} Leave {names[fault.last]} out{more}.") from None
+            if len(columns) == 1:
+                raise CoevolveError(
+                    f"None of the usual effects can be estimated from these {len(blocks.event):,} {process}s. Give a "
+                    "longer trace, or name other effects."
+                ) from None
             columns.remove(fault.last)
             notes.append(f"{cause} It was left out.")
     if blocks.rivals is not None:
