@@ -109,5 +109,6 @@ with mode:
     assert found.model.device == device and ct.predict(found.model, trace, "follow", ["1"]).height
     there = ct.fit(trace, "neural", max_steps=1, validation=0.2, device=device).model
     scores = there.score(trace, "retweet", "1", trace.users, 15).cpu()
-torch.testing.assert_close(scores, learned.score(trace, "retweet", "1", trace.users, 15), atol=0.02, rtol=0)
+expected = learned.score(trace, "retweet", "1", trace.users, 15)  # scores are defined up to a constant
+torch.testing.assert_close(scores.log_softmax(0), expected.log_softmax(0), atol=1e-3, rtol=0)
 print("agreed")

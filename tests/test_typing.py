@@ -24,7 +24,7 @@ def test_mypy_reports_a_misspelt_option_and_a_wrong_attribute(tmp_path):
     (tmp_path / "mine.py").write_text("\n".join(lines))
     options = ["--config-file", ROOT / "pyproject.toml", "--cache-dir", ROOT / ".mypy_cache"]
     found = python("-m", "mypy", *options, "mine.py", cwd=tmp_path).stdout
-    assert [line.split(":")[1] for line in found.splitlines() if ": error:" in line] == ["4", "5", "6"], found
+    assert {line.split(":")[1] for line in found.splitlines() if ": error:" in line} == {"4", "5", "6"}, found
 
 
 def test_the_typed_names_are_the_lazy_ones():

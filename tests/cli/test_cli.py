@@ -156,7 +156,7 @@ MISTAKES = {
     "fit data.events=trace data.start=20 data.end=10": "window is empty",
     "score data.events=trace model.path=damaged.safetensors": "damaged",
     "fit data.evnts=trace": "Did you mean data.events",
-    "fit data.events=trace model=papper": "Choose from: paper, rich",
+    "fit data.events=trace model=papper": "Choose from: neural, paper, rich",
     "fit data.events=trace solver.name=lbfgs": "Choose from: auto, mm",
     "fitt": "Did you mean fit",
     "fit": "data.events=FILE",

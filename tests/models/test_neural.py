@@ -81,7 +81,7 @@ def test_it_ranks_nearly_as_well_as_the_true_model(small, trained):
     rows = trace.to_polars().filter(pl.col("time") >= trained.metrics["cut"], kind="follow")
     user, source, time = (rows[name].to_numpy()[:, None] for name in ("user", "source", "time"))
     scores, true = (trained.model.score(trace, "follow", user, ids, time) for ids in (trace.users, source))
-    ranks = 1 + (scores > true + 1e-4).sum(1).double()
+    ranks = ((scores > true + 5e-6).sum(1) + (scores > true - 5e-6).sum(1) + 1) / 2
     assert ranks.mean().item() == pytest.approx(trained.metrics["link"]["coevolve"]["average_rank"], abs=0.02)
 
 

@@ -76,8 +76,8 @@ def fit_neural(
             training.take_in(validation)
         store.write()
     notes = [f"Resumed from {store.path}."] * store.resumed
-    if (count := sum(map(len, events.values()))) < _FEW_EVENTS:
-        notes.append(f"It learned from only {count} events, so the model rich is likely to rank better.")
+    if (count := sum(map(len, [*events.values(), *validation.values()]))) < _FEW_EVENTS:
+        notes.append(f"The trace has only {count} events, so the model rich is likely to rank better.")
     if shape.encoding:
         notes.append(f"It uses these columns of the users: {', '.join(one['name'] for one in shape.encoding)}.")
     if shape.interactions:

@@ -21,6 +21,7 @@ from coevolve_torch.support.errors import CoevolveError
 
 Events = dict[str, Array]  # rows of the history, by process
 _BATCH, _FEWEST_STEPS, _AVERAGED_STEPS, _WEIGHT_DECAY = 128, 25, 300, 0.2
+_EPSILON = 1e-5  # Adam's usual one turns the rounding in a gradient of 0 into full steps, which differ by device
 _HELD_EVENTS, _DRAWS, _VALIDATION_EVENTS = 80_000, 3, 8000
 _EVENT_BUDGET, _EPOCHS, _PATIENCE = 450_000, (8, 30), 2
 
@@ -66,7 +67,7 @@ class Training:
         self.learned = [parameter for parameter in model.parameters() if parameter.requires_grad]
         fused = model.device.type in ("cpu", "cuda")
         self.optimiser = torch.optim.AdamW(
-            self.learned, settings.learning_rate / 10, weight_decay=_WEIGHT_DECAY, fused=fused
+            self.learned, settings.learning_rate / 10, eps=_EPSILON, weight_decay=_WEIGHT_DECAY, fused=fused
         )
 
     def run(self, validation: Events, store: Checkpoint) -> str:
@@ -75,7 +76,7 @@ class Training:
         size, examples = min(_count(self.events), self.held), dict[str, Examples]()
         most = self.settings.max_steps or int(np.clip(_EVENT_BUDGET // size, *_EPOCHS))
         most = most if _count(validation) or self.settings.max_steps else _EPOCHS[0]
-        checks = self._draw(validation, min(_count(validation), _VALIDATION_EVENTS, self.held // 2), 0)
+        checks = self._draw(validation, min(_count(validation), _VALIDATION_EVENTS, self.held // 2), 0, whole=True)
         while self.epoch < most and self.epoch - self.best_epoch < _PATIENCE:
             self.epoch += 1
             if _count(self.events) > self.held or not examples:
@@ -103,13 +104,14 @@ class Training:
         self._report("weights", self._pass(self._draw(mixed, size, self.epoch), size))
         self.best.load_state_dict(self.averaged.state_dict())
 
-    def _draw(self, events: Events, size: int, number: int) -> dict[str, Examples]:
-        """This rank's examples of `size` events in all. An event that comes again has other rivals."""
-        order, random = (np.random.default_rng([self.settings.seed, number, one]) for one in (0, 1 + self.rank))
+    def _draw(self, events: Events, size: int, number: int, whole: bool = False) -> dict[str, Examples]:
+        """Examples of `size` events: this rank's share, or the `whole`. An event that comes again has other rivals."""
+        rank, ranks = (0, 1) if whole else (self.rank, self.ranks)
+        order, random = (np.random.default_rng([self.settings.seed, number, one]) for one in (0, 1 + rank))
         examples = {}
         for process, event in events.items():
-            wanted = max(self.ranks, round(size * len(event) / _count(events)))
-            mine = np.resize(order.permutation(event), wanted)[self.rank :: self.ranks]
+            wanted = max(ranks, round(size * len(event) / _count(events)))
+            mine = np.resize(order.permutation(event), wanted)[rank::ranks]
             examples[process] = draw_examples(self.plan, self.model.shape.risk(process), mine, random)
         return examples
 
