@@ -262,3 +262,10 @@ def test_a_network_ranks_for_an_additive_model(small):
     table = ct.predict(model, trace.window(end=15), "retweet", ["3"], k=60, network=True)
     assert table["choice"].is_sorted(descending=True) and table["choice"].sum() == pytest.approx(1)
     assert table.columns[:7] == ["user", "source", "rank", "choice", "rate", "probability", "reason"]
+
+
+def test_ranks_do_not_depend_on_how_long_the_window_was_open_before_the_first_event(small):
+    model, trace = small
+    usual, early = (ct.evaluate(one, model, baselines=False).metrics for one in (trace, trace.window(start=-5)))
+    for task in ("link", "activity"):
+        assert early[task]["coevolve"]["mrr"] == pytest.approx(usual[task]["coevolve"]["mrr"])

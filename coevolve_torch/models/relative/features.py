@@ -124,11 +124,11 @@ class Features:
 
     def _ages(self, pairs: Queries) -> Tensor:
         """How long ago the user had her n-th latest meeting, and made her n-th latest and her first acquaintance."""
-        history, columns = self.history, list[Array]()
+        history, time, columns = self.history, self.history.trace.time, list[Array]()
         for contacts, backs in ((history.meetings, (1, 2, 4, 8)), (history.acquaintances, (1, 3, 1 << 30))):
             first, stop = contacts.before(pairs.user, pairs.rank)
             ranks = history.once(backs, lambda known=contacts: np.append(known.rank, -1))  # type: ignore[misc]
-            times = history.once("times", lambda: np.append(history.trace.time, 0))  # initial links date from 0
+            times = history.once("times", lambda: np.append(time, time[0] if len(time) else 0))  # for initial links
             for back in backs:
                 rank = ranks[np.maximum(stop - back, first)]
                 ages = (pairs.rank - rank, np.maximum(pairs.time - times[rank], 0) * (_TICKS / self.duration))

@@ -120,7 +120,7 @@ def evaluate(
         if p in fitted.processes
     }
     notes = [] if result else [_NOT_REFITTED]
-    ranks, likelihood = _test(fitted, test, tasks, notes)
+    ranks, likelihood = _test(fitted, trace, test, tasks, notes)
     networked: dict[str, Ranks] = {}
     if network:
         ranker = (
@@ -129,7 +129,7 @@ def evaluate(
             else fit(training, "neural", seed=seed, device=fitted.device).model
         )
         able = {name: task for name, task in tasks.items() if task.process in ranker.processes}
-        networked = ranks if ranker is fitted else _test(ranker, test, able, notes)[0]
+        networked = ranks if ranker is fitted else _test(ranker, trace, test, able, notes)[0]
     metrics: dict[str, Any] = {"cut": plain_time(test.span[0]), "training_events": len(training) - training.history}
     metrics |= {"test_events": test.event_counts(), **likelihood}
     for name, task in tasks.items():
@@ -156,7 +156,7 @@ def evaluate(
         cut = trace.stamps.exact(training.history + (metrics["training_events"] >> halvings))
         if cut > trace.span[0] and not isinstance(model, AnyModel):
             shorter = trace.before(cut)
-            scores = _test(fit(shorter, model, seed=seed, **quiet).model, test, tasks, [])
+            scores = _test(fit(shorter, model, seed=seed, **quiet).model, trace, test, tasks, [])
             points.insert(0, _point(len(shorter) - shorter.history, *scores))
     return Evaluation(fitted, result, metrics, pl.DataFrame(points), notes)
 
@@ -189,12 +189,13 @@ def _dyglib(
 
 
 def _test(
-    model: AnyModel, test: Trace, tasks: dict[str, Task], notes: list[str]
+    model: AnyModel, trace: Trace, test: Trace, tasks: dict[str, Task], notes: list[str]
 ) -> tuple[dict[str, Ranks], dict[str, Any]]:
+    """The tasks' times are on the scale of the whole `trace`, whose origin may be earlier than the test part's."""
     if isinstance(model, Model):
-        plan = model.plan(test)
+        plan = model.plan(trace)
         return {name: model_ranks(model, plan, task) for name, task in tasks.items()}, held_out_likelihood(model, test)
-    features, ranks, missed = model.plan(test), {}, {}
+    features, ranks, missed = model.plan(trace), {}, {}
     for name, task in tasks.items():
         ranks[name], missed[name] = neural_ranks(model, features, task)
         if missed[name] is not None:
