@@ -3,11 +3,12 @@
 from collections.abc import Callable
 
 import numpy as np
+import polars as pl
 
 from coevolve_torch.data.kinds import FOLLOW, JOIN, KINDS, RETWEET, TWEET, UNFOLLOW
 from coevolve_torch.data.links import find_presence, link_changes
 from coevolve_torch.data.tally import Tally
-from coevolve_torch.support.arrays import Array, distinct, pair_key
+from coevolve_torch.support.arrays import Array, distinct, pair_key, run_starts
 from coevolve_torch.support.compiled import compiled
 from coevolve_torch.support.errors import CoevolveError
 
@@ -35,35 +36,19 @@ def time_order(values: Array, kind: Array, user: Array, source: Array, tally: Ta
     if not unsorted and not (values[1:] == values[:-1]).any():
         return None
     order = np.argsort(values) if unsorted else np.arange(len(values))
-    tally.add("identical_rows", _order_ties(order, values[order] if unsorted else values, kind, user, source))
+    ordered = values[order] if unsorted else values
+    same = ordered[1:] == ordered[:-1]
+    tied = np.flatnonzero(np.append(same, False) | np.append(False, same))
+    rows, instant = order[tied], np.cumsum(run_starts(ordered[tied]))
+    kinds, users = kind[rows].astype(np.int64), user[rows].astype(np.int64)
+    keys = np.where(kinds == JOIN, users, ((kinds + 1) << 60) | (users << 30) | source[rows])  # arrivals lead
+    inner = pl.DataFrame({"instant": instant, "key": keys}).select(
+        pl.arg_sort_by("instant", "key", maintain_order=True)
+    )
+    place = inner.to_series().to_numpy()
+    order[tied] = rows[place]
+    tally.add("identical_rows", int(np.count_nonzero(~run_starts(instant, keys[place]))))
     return order
-
-
-@compiled
-def _order_ties(order: Array, times: Array, kind: Array, user: Array, source: Array) -> int:
-    """Sort each run of equal times in place, and count the rows that repeat another."""
-    repeats, first = 0, 0
-    keys = np.empty(len(order), np.int64)
-    for stop in range(1, len(order) + 1):
-        if stop < len(order) and times[stop] == times[first]:
-            continue
-        if stop - first > 1:
-            for at in range(first, stop):
-                row = order[at]
-                keys[at] = ((np.int64(kind[row]) + 1) << 60) | (np.int64(user[row]) << 30) | source[row]
-                if kind[row] == JOIN:
-                    keys[at] = user[row]  # arrivals lead their instant
-            if stop - first > 32:
-                inner = np.argsort(keys[first:stop], kind="mergesort")
-                order[first:stop], keys[first:stop] = order[first:stop][inner], keys[first:stop][inner]
-            for at in range(first + 1, stop):
-                while at > first and keys[at] < keys[at - 1]:
-                    keys[at], keys[at - 1], order[at], order[at - 1] = keys[at - 1], keys[at], order[at - 1], order[at]
-                    at -= 1
-            for at in range(first + 1, stop):
-                repeats += keys[at] == keys[at - 1]
-        first = stop
-    return repeats
 
 
 def usable_edges(edges: Array, joins_later: Array, place: Place, tally: Tally) -> Array:

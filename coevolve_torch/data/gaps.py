@@ -38,7 +38,8 @@ def _is_listing(value: Any) -> bool:
 
 def observed_parts(gaps: Array, begin: Array, end: Array) -> tuple[Array, Array, Array]:
     """Cut the gaps out of intervals: for each part its interval's number, its begin and its end."""
-    opens, closes = np.append(-np.inf, gaps[:, 1]), np.append(gaps[:, 0], np.inf)
+    stretches = np.append(-np.inf, gaps[:, 1]), np.append(gaps[:, 0], np.inf)
+    opens, closes = (np.asarray(ends, like=begin) for ends in stretches)
     first = np.searchsorted(closes, begin, "right")
     which, stretch = expand_ranges(first, np.maximum(np.searchsorted(opens, end), first))
     return which, np.maximum(begin[which], opens[stretch]), np.minimum(end[which], closes[stretch])

@@ -6,10 +6,19 @@ from typing import NamedTuple
 import numpy as np
 
 from coevolve_torch.data.kinds import FOLLOW, JOIN, LEAVE, UNFOLLOW
-from coevolve_torch.support.arrays import Array, expand_ranges, group_by, group_offsets, order_by_pair
-from coevolve_torch.support.compiled import compiled
+from coevolve_torch.support.arrays import (
+    Array,
+    expand_ranges,
+    group_by,
+    group_offsets,
+    order_by_pair,
+    rows_where,
+    run_starts,
+    take,
+)
 
 NEVER = np.iinfo(np.int32).max
+_KEY_BITS = 63
 
 
 class Presence(NamedTuple):
@@ -38,9 +47,8 @@ class Spells(NamedTuple):
 
 
 def find_presence(time: Array, rank: Array, kind: Array, user: Array, users: int) -> Presence:
-    presence = Presence(
-        np.full(users, -1, np.int32), np.full(users, NEVER, np.int32), np.full(users, -np.inf), np.full(users, np.inf)
-    )
+    never = ((-1, np.int32), (NEVER, np.int32), (-np.inf, float), (np.inf, float))
+    presence = Presence(*(np.full(users, value, dtype, like=user) for value, dtype in never))
     for code, ranks, times in ((JOIN, presence.joined, presence.begin), (LEAVE, presence.left, presence.end)):
         rows = np.flatnonzero(kind == code)
         ranks[user[rows]], times[user[rows]] = rank[rows], time[rows]
@@ -49,52 +57,64 @@ def find_presence(time: Array, rank: Array, kind: Array, user: Array, users: int
 
 def link_changes(kind: Array, user: Array, source: Array, edges: Array, users: int) -> tuple[Array, Array, Array]:
     """Initial links (row -1), follows and unfollows, as (user, source, row) sorted in that order."""
-    rows = np.flatnonzero((kind == FOLLOW) | (kind == UNFOLLOW)).astype(np.int32)
+    rows = rows_where((kind == FOLLOW) | (kind == UNFOLLOW))
     follower, followee = np.concatenate([edges[:, 0], user[rows]]), np.concatenate([edges[:, 1], source[rows]])
-    order = order_by_pair(follower, followee, users)
-    return follower[order], followee[order], np.concatenate([np.full(len(edges), -1, np.int32), rows])[order]
+    user_bits, row_bits = users.bit_length(), len(rows).bit_length()
+    if 2 * user_bits + row_bits > _KEY_BITS:
+        order = order_by_pair(follower, followee, users)
+        row = np.concatenate([np.full(len(edges), -1, np.int32, like=rows), rows])
+        return take(follower, order), take(followee, order), take(row, order)
+    key = follower.astype(np.int64)  # one sort of whole rows, which needs no random access
+    key <<= user_bits
+    key |= followee
+    key <<= row_bits
+    key[len(edges) :] |= np.arange(len(rows), like=rows) + 1
+    key.sort()
+    row = take(np.append(np.int32(-1), rows), key & ((1 << row_bits) - 1))
+    key >>= row_bits
+    followee = key.astype(np.int32) & ((1 << user_bits) - 1)
+    key >>= user_bits
+    return key.astype(np.int32), followee, row
 
 
 def find_spells(
     time: Array, rank: Array, kind: Array, user: Array, source: Array, edges: Array, presence: Presence
 ) -> Spells:
-    users = len(presence.left)
-    columns = _spells(*link_changes(kind, user, source, edges, users), time, rank, kind, presence.left)
+    users, left = len(presence.left), presence.left
+    follower, followee, row = link_changes(kind, user, source, edges, users)
+    timed = np.flatnonzero(row >= 0)
+    event = take(row, timed)
+    opened, begin = np.zeros(len(row), np.int32, like=row), np.full(len(row), -np.inf, like=row)
+    opened[timed], begin[timed] = _after_ties(rank, event), take(time, event)
+    closed, end = np.full(len(row), NEVER, np.int32, like=row), np.full(len(row), np.inf, like=row)
+    if (left != NEVER).any():
+        closed = np.minimum(take(left, follower), take(left, followee))
+        leaving = np.flatnonzero(closed != NEVER)
+        end[leaving] = time[closed[leaving]]
+    columns = [follower, followee, opened, closed, begin, end]
+    if len(unfollows := timed[take(kind, event) == UNFOLLOW]):  # each ends the spell before it
+        closed[unfollows - 1], end[unfollows - 1] = rank[row[unfollows]], time[row[unfollows]]
+        kept = np.ones(len(row), bool, like=row)
+        kept[unfollows] = False
+        kept = np.flatnonzero(kept)
+        columns = [take(column, kept) for column in columns]
     return Spells(group_offsets(columns[0], users), *columns)
 
 
-@compiled
-def _spells(
-    follower: Array, followee: Array, row: Array, time: Array, rank: Array, kind: Array, left: Array
-) -> tuple[Array, ...]:
-    size = len(row)
-    user, source = np.empty(size, np.int32), np.empty(size, np.int32)
-    opened, closed = np.zeros(size, np.int32), np.empty(size, np.int32)
-    begin, end = np.full(size, -np.inf), np.full(size, np.inf)
-    count = 0
-    for change in range(size):
-        event = row[change]
-        if event >= 0 and kind[event] == UNFOLLOW:
-            closed[count - 1], end[count - 1] = rank[event], time[event]
-            continue
-        user[count], source[count] = follower[change], followee[change]
-        if event >= 0:
-            tied = event + 1 < len(rank) and rank[event + 1] == rank[event]
-            opened[count] = np.searchsorted(rank, rank[event], side="right") if tied else event + 1
-            begin[count] = time[event]
-        closed[count] = min(left[follower[change]], left[followee[change]])
-        if closed[count] != NEVER:
-            end[count] = time[closed[count]]
-        count += 1
-    return user[:count], source[:count], opened[:count], closed[:count], begin[:count], end[:count]
+def _after_ties(rank: Array, event: Array) -> Array:
+    """The first row that is strictly later than each event."""
+    after, own = event + 1, take(rank, event)
+    tied = np.flatnonzero(take(rank, np.minimum(after, len(rank) - 1)) == own)
+    after[tied] = np.searchsorted(rank, own[tied], "right")
+    return after
 
 
-@compiled
 def tie_ranks(values: Array) -> Array:
     """For sorted times, how many are strictly earlier than each."""
-    rank = np.zeros(len(values), np.int32)
-    for index in range(1, len(values)):
-        rank[index] = rank[index - 1] if values[index] == values[index - 1] else index
+    rank = np.arange(len(values), dtype=np.int32, like=values)
+    if len(tied := np.flatnonzero(values[1:] == values[:-1]) + 1):
+        first = run_starts(tied - np.arange(len(tied), like=tied))  # of each run of rows that repeat a time
+        rank[tied] = (tied[first] - 1)[np.cumsum(first) - 1]
     return rank
 
 

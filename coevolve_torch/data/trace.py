@@ -153,7 +153,8 @@ class Trace:
     @cached_property
     def scored(self) -> Array:
         """Flags the events that are in the window and in no gap. The others only excite, and change links."""
-        flags = np.arange(len(self)) >= self.history
+        flags = np.ones(len(self), bool, like=self.kind)
+        flags[: self.history] = False
         for start, end in self.gaps:
             flags[self.stamps.count_before(start, inclusive=True) : self.stamps.count_before(end)] = False
         return flags
@@ -175,7 +176,8 @@ class Trace:
     @cached_property
     def presence(self) -> Presence:
         presence = find_presence(self.time, self.rank, self.kind, self.user, len(self.ids))
-        presence.joined[self.awaited], presence.begin[self.awaited] = NEVER, np.inf
+        awaited = np.asarray(self.awaited, like=self.kind)
+        presence.joined[awaited], presence.begin[awaited] = NEVER, np.inf
         return presence
 
     @cached_property
@@ -185,7 +187,7 @@ class Trace:
     def eligible(self, end: str, process: str) -> Array:
         """Flag who can be the "user" or the "source" of an event: everyone, unless there are items."""
         if not self.two_mode or process == "join":
-            return np.ones(len(self.ids), bool)
+            return np.ones(len(self.ids), bool, like=self.kind)
         return self.items if end == "source" and process in PAIR_KINDS else ~self.items
 
     @cached_property
@@ -200,7 +202,7 @@ class Trace:
         """An instant on the scale of `time`, rounded just as an event at that instant is."""
         row = self.stamps.count_before(instant)
         if row < len(self) and self.stamps.exact(row) == instant:
-            return float(self.time[row])
+            return float(self.stamps[row : row + 1].offsets(self.origin, self.unit)[0])
         return float((instant - self.origin) / self.unit)
 
     def instant(self, value: Any, name: str = "time") -> Fraction:
@@ -269,7 +271,13 @@ class Trace:
 
     def events_of(self, *kinds: int) -> Array:
         """The rows of the scored events of these kinds."""
-        return np.flatnonzero(self.scored & (self.kind == kinds[0] if len(kinds) == 1 else np.isin(self.kind, kinds)))
+        return np.flatnonzero(self.scored & self.is_of(*kinds))
+
+    def is_of(self, *kinds: int) -> Array:
+        flags = np.zeros(len(self), bool, like=self.kind)
+        for kind in kinds:
+            flags |= self.kind == kind
+        return flags
 
     def event_counts(self) -> dict[str, int]:
         """Events in the window and in no gap, by kind."""

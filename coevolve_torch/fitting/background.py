@@ -1,6 +1,5 @@
 """Whether a model can explain every retweet, and every kind of event."""
 
-import numpy as np
 import torch
 
 from coevolve_torch.data.kinds import KINDS
@@ -21,9 +20,9 @@ def settle_background(model: Model, shards: Shards, background: bool | str) -> l
     count = 0
     for plan in shards.plans():
         plan.prepare(model.terms_of("retweet"))
-        explained = np.zeros(len(plan.events("retweet")), bool)
+        explained = torch.zeros(plan.count("retweet"), dtype=torch.bool, device=plan.device)
         for term in terms:
-            explained[plan.rows_reached(term)] = True
+            explained.index_fill_(0, plan.rows_reached(term).long(), True)
         count += int((~explained).sum())
     count = int(total(torch.tensor([count], device=model.device)))
     cause = f"{count:,} of {shards.trace.event_counts()['retweet']:,} retweets have no earlier exposure"

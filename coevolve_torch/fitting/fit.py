@@ -20,12 +20,14 @@ from coevolve_torch.fitting.solvers.connections import refit_with_connections
 from coevolve_torch.fitting.solvers.kernel_search import KernelSearch, learned_kernels
 from coevolve_torch.fitting.solvers.process_fit import Outcome, ProcessFit
 from coevolve_torch.fitting.specification import specify
+from coevolve_torch.fitting.warm_start import in_its_units, take_over
+from coevolve_torch.models.additive.model import Model
 from coevolve_torch.models.additive.options import (
     ModelKeywords,
 )
 from coevolve_torch.models.additive.terms import Term
 from coevolve_torch.models.additive.weights import Network
-from coevolve_torch.models.relative.neural import Body
+from coevolve_torch.models.relative.neural import Body, NeuralModel
 from coevolve_torch.support.devices import choose_device, determinism
 from coevolve_torch.support.errors import CoevolveError
 from coevolve_torch.support.files import PathLike
@@ -51,14 +53,16 @@ class FitKeywords(ModelKeywords, total=False):
 
 
 @overload
-def fit(trace: Trace, model: Literal["neural"], *, seed: int = 0, **keywords: Unpack[FitKeywords]) -> NeuralFit: ...  # type: ignore[overload-overlap]
+def fit(
+    trace: Trace, model: Literal["neural"] | NeuralModel, *, seed: int = 0, **keywords: Unpack[FitKeywords]
+) -> NeuralFit: ...  # type: ignore[overload-overlap]
 @overload
 def fit(
-    trace: Trace, model: str | Sequence[Term] = "rich", *, seed: int = 0, **keywords: Unpack[FitKeywords]
+    trace: Trace, model: str | Sequence[Term] | Model = "rich", *, seed: int = 0, **keywords: Unpack[FitKeywords]
 ) -> FitResult: ...
 def fit(
     trace: Trace,
-    model: str | Sequence[Term] = "rich",
+    model: str | Sequence[Term] | Model | NeuralModel = "rich",
     *,
     solver: str = "auto",
     tol: float = 1e-5,
@@ -97,26 +101,31 @@ def fit(
     )
     every = in_time_units("checkpoint_every", checkpoint_every, Fraction(1), Fraction(1), zero=True)
     budget, store = None if memory is None else parse_bytes(memory), Checkpoint(checkpoint, every)
-    if model == "neural":
+    model = model.model if isinstance(model, FitResult | NeuralFit) else model
+    if isinstance(model, NeuralModel) or model == "neural":
+        earlier = model if isinstance(model, NeuralModel) else None
         with determinism(deterministic), torch.enable_grad():
-            return fit_neural(trace, options, module, settings, choose_device(device), budget, store, history)
+            return fit_neural(trace, options, module, settings, choose_device(device), budget, store, history, earlier)
     if module is not None:
         raise CoevolveError('module is for the model "neural". For a network inside a term, use link.')
 
+    trace = in_its_units(trace, model) if isinstance(model, Model) else trace
     wanted = specify(trace, model, options)  # options to terms
     built = wanted.blank(trace, choose_device(device))
-    store.open(trace, wanted.identity(), [solver, precision, learning_rate, batches, validation, seed])
+    warm = take_over(built, model) if isinstance(model, Model) else set()
+    identity = wanted.identity() | ({"start": built.decays} if warm else {})
+    store.open(trace, identity, [solver, precision, learning_rate, batches, validation, seed])
     with determinism(deterministic), store.catching_signals(), torch.enable_grad():
         shards = Shards(built, trace, budget)  # trace to plans
         notes = settle_background(built, shards, wanted.background) + unscored_kinds(built, trace)
-        jobs = [ProcessFit(built, process, shards, wanted.prior, settings, store) for process in built.processes]
+        jobs = [ProcessFit(built, p, shards, wanted.prior, settings, store, p in warm) for p in built.processes]
         outcomes = {job.process: _fit_process(job, wanted.terms) for job in jobs}  # plans to designs, and solve
         outcomes |= refit_with_connections(jobs, outcomes, wanted.terms, trace)
         store.write()
     if store.resumed:
         notes.append(f"Resumed from {store.path}.")
     built.fitted = True
-    return FitResult(built, trace, outcomes, notes, history)
+    return FitResult(built, trace, outcomes, notes, history, budget is not None)
 
 
 def _fit_process(job: ProcessFit, asked: Sequence[Term]) -> Outcome:
@@ -134,7 +143,5 @@ def _fit_process(job: ProcessFit, asked: Sequence[Term]) -> Outcome:
     search = KernelSearch(job)
     if learned_kernels(job):
         search.run()
-    design = job.design()
-    job.shards.release(job.process)  # the solver needs the design alone
-    outcome = job.adopt(*job.weights(design))
+    outcome = job.adopt(*job.weights(job.design(last=True)))
     return replace(outcome, notes=search.notes, kernel_errors=search.errors)

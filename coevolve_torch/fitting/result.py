@@ -38,8 +38,15 @@ class FitResult:
     """
 
     def __init__(
-        self, model: Model, trace: Trace, outcomes: dict[str, Outcome], notes: list[str], history: list[Step]
+        self,
+        model: Model,
+        trace: Trace,
+        outcomes: dict[str, Outcome],
+        notes: list[str],
+        history: list[Step],
+        bounded: bool = False,
     ) -> None:
+        self._bounded = bounded  # by a memory budget, which the whole design would break on the device
         self.model, self.trace, self.history, self.outcomes = model, trace, history, outcomes
         ends = outcomes.values()
         self._events = sum(trace.event_counts()[process] for process in outcomes)
@@ -74,7 +81,7 @@ class FitResult:
             if outcome.identified is not None:
                 terms = self.model.terms_of(process)
                 shapes = [self.model.table_of(term).scale.squeeze().shape for term in terms]
-                parts = outcome.identified.cpu().split([shape.numel() for shape in shapes])
+                parts = [part.cpu() for part in outcome.identified]
                 flags |= {t.name: part.reshape(s).numpy() for t, part, s in zip(terms, parts, shapes, strict=True)}
         return flags
 
@@ -103,7 +110,7 @@ class FitResult:
 
     @cached_property
     def _statistics(self) -> tuple[dict[tuple[str, str], dict[str, Any]], float]:
-        model = self.model if self.model.device.type == "cpu" else copy.deepcopy(self.model).cpu()
+        model = copy.deepcopy(self.model).cpu() if self._bounded and self.model.device.type != "cpu" else self.model
         shards, found = Shards(model, self.trace, alone=True), {}
         freedom = float(sum(p.numel() for p in model.kernels.parameters() if p.requires_grad))
         for process, outcome in self.outcomes.items():
@@ -111,7 +118,7 @@ class FitResult:
             if networks := {name: table for name, table in tables.items() if isinstance(table, Network)}:
                 freedom += sum(p.numel() for table in tables.values() for p in table.parameters())
                 for name, error in network_errors(model, shards.whole, process).items():
-                    value = natural_coefficients(networks[name]).detach().numpy()
+                    value = natural_coefficients(networks[name]).detach().cpu().numpy()
                     found[name, "weight"] = {"se": error, "low": value - Z95 * error, "high": value + Z95 * error}
             else:
                 for name, spread in linear_spreads(model, shards, process, outcome.prior).items():
@@ -121,7 +128,7 @@ class FitResult:
             for (name, parameter), errors in outcome.kernel_errors.items():
                 kernel = model.kernel_of(tables[name].term)
                 assert kernel is not None
-                value = kernel.values()[parameter].detach().numpy().ravel()
+                value = kernel.values()[parameter].detach().cpu().numpy().ravel()
                 error, positive = np.array(errors), value > 0
                 factor = np.exp(np.minimum(Z95 * error / np.where(positive, value, np.inf), 50))  # on the log scale
                 ends = (np.where(positive, value * factor**sign, value + sign * Z95 * error) for sign in (-1, 1))

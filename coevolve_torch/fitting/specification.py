@@ -6,10 +6,11 @@ from typing import Any, NamedTuple
 
 import torch
 
+from coevolve_torch.data.kinds import KINDS
 from coevolve_torch.data.trace import Trace, check_trace
 from coevolve_torch.models.additive.building import blank_model
 from coevolve_torch.models.additive.model import Model
-from coevolve_torch.models.additive.options import ModelKeywords, build_terms, model_options
+from coevolve_torch.models.additive.options import ModelKeywords, build_terms, model_options, terms_again
 from coevolve_torch.models.additive.terms import Term
 from coevolve_torch.support.errors import CoevolveError
 
@@ -25,20 +26,26 @@ class Specification(NamedTuple):
     def blank(self, trace: Trace, device: torch.device) -> Model:
         """All weights are 0, and no pair or path has its own yet."""
         plain = [replace(term, per="source") if term.is_connected else term for term in self.terms]
-        return blank_model(self.name, plain, trace).to(device)
+        model = blank_model(self.name, plain, trace).to(device)
+        model.options = {"prior": self.prior, "background": self.background}
+        return model
 
     def identity(self) -> dict[str, Any]:
         """What a checkpoint must agree on."""
         return {"terms": [term.to_row() for term in self.terms], "prior": self.prior, "background": self.background}
 
 
-def specify(trace: Trace, model: str | Sequence[Term], keywords: ModelKeywords) -> Specification:
-    options = model_options(keywords)
+def specify(trace: Trace, model: str | Sequence[Term] | Model, keywords: ModelKeywords) -> Specification:
+    """An earlier model gives its terms, and the options of its fit where the keywords are silent."""
     check_trace(trace)
+    name = model if isinstance(model, str) else model.name if isinstance(model, Model) else "custom"
+    options = model_options(keywords)
+    if isinstance(model, Model):
+        present = {process: False for process in model.processes if process in KINDS[3:]}
+        options = model_options({**model.options, **{k: v for k, v in keywords.items() if v is not None}, **present})
+        model = terms_again(name, model.terms, options)
     if not isinstance(model, str) and not (isinstance(model, Sequence) and all(isinstance(t, Term) for t in model)):
-        raise CoevolveError(
-            'model must be "rich", "paper", "neural" or a list of terms. To refit a Model, pass its terms.'
-        )
+        raise CoevolveError('model must be "rich", "paper", "neural", a list of terms, or a model to fit again.')
     if trace.duration > 0 and trace.observed <= 0:
         raise CoevolveError("The gaps cover the whole window, so there is nothing to fit. Check data.gaps.")
     if trace.duration <= 0:
@@ -46,6 +53,5 @@ def specify(trace: Trace, model: str | Sequence[Term], keywords: ModelKeywords) 
             f"The window has no length: it starts and ends at {trace.start}. Set data.start and data.end around the "
             "events, and check the time column."
         )
-    prior = float(model == "rich") if options.prior is None else float(options.prior)
-    name = model if isinstance(model, str) else "custom"
+    prior = float(name == "rich") if options.prior is None else float(options.prior)
     return Specification(name, build_terms(model, options, trace), prior, options.background)

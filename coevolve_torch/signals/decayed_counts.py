@@ -7,59 +7,80 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from coevolve_torch.signals.scan import faded, integrated, previous, scan
+from coevolve_torch.signals.scan import faded, integrated, levels, previous, scan, tail_sums
 from coevolve_torch.signals.streams import Streams
-from coevolve_torch.support.arrays import Array
+from coevolve_torch.support.arrays import Array, is_host
 from coevolve_torch.support.devices import on_device
 from coevolve_torch.support.segments import gather
 
-_uploaded: "weakref.WeakKeyDictionary[Streams, dict[torch.device, list[Tensor]]]" = weakref.WeakKeyDictionary()
+_uploaded: "weakref.WeakKeyDictionary[Streams, dict[tuple[str, torch.device], Tensor]]" = weakref.WeakKeyDictionary()
 
 
 class DecayedCounts:
-    """Each result has shape (places, K), and is computed once."""
+    """Each result has shape (places, K). Those that several callers need are computed once."""
 
     def __init__(self, decays: Tensor) -> None:
         self.decays = decays
         self._known: dict[tuple[Streams, str], Tensor] = {}
 
-    def _once(self, streams: Streams, name: str, compute: Callable[..., Tensor]) -> Tensor:
+    def _once(self, streams: Streams, name: str, compute: Callable[[], Tensor]) -> Tensor:
         if (streams, name) not in self._known:
-            device, copies = self.decays.device, _uploaded.setdefault(streams, {})
-            if device not in copies:
-                arrays = (*streams.steps, streams.time[:0] if streams.age is None else streams.age)
-                copies[device] = [on_device(values, device) for values in arrays]
-            self._known[streams, name] = compute(*copies[device])
+            self._known[streams, name] = compute()
         return self._known[streams, name]
 
-    def factor(self, streams: Streams) -> Tensor:
-        """What is left of the level at the place before; 0 at a stream's start."""
-        return self._once(streams, "factor", lambda step, continues, _: faded(step, self.decays) * continues[:, None])
+    def _column(self, streams: Streams, name: str) -> Tensor:
+        """Columns of the host's streams are uploaded once; elsewhere they cost less to make than to keep."""
+        device, copies = self.decays.device, _uploaded.setdefault(streams, {})
+        if (name, device) in copies:
+            return copies[name, device]
+        column = on_device(streams.steps() if name == "steps" else getattr(streams, name), device)
+        if self.decays.requires_grad or (device.type != "cpu" and is_host(streams.time)):
+            copies[name, device] = column
+        return column
 
-    def arrivals(self, streams: Streams) -> Tensor:
+    def continues(self, streams: Streams) -> Tensor:
+        """Shape (places,): false at a stream's start."""
+        return self._column(streams, "continues")
+
+    def carried(self, streams: Streams, arrivals: Tensor | None, reverse: bool = False) -> Tensor:
+        """The decayed sum of `arrivals`, or of ones, along each stream."""
+        factor = faded(self._column(streams, "steps"), self.decays)
+        if arrivals is None:
+            return levels(factor, self.continues(streams))
+        return scan(factor, arrivals, reverse, self.continues(streams))
+
+    def arrivals(self, streams: Streams) -> Tensor | None:
+        """What each event adds as it enters, or None for 1."""
         if streams.age is None:
-            return self.decays.new_ones(len(streams.time), len(self.decays))
-        return self._once(streams, "arrivals", lambda _, __, age: faded(age, self.decays))
+            return None
+        return self._once(streams, "arrivals", lambda: faded(self._column(streams, "age"), self.decays))
 
     def after(self, streams: Streams) -> Tensor:
         """The decayed count just after each event."""
-        return self._once(streams, "level", lambda *_: scan(self.factor(streams), self.arrivals(streams)))
+        return self._once(streams, "level", lambda: self.carried(streams, self.arrivals(streams)))
 
     def between(self, streams: Streams) -> Tensor:
         """The integral of a unit level since the place before; 0 at a stream's start."""
-        return self._once(streams, "between", lambda step, *_: integrated(step, self.decays))
+        return integrated(self._column(streams, "steps"), self.decays)
 
-    def spent(self, streams: Streams, between: Tensor | None = None) -> Tensor:
+    def spent(self, streams: Streams, between: Callable[[Tensor], Tensor] | None = None) -> Tensor:
         """The integral of the level from the stream's start to each event, as a sum with no subtraction in it.
 
         A trace with gaps gives its own `between`.
         """
 
-        def compute(_: Tensor, continues: Tensor, __: Tensor) -> Tensor:
-            gained = previous(self.after(streams)) * (self.between(streams) if between is None else between)
-            return scan(continues[:, None].to(gained.dtype).expand_as(gained), gained)
+        def compute() -> Tensor:
+            gained = previous(self.after(streams)) * (
+                self.between(streams) if between is None else between(self.decays)
+            )
+            return scan(None, gained, continues=self.continues(streams))
 
         return self._once(streams, "spent", compute)
+
+    def onward(self, streams: Streams, remaining: Callable[[Tensor], Tensor]) -> Tensor:
+        """The integral to the window's end of each event and all later ones in its stream, given each one's own."""
+        own, arrivals = remaining(self.decays), self.arrivals(streams)
+        return tail_sums(own if arrivals is None else own * arrivals, self.continues(streams))
 
 
 def slice_values(

@@ -2,9 +2,9 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
+from operator import call
 from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -13,13 +13,14 @@ from coevolve_torch.data.trace import Trace
 from coevolve_torch.signals.audiences.audience import Covariate, Mass, RowPlan
 from coevolve_torch.signals.decayed_counts import DecayedCounts
 from coevolve_torch.signals.kernels import Kernel
+from coevolve_torch.signals.resident import builds_with_torch, resident_trace
 from coevolve_torch.signals.risk import Risk
 from coevolve_torch.signals.rows import Queries, Rows, mixed
 from coevolve_torch.signals.streams import Index
 from coevolve_torch.signals.weight_index import WeightIndex
-from coevolve_torch.support.arrays import Array, group_by
+from coevolve_torch.support.arrays import Array, take
 from coevolve_torch.support.compiled import in_threads
-from coevolve_torch.support.devices import on_device
+from coevolve_torch.support.devices import on_device, resident
 
 
 class Design(NamedTuple):
@@ -33,6 +34,9 @@ class Plan:
     """Make one with `Model.plan`. Each covariate is indexed when first used.
 
     Given a mask of `sources`, it covers their events and their pairs alone, so plans of disjoint masks add up.
+
+    On any device but the CPU the indices are built there, from a copy of the trace. `index`, `events` and `queries`
+    are the host's, for questions about single pairs.
     """
 
     def __init__(
@@ -40,24 +44,41 @@ class Plan:
     ) -> None:
         self.trace, self.slots, self.device, self.sources = trace, slots, device, sources
         self.index = Index(trace, sources)
-        self._events: dict[str, Array] = {}
+        self.resident = builds_with_torch(device)
+        self._whole: Plan | None = None
+        self._on_device: Index | None = None
+        self._counts: dict[str, int] = {}
         self._indexed: dict[str, tuple[RowPlan, Mass]] = {}
         self._names: dict[str, set[str]] = {}
         self._lookups: dict[str, Tensor] = {}
 
+    def part(self, sources: Array) -> "Plan":
+        """A plan of these sources alone, which shares this one's copy of the trace."""
+        plan = Plan(self.trace, self.slots, self.device, sources)
+        plan.resident, plan._whole = self.resident, self
+        return plan
+
+    @property
+    def builder(self) -> Index:
+        """The index from which designs are built."""
+        if not self.resident:
+            return self.index
+        if self._on_device is None:
+            trace = resident_trace(self.trace, self.device) if self._whole is None else self._whole.builder.trace
+            self._on_device = Index(trace, None if self.sources is None else resident(self.sources, self.device))
+        return self._on_device
+
     def events(self, process: str) -> Array:
         """The trace's row of each scored event, grouped by source."""
-        if process not in self._events:
-            trace = self.trace
-            event = trace.events_of(KINDS.index(process)).astype(np.int32)
-            if self.sources is not None:
-                event = event[self.sources[trace.source[event]]]
-            self._events[process] = event.take(group_by(trace.source.take(event), len(trace.ids))[0])
-        return self._events[process]
+        return self.index.scored(KINDS.index(process))
+
+    def count(self, process: str) -> int:
+        if process not in self._counts:
+            self._counts[process] = len(self.builder.scored(KINDS.index(process)))
+        return self._counts[process]
 
     def queries(self, process: str) -> Queries:
-        trace, event = self.trace, self.events(process)
-        return Queries(*(column.take(event) for column in (trace.user, trace.source, trace.time, trace.rank)))
+        return _queries(self.index, process)
 
     def lookup(self, name: str) -> Tensor | None:
         if (lookup := self.slots[name].lookup) is not None and name not in self._lookups:
@@ -68,19 +89,27 @@ class Plan:
         """Index the covariates of one process, on all cores."""
         if not (covariates := [covariate for covariate in covariates if covariate.name not in self._indexed]):
             return
-        risk, queries = Risk(self.trace, covariates[0].process, self.sources), self.queries(covariates[0].process)
-        _ = self.trace.spells
+        index, process = self.builder, covariates[0].process
+        together: Any = in_threads if self.device.type == "cpu" and not self.resident else map
+        _ = index.trace.presence, self.count(process)
+        risk = Risk(index.trace, process, index.sources)
+        _, queries = together(call, [lambda: index.trace.spells, lambda: self._ready(covariates)])
         jobs: list[Callable[[], object]] = []
         for covariate in covariates:
-            jobs.append(partial(self.rows_at, covariate, queries))
-            jobs.append(
-                partial(covariate.audience.mass, self.index, risk, covariate, self.slots[covariate.name], self.device)
-            )
-        done: list[Any] = in_threads(lambda job: job(), jobs) if self.device.type == "cpu" else [job() for job in jobs]
+            slots = self.slots[covariate.name].beside(index.trace.kind)
+            jobs.append(partial(covariate.audience.mass, index, risk, covariate, slots, self.device))
+            jobs.append(partial(covariate.audience.rows, index, covariate, slots, queries, self.device))
+        done: list[Any] = list(together(call, jobs))
         self._names.setdefault(covariates[0].process, set()).update(covariate.name for covariate in covariates)
         self._indexed.update(
-            {covariate.name: (done[2 * at], done[2 * at + 1]) for at, covariate in enumerate(covariates)}
+            {covariate.name: (done[2 * at + 1], done[2 * at]) for at, covariate in enumerate(covariates)}
         )
+
+    def _ready(self, covariates: Sequence[Covariate]) -> Queries:
+        """What needs no links, and so can be sorted while they are."""
+        for covariate in [one for one in covariates if not one.audience.is_constant][:1]:
+            covariate.audience.streams(self.builder, covariate.kinds)
+        return _queries(self.builder, covariates[0].process)
 
     def rows_at(self, covariate: Covariate, queries: Queries) -> RowPlan:
         return covariate.audience.rows(self.index, covariate, self.slots[covariate.name], queries, self.device)
@@ -94,16 +123,29 @@ class Plan:
             return Design(rows(counts), mass(counts))
         return Design(mixed(rows(counts), shares.double()), mass(counts) @ shares.double()[:, None])
 
-    def rows_reached(self, covariate: Covariate) -> Array:
+    def rows_reached(self, covariate: Covariate) -> Tensor:
         """Which of its process's events the covariate's signal reaches."""
         self.prepare([covariate])
-        return self._indexed[covariate.name][0].row.cpu().numpy()
+        return self._indexed[covariate.name][0].row
 
     def move(self, device: torch.device) -> None:
         """Follow a model to another device."""
         self.device, self._indexed, self._lookups = device, {}, {}
+        self.resident, self._whole, self._on_device = builds_with_torch(device), None, None
+
+    def drop(self, covariate: Covariate) -> None:
+        """Free the indices of one covariate."""
+        self._indexed.pop(covariate.name, None)
 
     def forget(self, process: str) -> None:
         """Free the indices of a process's covariates."""
         for name in self._names.pop(process, ()):
             self._indexed.pop(name, None)
+
+    def forget_streams(self) -> None:
+        self.index, self._on_device = Index(self.trace, self.sources), None
+
+
+def _queries(index: Index, process: str) -> Queries:
+    trace, event = index.trace, index.scored(KINDS.index(process))
+    return Queries(*(take(column, event) for column in (trace.user, trace.source, trace.time, trace.rank)))

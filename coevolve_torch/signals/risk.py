@@ -1,12 +1,13 @@
 """Which pairs can have an event of a process, and when."""
 
+import threading
 from typing import NamedTuple
 
 import numpy as np
 
 from coevolve_torch.data.kinds import PAIR_KINDS
 from coevolve_torch.data.trace import Trace
-from coevolve_torch.support.arrays import Array, expand_ranges, search_ranges
+from coevolve_torch.support.arrays import Array, expand_ranges, search_ranges, take
 
 
 class Intervals(NamedTuple):
@@ -16,7 +17,10 @@ class Intervals(NamedTuple):
     end: Array
 
     def where(self, chosen: Array) -> "Intervals":
-        return self if chosen.all() else Intervals(*(column[chosen] for column in self))
+        if chosen.all():
+            return self
+        rows = np.flatnonzero(chosen)
+        return Intervals(*(take(column, rows) for column in self))
 
 
 class Risk:
@@ -28,6 +32,8 @@ class Risk:
 
     def __init__(self, trace: Trace, process: str, sources: Array | None = None, users: Array | None = None) -> None:
         self.trace, self.process = trace, process
+        self._blocked: list[Intervals] = []
+        self._lock = threading.Lock()
         self.flags = {
             end: trace.eligible(end, process) & (True if chosen is None else chosen)
             for end, chosen in (("user", users), ("source", sources))
@@ -48,13 +54,18 @@ class Risk:
     def listed(self) -> Intervals:
         """Every interval at risk, for a process that is not dense."""
         if self.process == "join":
-            anyone = np.zeros(int(self.flags["source"][0]), np.int32)
-            return Intervals(anyone, anyone, *(np.full(len(anyone), bound) for bound in self.trace.bounds))
+            anyone = np.zeros(int(self.flags["source"][0]), np.int32, like=self.begin)
+            return Intervals(
+                anyone, anyone, *(np.full(len(anyone), bound, float, like=anyone) for bound in self.trace.bounds)
+            )
         return self._linked() if self.process == "unfollow" else self._diagonal()
 
     def blocked(self) -> list[Intervals]:
         """When pairs of present users are not at risk, for a dense process."""
-        return [self._diagonal(), self._linked()] if self.process == "follow" else [self._diagonal()]
+        with self._lock:
+            if not self._blocked:
+                self._blocked = [self._diagonal(), self._linked()] if self.process == "follow" else [self._diagonal()]
+        return self._blocked
 
     def of_pairs(self, user: Array, source: Array) -> Intervals:
         """The intervals at risk of these pairs, for a dense process."""
@@ -64,19 +75,19 @@ class Risk:
             return whole
         spells, (low, high) = self.trace.spells, spells_of_pairs(self.trace, whole.user, whole.source)
         pair, after = expand_ranges(low, high + 1)  # a gap before each spell, and one after the last
-        begin, end = np.full(len(pair), -np.inf), np.full(len(pair), np.inf)
+        begin, end = np.full(len(pair), -np.inf, like=pair), np.full(len(pair), np.inf, like=pair)
         later, earlier = after > low[pair], after < high[pair]
         begin[later], end[earlier] = spells.end[after[later] - 1], spells.begin[after[earlier]]
         return self._clipped(whole.user[pair], whole.source[pair], begin, end)
 
     def _clipped(self, user: Array, source: Array, begin: Array | float, end: Array | float) -> Intervals:
-        begin = np.maximum(np.maximum(self.begin[user], self.begin[source]), begin)
-        end = np.minimum(np.minimum(self.end["user"][user], self.end["source"][source]), end)
+        begin = np.maximum(np.maximum(take(self.begin, user), take(self.begin, source)), begin)
+        end = np.minimum(np.minimum(take(self.end["user"], user), take(self.end["source"], source)), end)
         return Intervals(user, source, begin, end).where(begin < end)
 
     def _diagonal(self) -> Intervals:
-        users = np.arange(len(self.begin), dtype=np.int32)
-        return self._clipped(users, users, -np.inf, np.inf)
+        users, end = np.arange(len(self.begin), dtype=np.int32, like=self.begin), np.minimum(*self.end.values())
+        return Intervals(users, users, self.begin, end).where(self.begin < end)
 
     def _linked(self) -> Intervals:
         spells, (start, end) = self.trace.spells, self.trace.bounds
@@ -84,7 +95,7 @@ class Risk:
         chosen = linked.begin < linked.end
         for side, flags in self.flags.items():
             if not flags.all():
-                chosen &= flags[getattr(spells, side)]
+                chosen &= take(flags, getattr(spells, side))
         return linked.where(chosen)
 
 

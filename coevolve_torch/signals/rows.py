@@ -12,8 +12,8 @@ from coevolve_torch.signals.decayed_counts import DecayedCounts
 from coevolve_torch.signals.scan import LOWEST_EXPONENT, faded
 from coevolve_torch.signals.streams import Slices, Streams
 from coevolve_torch.signals.weight_index import WeightIndex
-from coevolve_torch.support.arrays import Array
-from coevolve_torch.support.compiled import compiled
+from coevolve_torch.support.arrays import Array, expand_ranges, is_host, rows_where, run_starts, take
+from coevolve_torch.support.compiled import kernel
 from coevolve_torch.support.devices import on_device
 from coevolve_torch.support.segments import gather, sorted_segment_sum
 
@@ -47,7 +47,9 @@ class Rows(NamedTuple):
             exponent = (0 if exponent is None else exponent) - shift.index_select(0, self.row)[:, None]
         if exponent is None:
             return self.mantissa
-        return self.mantissa * exponent.clamp(LOWEST_EXPONENT, -LOWEST_EXPONENT).exp()
+        fading = exponent.clamp(LOWEST_EXPONENT, -LOWEST_EXPONENT).exp_()
+        alone = not fading.requires_grad and not self.mantissa.requires_grad and fading.shape == self.mantissa.shape
+        return fading.mul_(self.mantissa) if alone else self.mantissa * fading
 
     def weights(self, table: Tensor) -> Tensor:
         """Each entry's weights from a table (slots, columns); shape (entries, K)."""
@@ -62,24 +64,31 @@ class SignalRows:
     def __init__(
         self, trace: Trace, streams: Streams, slices: Slices, slots: WeightIndex, queries: Queries, device: torch.device
     ) -> None:
-        (user, source, time, _), (query, first, low, high, spell), self.streams = queries, slices, streams
-        starts, gap, *taps = _entries(streams.time, time, query, first, low, high, slots.by_path)
-        self.gap, self.place, self.entry, self.sign, self.elapsed = (on_device(x, device) for x in (gap, *taps))
-        self.subtracts, row = len(self.place) > len(query), query.take(starts)
-        slot = slots.at(slots.owner(user, source), time).take(row)
+        (user, source, time, _), query, self.streams = queries, slices.query, streams
+        self.taps: list[Tensor] = []
+        if slices.spell is None:  # a query hears one stream, from its start
+            row, place = query, slices.high - 1
+            gap = take(time, row) - take(streams.time, place)
+        else:
+            starts, gap, place, *taps = _entries(streams.time, time, slices, slots.by_path)
+            self.subtracts, row = len(place) > len(query), take(query, starts)
+            self.taps = [on_device(column, device) for column in taps if len(place) > len(row)]
+        slot = slots.at(take(slots.owner(user, source), row), time if slots.since is None else take(time, row))
         if len(slots.keys):
-            via = trace.spells.source[spell][starts] if slots.by_path else None
+            via = trace.spells.source[slices.spell][starts] if slots.by_path else None
             slot = slots.override(slot, user[row], source[row], via)
-        self.row, self.slot = on_device(row, device), on_device(slot, device)
+        self.row, self.slot, self.gap, self.place = (on_device(column, device) for column in (row, slot, gap, place))
 
     def __call__(self, counts: DecayedCounts | None) -> Rows:
         """One column for each of the decays."""
         assert counts is not None
         mantissa = gather(counts.after(self.streams), self.place)
-        if len(self.place) > len(self.gap):
-            mantissa = mantissa * faded(self.elapsed, counts.decays)
-            signed = mantissa * self.sign[:, None] if self.subtracts else mantissa
-            mantissa = sorted_segment_sum(signed, self.entry, len(self.gap))
+        if self.taps:
+            entry, sign, elapsed = self.taps
+            mantissa = mantissa * faded(elapsed, counts.decays)
+            mantissa = sorted_segment_sum(
+                mantissa * sign[:, None] if self.subtracts else mantissa, entry, len(self.gap)
+            )
         return Rows(self.row, self.slot, None, mantissa, self.gap[:, None] * -counts.decays)
 
 
@@ -94,7 +103,7 @@ class FixedRows:
         column: Array | None = None,
         values: Callable[[DecayedCounts], Tensor] | None = None,
     ) -> None:
-        self.row = on_device(np.arange(len(queries.user), dtype=np.int32), device)
+        self.row = on_device(np.arange(len(queries.user), dtype=np.int32, like=queries.user), device)
         self.slot = on_device(slots.of_pairs(queries.user, queries.source, queries.time), device)
         self.column, self.values = None if column is None else on_device(column, device), values
 
@@ -114,25 +123,49 @@ def mixed(rows: Rows, shares: Tensor | None) -> Rows:
     return rows._replace(mantissa=relative @ shares[:, None], exponent=slowest)
 
 
-@compiled
-def _entries(
-    time: Array, now: Array, query: Array, first: Array, low: Array, high: Array, separate: bool
-) -> tuple[Array, ...]:
-    """Group each query's slices as one entry, whose taps are read at its latest event, `gap` before the query."""
-    size = len(query) + np.count_nonzero(low > first)
-    starts, gap = np.empty(len(query), np.int32), np.empty(len(query))
-    place, entry = np.empty(size, np.int32), np.empty(size, np.int32)
-    sign, elapsed = np.empty(size, np.int8), np.empty(size)
-    start = entries = tap = 0
-    while start < len(query):
-        stop, latest = start + 1, time[high[start] - 1]
-        while not separate and stop < len(query) and query[stop] == query[start]:
-            latest, stop = max(latest, time[high[stop] - 1]), stop + 1
+def _entries(time: Array, now: Array, slices: Slices, separate: bool) -> tuple[Array, ...]:
+    """Group each query's slices as one entry, whose taps are read at its latest event, `gap` before the query.
+
+    Returns each entry's first slice and gap, then each tap's place, entry, sign, and time to that latest event.
+    """
+    query, first, low, high, _ = slices
+    fresh, cut = np.ones(len(query), bool, like=query) if separate else run_starts(query), low > first
+    starts = rows_where(fresh)
+    if is_host(time):
+        size, latest = len(query) + np.count_nonzero(cut), np.empty(len(starts))
+        place, entry, sign, elapsed = (np.empty(size, dtype) for dtype in (np.int32, np.int32, np.int8, float))
+        _list_taps(time, starts, cut, low, high, latest, place, entry, sign, elapsed)
+    else:
+        entry, latest = (np.cumsum(fresh) - 1).astype(np.int32), np.zeros(len(starts), like=time)
+        np.maximum.at(latest, entry, take(time, high - 1))
+        part, negative = expand_ranges(np.zeros_like(low), cut + 1)
+        place, entry, sign = np.where(negative > 0, low[part], high[part]) - 1, entry[part], 1 - 2 * negative
+        sign, elapsed = sign.astype(np.int8), latest[entry] - time[place]
+    return starts, take(now, take(query, starts)) - latest, place, entry, sign, elapsed
+
+
+@kernel
+def _list_taps(
+    time: Array,
+    starts: Array,
+    cut: Array,
+    low: Array,
+    high: Array,
+    latest: Array,
+    place: Array,
+    entry: Array,
+    sign: Array,
+    elapsed: Array,
+) -> None:
+    tap = 0
+    for number in range(len(starts)):
+        start, stop, last = starts[number], starts[number + 1] if number + 1 < len(starts) else len(low), 0.0
         for part in range(start, stop):
-            for negative in range(1 + (low[part] > first[part])):
-                place[tap] = (low[part] if negative else high[part]) - 1
-                entry[tap], sign[tap], elapsed[tap] = entries, 1 - 2 * negative, latest - time[place[tap]]
+            last = max(last, time[np.uint64(high[part] - 1)])
+        latest[number] = last
+        for part in range(start, stop):
+            for negative in range(1 + cut[part]):
+                at = (low[part] if negative else high[part]) - 1
+                place[tap], entry[tap], sign[tap] = at, number, 1 - 2 * negative
+                elapsed[tap] = last - time[np.uint64(at)]
                 tap += 1
-        starts[entries], gap[entries] = start, now[query[start]] - latest
-        start, entries = stop, entries + 1
-    return starts[:entries], gap[:entries], place, entry, sign, elapsed

@@ -7,24 +7,47 @@ import torch
 from torch import Tensor
 
 from coevolve_torch.support.arrays import Array
-from coevolve_torch.support.compiled import compiled
+from coevolve_torch.support.compiled import kernel
+from coevolve_torch.support.devices import empty
 
 LOWEST_EXPONENT = -300.0  # keeps products clear of denormals, which are slow, and positive masses above 0
 
 
+def _exponents(elapsed: Tensor, decays: Tensor) -> Tensor:
+    if torch.is_grad_enabled() and (decays.requires_grad or elapsed.requires_grad):
+        return elapsed[:, None] * -decays
+    return torch.mul(elapsed[:, None], -decays, out=empty(len(elapsed), len(decays), device=decays.device))
+
+
 def faded(elapsed: Tensor, decays: Tensor) -> Tensor:
     """exp(-ω Δ), shape (n, K)."""
-    return (elapsed[:, None] * -decays).clamp_(min=LOWEST_EXPONENT).exp_()
+    return _exponents(elapsed, decays).clamp_(min=LOWEST_EXPONENT).exp_()
 
 
 def integrated(elapsed: Tensor, decays: Tensor) -> Tensor:
     """∫ exp(-ω t) dt over [0, Δ], shape (n, K), accurate however small ω Δ is."""
-    return (elapsed[:, None] * -decays).clamp_(min=-50.0).expm1_() / -decays
+    lost = _exponents(elapsed, decays).clamp_(min=-50.0).expm1_()
+    return lost / -decays if lost.requires_grad else lost.div_(-decays)
 
 
-def scan(factor: Tensor, arrivals: Tensor, reverse: bool = False) -> Tensor:
-    """y[k] = arrivals[k] + factor[k] y[k-1], or its transpose y[k] = arrivals[k] + factor[k+1] y[k+1]; all (n, K)."""
-    return _Scan.apply(factor, arrivals, reverse)
+def scan(
+    factor: Tensor | None, arrivals: Tensor | None, reverse: bool = False, continues: Tensor | None = None
+) -> Tensor:
+    """y[k] = arrivals[k] + factor[k] y[k-1], or its transpose y[k] = arrivals[k] + factor[k+1] y[k+1]; all (n, K).
+
+    One of the two may be None, for ones. The factor counts as 0 in the rows where `continues` (n,) is false.
+    """
+    return _Scan.apply(factor, arrivals, reverse, continues, False)
+
+
+def levels(factor: Tensor, continues: Tensor) -> Tensor:
+    """`scan` with arrivals of 1. The result takes the memory of `factor`, unless a gradient needs that."""
+    return _Scan.apply(factor, None, False, continues, not factor.requires_grad)
+
+
+def tail_sums(values: Tensor, continues: Tensor) -> Tensor:
+    """Each row plus the rest of its run. The result takes the memory of `values`, unless a gradient needs that."""
+    return _Scan.apply(None, values, True, continues, not values.requires_grad)
 
 
 def previous(values: Tensor) -> Tensor:
@@ -36,36 +59,47 @@ class _Scan(torch.autograd.Function):
     """The backward pass is the transposed scan, so derivatives of every order follow."""
 
     @staticmethod
-    def forward(ctx: Any, factor: Tensor, arrivals: Tensor, reverse: bool) -> Tensor:
-        if factor.device.type == "cpu":
-            operands = (operand.detach().contiguous().numpy() for operand in (factor, arrivals))
-            result = torch.from_numpy(_sequential(*operands, reverse))
-        elif reverse:
-            result = _by_halving(previous(factor.flip(0)), arrivals.flip(0)).flip(0)
+    def forward(ctx: Any, factor: Any, arrivals: Any, reverse: bool, continues: Any, spare: bool) -> Tensor:
+        given = factor if arrivals is None else arrivals
+        if given.device.type == "cpu":
+            flags = np.ones(len(given), bool) if continues is None else continues.numpy()
+            nothing = np.empty((0, 0))
+            one, other = (nothing if x is None else x.detach().contiguous().numpy() for x in (factor, arrivals))
+            found = (one if arrivals is None else other) if spare else np.empty(given.shape)
+            _sequential(one, other, flags, reverse, found)
+            result = torch.from_numpy(found)
         else:
-            result = _by_halving(factor, arrivals)
+            kept = given.new_ones(len(given), 1) if factor is None else factor
+            kept = kept if continues is None else kept * continues[:, None]
+            added = torch.ones_like(given) if arrivals is None else arrivals
+            result = _by_halving(previous(kept.flip(0)), added.flip(0)).flip(0) if reverse else _by_halving(kept, added)
         ctx.reverse = reverse
-        ctx.save_for_backward(factor, result)
+        ctx.save_for_backward(factor, None if factor is None else result, continues)
         return result
 
     @staticmethod
-    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor, Tensor, None]:
-        factor, result = ctx.saved_tensors
-        adjoint = scan(factor, upstream, not ctx.reverse)
-        return previous(adjoint) * result if ctx.reverse else adjoint * previous(result), adjoint, None
+    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
+        factor, result, continues = ctx.saved_tensors
+        adjoint, slope = scan(factor, upstream, not ctx.reverse, continues), None
+        if ctx.needs_input_grad[0]:
+            slope = previous(adjoint) * result if ctx.reverse else adjoint * previous(result)
+            slope = slope if continues is None else slope * continues[:, None]
+        return slope, adjoint if ctx.needs_input_grad[1] else None, None, None, None
 
 
-@compiled
-def _sequential(factor: Array, arrivals: Array, reverse: bool) -> Array:
-    rows, columns = arrivals.shape
-    result = np.empty_like(arrivals)
+@kernel
+def _sequential(factor: Array, arrivals: Array, continues: Array, reverse: bool, result: Array) -> None:
+    """An empty operand stands for ones."""
+    rows, columns = result.shape
     for step in range(rows):
-        row = rows - 1 - step if reverse else step
-        before = row + 1 if reverse else row - 1
+        row = np.uint64(rows - 1 - step if reverse else step)
+        before = np.uint64(max(min(rows - step if reverse else step - 1, rows - 1), 0))
+        link = max(row, before)
+        kept = np.float64(continues[link]) if step else 0.0
         for column in range(columns):
-            carried = factor[max(row, before), column] * result[before, column] if step else 0.0
-            result[row, column] = arrivals[row, column] + (carried if abs(carried) > 1e-170 else 0.0)
-    return result
+            carried = kept * (factor[link, column] if len(factor) else 1.0) * (result[before, column] if step else 0.0)
+            added = arrivals[row, column] if len(arrivals) else 1.0
+            result[row, column] = added + (carried if abs(carried) > 1e-170 else 0.0)
 
 
 def _by_halving(factor: Tensor, arrivals: Tensor) -> Tensor:

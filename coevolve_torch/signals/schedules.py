@@ -72,6 +72,6 @@ class Schedule:
 
     def column_at(self, trace: Trace, user: Array, time: Array) -> Array:
         if self.ages:
-            return np.searchsorted(self.ages, time - trace.presence.begin[user], "right")
+            return np.searchsorted(np.array(self.ages, float), time - trace.presence.begin[user], "right")
         starts, bins = self.segments(trace, time.min(initial=0), time.max(initial=0))
-        return bins[np.searchsorted(starts, time, "right") - 1]
+        return np.asarray(bins, like=time)[np.searchsorted(starts, time, "right") - 1]

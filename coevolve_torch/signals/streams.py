@@ -8,8 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from coevolve_torch.data.trace import Trace
-from coevolve_torch.support.arrays import Array, group_by, group_offsets, search_ranges
-from coevolve_torch.support.compiled import compiled
+from coevolve_torch.support.arrays import Array, group_by, rows_where, run_starts, search_ranges, take
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,14 +27,25 @@ class Streams:
     age: Array | None = None
 
     @cached_property
-    def steps(self) -> tuple[Array, Array]:
-        """The time since the place before, and whether that place is of the same stream."""
-        return _steps(self.time, self.offsets)
+    def continues(self) -> Array:
+        """Whether the place before is of the same stream."""
+        flags = np.ones(len(self.time) + 1, bool, like=self.time)
+        flags[self.offsets] = False
+        return flags[:-1]
+
+    def steps(self) -> Array:
+        """The time since the place before; 0 at a stream's start."""
+        steps = np.concatenate([self.time[:1], self.time[:-1]])
+        steps -= self.time
+        steps *= self.continues
+        steps *= -1
+        return steps
 
     def pairs(self) -> tuple[Array, Array]:
         """The user and the source of each stream of pairs."""
         assert self.actor is not None and self.of_source is not None
-        return self.actor, np.repeat(np.arange(len(self.of_source) - 1, dtype=np.int32), np.diff(self.of_source))
+        sources = np.arange(len(self.of_source) - 1, dtype=np.int32, like=self.actor)
+        return self.actor, np.repeat(sources, np.diff(self.of_source))
 
 
 class Slices(NamedTuple):
@@ -54,15 +64,14 @@ class Slices(NamedTuple):
 def earlier_slices(streams: Streams, first: Array, stop: Array, rank: Array | None) -> Slices:
     """For queries that each hear one stream, [first, stop): its events before their ranks, or all of them."""
     high = stop if rank is None else search_ranges(streams.event, first, stop, rank)
-    query = np.flatnonzero(high > first).astype(np.int32)
-    first = first[query]
-    return Slices(query, first, first, high[query], None)
+    query = rows_where(high > first)
+    first = take(first, query)
+    return Slices(query, first, first, take(high, query), None)
 
 
 def numbered_slices(streams: Streams, number: Array, rank: Array | None) -> Slices:
     """`earlier_slices` of the streams with these numbers."""
-    first, stop = streams.offsets[number].astype(np.int32), streams.offsets[number + 1].astype(np.int32)
-    return earlier_slices(streams, first, stop, rank)
+    return earlier_slices(streams, take(streams.offsets, number), take(streams.offsets[1:], number), rank)
 
 
 class Index:
@@ -71,7 +80,17 @@ class Index:
     def __init__(self, trace: Trace, sources: Array | None = None) -> None:
         self.trace, self.sources = trace, sources
         self._streams: dict[tuple[tuple[int, ...], str], Streams] = {}
+        self._scored: dict[int, Array] = {}
         self._locks: dict[tuple[tuple[int, ...], str], threading.Lock] = {}
+
+    def scored(self, kind: int) -> Array:
+        """The rows of the scored events of a kind, grouped by source."""
+        if kind not in self._scored:
+            trace, event = self.trace, self.trace.events_of(kind).astype(np.int32)
+            if self.sources is not None:
+                event = event[take(self.sources, take(trace.source, event))]
+            self._scored[kind] = take(event, group_by(take(trace.source, event), len(trace.ids))[0])
+        return self._scored[kind]
 
     def streams(self, kinds: tuple[int, ...], by: str) -> Streams:
         """`by` is source, user, pair, reverse (pairs again), poster (users again) or everyone."""
@@ -85,43 +104,26 @@ class Index:
     def _build(self, kinds: tuple[int, ...], by: str) -> Streams:
         trace, users = self.trace, len(self.trace.ids)
         if by == "pair":
-            event = self.streams(kinds, "poster").event
-        else:
-            wanted = np.zeros(len(trace), bool)
-            for kind in kinds:
-                wanted |= trace.kind == kind
-            if self.sources is not None and by not in ("user", "everyone"):
-                wanted &= self.sources[trace.user if by == "reverse" else trace.source]
-            event = np.flatnonzero(wanted).astype(np.int32)
+            return self._of_pairs(self.streams(kinds, "poster"))
+        wanted = trace.is_of(*kinds)
+        if self.sources is not None and by not in ("user", "everyone"):
+            wanted &= take(self.sources, trace.user if by == "reverse" else trace.source)
+        event = rows_where(wanted)
         if by == "everyone":
-            return Streams(event, trace.time.take(event), np.array([0, len(event)]))
-        for column in {"reverse": ("user", "source"), "pair": ("source",), "source": ("source",)}.get(by, ("user",)):
-            order, offsets = group_by(getattr(trace, column).take(event), users)
-            event = event.take(order)
-        if by not in ("pair", "reverse"):
-            return Streams(event, trace.time.take(event), offsets)
-        starts, actor, source = _pair_runs(trace.user.take(event), offsets)
-        return Streams(event, trace.time.take(event), starts, actor, group_offsets(source, users))
+            return Streams(event, take(trace.time, event), np.asarray([0, len(event)], np.int32, like=event))
+        order, offsets = group_by(take(trace.source if by == "source" else trace.user, event), users)
+        event = take(event, order)
+        streams = Streams(event, take(trace.time, event), offsets.astype(np.int32))
+        return self._of_pairs(streams) if by == "reverse" else streams
 
-
-@compiled
-def _pair_runs(actor: Array, offsets: Array) -> tuple[Array, Array, Array]:
-    starts = np.empty(len(actor) + 1, np.int64)
-    actors, sources = np.empty(len(actor), np.int32), np.empty(len(actor), np.int32)
-    count = 0
-    for source in range(len(offsets) - 1):
-        for place in range(offsets[source], offsets[source + 1]):
-            if place == offsets[source] or actor[place] != actor[place - 1]:
-                starts[count], actors[count], sources[count] = place, actor[place], source
-                count += 1
-    starts[count] = len(actor)
-    return starts[: count + 1].copy(), actors[:count].copy(), sources[:count]
-
-
-@compiled
-def _steps(time: Array, offsets: Array) -> tuple[Array, Array]:
-    step, continues = np.zeros(len(time)), np.zeros(len(time), np.bool_)
-    for stream in range(len(offsets) - 1):
-        for place in range(offsets[stream] + 1, offsets[stream + 1]):
-            step[place], continues[place] = time[place] - time[place - 1], True
-    return step, continues
+    def _of_pairs(self, by_user: Streams) -> Streams:
+        users = len(self.trace.ids)
+        order, offsets = group_by(take(self.trace.source, by_user.event), users)
+        actor = take(np.repeat(np.arange(users, dtype=np.int32, like=order), np.diff(by_user.offsets)), order)
+        fresh = np.append(run_starts(actor), True)
+        fresh[offsets] = True
+        starts = rows_where(fresh)
+        of_source = np.searchsorted(starts, offsets.astype(np.int32)).astype(np.int32)
+        return Streams(
+            take(by_user.event, order), take(by_user.time, order), starts, take(actor, starts[:-1]), of_source
+        )

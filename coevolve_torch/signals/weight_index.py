@@ -41,14 +41,20 @@ class WeightIndex:
     @cached_property
     def owners(self) -> Array:
         """The owner of every slot."""
-        own = np.arange(self.owned) if self.offsets is None else np.repeat(np.arange(self.users), np.diff(self.offsets))
+        own = np.arange(self.owned if self.offsets is None else self.users, like=self.keys)
+        own = own if self.offsets is None else np.repeat(own, np.diff(self.offsets))
         return np.concatenate([own, self.owner(*self.pairs)])
 
     @cached_property
     def pairs(self) -> tuple[Array, Array]:
         """The (user, source) of each key."""
-        user, source = np.divmod(self.keys // self.users if self.by_path else self.keys, self.users)
-        return user.astype(np.int32), source.astype(np.int32)
+        pair = self.keys // self.users if self.by_path else self.keys
+        return (pair // self.users).astype(np.int32), (pair % self.users).astype(np.int32)
+
+    def beside(self, like: Array) -> "WeightIndex":
+        """With its indices where that array is."""
+        offsets, since = (None if part is None else np.asarray(part, like=like) for part in (self.offsets, self.since))
+        return replace(self, offsets=offsets, since=since, keys=np.asarray(self.keys, like=like))
 
     def without_connections(self) -> "WeightIndex":
         return replace(self, keys=self.keys[:0])
@@ -62,7 +68,7 @@ class WeightIndex:
 
     def at(self, owner: Array, time: Array) -> Array:
         """Each owner's slot at a time."""
-        if self.offsets is None:
+        if self.offsets is None or self.since is None:
             return owner
         return search_ranges(self.since, self.offsets[owner], self.offsets[owner + 1], np.nextafter(time, np.inf)) - 1
 

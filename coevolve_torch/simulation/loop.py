@@ -20,7 +20,7 @@ from coevolve_torch.simulation.offspring import (
     start_chain,
 )
 from coevolve_torch.support.arrays import Array, doubled
-from coevolve_torch.support.compiled import compiled, lean
+from coevolve_torch.support.compiled import compiled, kernel, lean
 
 PAUSED, END, SPARSITY, NO_NEWCOMERS = range(4)
 QUIET_LINK, QUIET_CUT = 6, 7  # kinds of cue that change a link and excite nothing
@@ -37,7 +37,7 @@ class Events(NamedTuple):
     parent: Array
 
 
-@compiled
+@kernel
 def start_baselines(channels: Channels, graph: Graph, heap: Array, state: Array, random: Any) -> None:
     state[0].credit = random.standard_exponential()
     for number in range(len(channels.rows)):

@@ -1,40 +1,83 @@
-"""Integer array tools: grouping, searching and expanding ranges."""
+"""Integer array tools: grouping, searching and expanding ranges.
 
+They take NumPy arrays, for which some are compiled, or arrays on a device. Both give the same integers. Compiled code
+writes into arrays that NumPy made, which compiles sooner and gets huge pages.
+"""
+
+from collections.abc import Iterator
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from coevolve_torch.support.compiled import compiled, lean
+from coevolve_torch.support.compiled import compiled, kernel, lean
 
 Array = NDArray[Any]
+_FEW = 1 << 15
 
 
-@compiled
+def is_host(values: object) -> bool:
+    return isinstance(values, np.ndarray)
+
+
+def take(values: Array, index: Array) -> Array:
+    """`values[index]` in one dimension, for indices from 0 up. It does not check them."""
+    if not is_host(values) or len(index) < _FEW:
+        return values.take(index)
+    found = np.empty(len(index), values.dtype)
+    _take(values, index, found)
+    return found
+
+
+@kernel
+def _take(values: Array, index: Array, found: Array) -> None:
+    for at in range(len(index)):
+        found[at] = values[np.uint64(index[at])]
+
+
+def rows_where(flags: Array) -> Array:
+    return np.flatnonzero(flags).astype(np.int32)
+
+
 def group_offsets(key: Array, groups: int) -> Array:
     """Where each group starts once sorted by key, shape (groups + 1,)."""
-    offsets = np.zeros(groups + 1, np.int64)
-    for value in key:
-        offsets[value + 1] += 1
-    return np.cumsum(offsets)
+    if not is_host(key):
+        return np.append(0, np.cumsum(np.bincount(key, minlength=groups)))
+    sizes = np.zeros(groups + 1, np.int32)
+    _count(key, sizes[1:])
+    return np.cumsum(sizes, dtype=np.int64)
 
 
-@compiled
+@kernel
+def _count(key: Array, sizes: Array) -> None:
+    for at in range(len(key)):
+        sizes[np.uint64(key[at])] += 1
+
+
 def group_by(key: Array, groups: int) -> tuple[Array, Array]:
-    """A stable counting sort: the order, and the offsets of the groups in it."""
+    """A stable sort: the order, and the offsets of the groups in it."""
     offsets = group_offsets(key, groups)
-    cursor = offsets[:-1].copy()
+    if not is_host(key):
+        return np.argsort(key, kind="stable").astype(np.int32), offsets
     order = np.empty(len(key), np.int32)
-    for index in range(len(key)):
-        order[cursor[key[index]]] = index
-        cursor[key[index]] += 1
+    deal(key, offsets[:-1].astype(np.int32), order)
     return order, offsets
+
+
+@kernel
+def deal(key: Array, cursor: Array, order: Array) -> None:
+    """The second half of a counting sort. `cursor` starts at each group's offset."""
+    for at in range(len(key)):
+        group = np.uint64(key[at])
+        order[np.uint64(cursor[group])] = at
+        cursor[group] += 1
 
 
 def order_by_pair(major: Array, minor: Array, groups: int) -> Array:
     """The stable order by (major, minor)."""
     by_minor, _ = group_by(minor, groups)
-    return by_minor[group_by(major[by_minor], groups)[0]]
+    return take(by_minor, group_by(take(major, by_minor), groups)[0])
 
 
 @lean
@@ -48,13 +91,23 @@ def first_at_least(values: Array, low: int, high: int, wanted: float) -> int:
     return low + (size > 0 and values[np.uint64(low)] < wanted)
 
 
-@compiled
 def search_ranges(values: Array, low: Array, high: Array, wanted: Array) -> Array:
     """`first_at_least` for many ranges."""
-    found = np.empty(len(low), np.int32)
+    if is_host(values):
+        found = np.empty(len(low), np.int32)
+        _search_ranges(values, low, high, wanted, found)
+        return found
+    found, high = low.astype(np.int32), high.astype(np.int32)
+    for bit in reversed(range(int((high - found).max(initial=0)).bit_length())):
+        trial = np.minimum(high - found, 1 << bit) + found
+        found = np.where(values.take(np.maximum(trial - 1, 0)) < wanted, trial, found)
+    return found
+
+
+@kernel
+def _search_ranges(values: Array, low: Array, high: Array, wanted: Array, found: Array) -> None:
     for index in range(len(low)):
         found[index] = first_at_least(values, np.int64(low[index]), np.int64(high[index]), wanted[index])
-    return found
 
 
 @compiled
@@ -66,13 +119,19 @@ def doubled(values: Array) -> Array:
 def expand_ranges(low: Array, high: Array) -> tuple[Array, Array]:
     """For every member of every range [low, high): the range's number, and the member."""
     sizes = (high - low).astype(np.int64)
-    which = np.repeat(np.arange(len(sizes)), sizes)
-    return which, np.arange(len(which)) + (low - np.cumsum(sizes) + sizes)[which]
+    which = np.repeat(np.arange(len(sizes), like=sizes), sizes)
+    return which, np.arange(len(which), like=sizes) + (low - np.cumsum(sizes) + sizes)[which]
+
+
+def bounded_runs(work: Array, most: int) -> Iterator[slice]:
+    """Cut items into runs, each with about `most` work at the most, but for its last item."""
+    starts = np.flatnonzero(run_starts((np.cumsum(work) - work) // most))
+    return (slice(*ends) for ends in pairwise([*starts.tolist(), len(work)]))
 
 
 def pair_key(major: Array, minor: Array) -> Array:
     """One int64 for each pair of non-negative int32, in the pairs' order."""
-    return (np.asarray(major, np.int64) << 32) | minor
+    return (major.astype(np.int64) << 32) | minor
 
 
 def split_key(key: Array) -> tuple[Array, Array]:
@@ -82,14 +141,14 @@ def split_key(key: Array) -> tuple[Array, Array]:
 def position_in(sorted_keys: Array, wanted: Array) -> Array:
     """Where each wanted key is, or -1."""
     if not len(sorted_keys):
-        return np.full(len(wanted), -1)
+        return np.full(len(wanted), -1, like=wanted)
     found = np.minimum(np.searchsorted(sorted_keys, wanted), len(sorted_keys) - 1)
     return np.where(sorted_keys[found] == wanted, found, -1)
 
 
 def run_starts(*columns: Array) -> Array:
     """Flag each row that differs from the one before it."""
-    starts = np.zeros(len(columns[0]), bool)
+    starts = np.zeros(len(columns[0]), bool, like=columns[0])
     starts[:1] = True
     for column in columns:
         starts[1:] |= column[1:] != column[:-1]

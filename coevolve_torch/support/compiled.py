@@ -14,16 +14,21 @@ Mapped = TypeVar("Mapped")
 
 def compiled(function: Callable[..., Any], **options: Any) -> Any:
     """Compile on first use. Numba caches beside the source or, in a read-only install, in the user's cache."""
-    options = {"nogil": True, "error_model": "numpy", **options}
+    options = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, **options}
     try:
         return numba.njit(cache=True, **options)(function)
     except RuntimeError:  # no writable folder anywhere
         return numba.njit(**options)(function)
 
 
-def lean(function: Callable[..., Any]) -> Any:
+def kernel(function: Callable[..., Any]) -> Any:
     """For code that allocates nothing: without reference counts, calls cost little however many arrays they pass."""
-    return compiled(function, _nrt=False, forceinline=True)
+    return compiled(function, _nrt=False)
+
+
+def lean(function: Callable[..., Any]) -> Any:
+    """A `kernel` that only compiled code calls. It gets no wrapper for Python, which is slow to compile."""
+    return compiled(function, _nrt=False, forceinline=True, no_cpython_wrapper=True)
 
 
 def thread_count() -> int:

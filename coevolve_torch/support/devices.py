@@ -4,11 +4,14 @@ import os
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from coevolve_torch.support.arrays import Array
+from coevolve_torch.support.device_arrays import DeviceArray
 from coevolve_torch.support.errors import CoevolveError
 
 
@@ -44,9 +47,27 @@ def determinism(wanted: bool) -> Iterator[None]:
         torch.use_deterministic_algorithms(False)
 
 
-def on_device(values: Array, device: torch.device) -> Tensor:
+def on_device(values: Array | DeviceArray, device: torch.device) -> Tensor:
     """Share the array's memory on the CPU. Nothing writes to these tensors."""
+    if isinstance(values, DeviceArray):
+        return values.tensor.to(device)
     if values.flags.writeable:
         return torch.from_numpy(values).to(device)
     with warnings.catch_warnings(action="ignore"):
         return torch.from_numpy(values).to(device)
+
+
+def resident(values: Array, device: torch.device) -> Any:
+    """The array on a device, where NumPy's functions still work on it."""
+    return DeviceArray(on_device(values, device))
+
+
+def on_host(values: Array | DeviceArray) -> Array:
+    return values.tensor.cpu().numpy() if isinstance(values, DeviceArray) else values
+
+
+def empty(*shape: int, device: torch.device, dtype: torch.dtype = torch.float64) -> Tensor:
+    """NumPy asks Linux for huge pages, so filling a large array of its making takes a fifth of the time."""
+    if device.type == "cpu":
+        return torch.from_numpy(np.empty(shape, str(dtype).removeprefix("torch.")))
+    return torch.empty(shape, dtype=dtype, device=device)

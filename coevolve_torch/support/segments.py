@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from coevolve_torch.support.arrays import Array
-from coevolve_torch.support.compiled import compiled
+from coevolve_torch.support.compiled import kernel
 from coevolve_torch.support.errors import CoevolveError, check_choice
 
 
@@ -47,6 +47,13 @@ def gather(values: Tensor, index: Tensor) -> Tensor:
     return values.index_select(0, index)
 
 
+def gathered_sum(values: Tensor, index: Tensor, segment: Tensor, size: int) -> Tensor:
+    """`segment_sum` of a `gather` of `values` (n, K), which on the CPU is never held."""
+    if values.device.type == "cpu":
+        return _GatheredSum.apply(values, index, segment, size)
+    return segment_sum(gather(values, index), segment, size)
+
+
 def sorted_segment_sum(values: Tensor, segment: Tensor, size: int) -> Tensor:
     """`segment_sum` for segments in ascending order."""
     if len(values) and values.device.type in ("cpu", "cuda") and backend() == "torch_scatter":
@@ -73,8 +80,29 @@ class _SegmentSum(torch.autograd.Function):
         return gather(upstream, ctx.saved_tensors[0]), None, None, None
 
 
-@compiled
+@kernel
 def _add_rows(rows: Array, segment: Array, sums: Array) -> None:
     for row in range(len(rows)):
         for column in range(rows.shape[1]):
             sums[np.uint64(segment[row]), column] += rows[row, column]
+
+
+class _GatheredSum(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, values: Tensor, index: Tensor, segment: Tensor, size: int) -> Tensor:
+        ctx.save_for_backward(index, segment)
+        ctx.rows, sums = len(values), np.zeros((size, values.shape[1]))
+        _add_gathered(values.detach().contiguous().numpy(), index.numpy(), segment.numpy(), sums)
+        return torch.from_numpy(sums)
+
+    @staticmethod
+    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor, None, None, None]:
+        index, segment = ctx.saved_tensors
+        return gathered_sum(upstream, segment, index, ctx.rows), None, None, None
+
+
+@kernel
+def _add_gathered(rows: Array, index: Array, segment: Array, sums: Array) -> None:
+    for at in range(len(index)):
+        for column in range(rows.shape[1]):
+            sums[np.uint64(segment[at]), column] += rows[np.uint64(index[at]), column]

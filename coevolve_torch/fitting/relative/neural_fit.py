@@ -1,9 +1,10 @@
 """The way of `fit` for the neural model: options to a shape, events to two parts, training, and the result."""
 
+import copy
 import html
 import math
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, fields
+from dataclasses import asdict, dataclass, fields, replace
 from typing import Any
 
 import numpy as np
@@ -60,17 +61,23 @@ def fit_neural(
     memory: float | None,
     store: Checkpoint,
     history: list[Step],
+    earlier: NeuralModel | None = None,
 ) -> NeuralFit:
     check_trace(trace)
     shape = _shape(trace, _checked(options, settings))
+    if earlier is not None:  # its weights are for the features that it had
+        if module is not None:
+            raise CoevolveError("A model that is fitted again keeps its own layers. Leave module out.")
+        shape = replace(earlier.shape, processes=shape.processes)
     plan = shape.features(trace, device)
     events, validation = _split(plan.history, shape, settings.validation)
     with seeded(device, settings.seed):
-        model = NeuralModel(shape, len(plan.names), module).to(device)
+        model = (NeuralModel(shape, len(plan.names), module) if earlier is None else copy.deepcopy(earlier)).to(device)
+    model.shape = shape
     identity = {"shape": asdict(shape), "weights": {name: list(t.shape) for name, t in model.state_dict().items()}}
     store.open(trace, identity, ["neural", settings.learning_rate, settings.validation, settings.seed, memory])
     with store.catching_signals():
-        training = Training(model, plan, events, settings, memory)
+        training = Training(model, plan, events, settings, memory, earlier is not None)
         stop_reason, epochs = training.run(validation, store), training.epoch
         if settings.validation is None and validation:
             training.take_in(validation)

@@ -50,13 +50,20 @@ class Training:
     """
 
     def __init__(
-        self, model: NeuralModel, plan: Features, events: Events, settings: Settings, memory: float | None
+        self,
+        model: NeuralModel,
+        plan: Features,
+        events: Events,
+        settings: Settings,
+        memory: float | None,
+        warm: bool = False,
     ) -> None:
         self.model, self.plan, self.events, self.settings = model, plan, events, settings
         self.rank, self.ranks = world()
         room = math.inf if memory is None else self.ranks * memory / (3 * WIDTH * len(plan.names))
         self.held = int(max(_BATCH, min(_HELD_EVENTS, room)))
-        self._standardise()
+        if not warm:
+            self._standardise()
         self.averaged, self.best = copy.deepcopy(model).eval(), copy.deepcopy(model).eval()
         self.epoch, self.best_epoch, self.best_loss, self.steps, self.score = 0, 0, math.inf, 0, math.nan
         self.shared: nn.Module = model

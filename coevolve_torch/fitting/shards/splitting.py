@@ -12,6 +12,7 @@ from coevolve_torch.data.trace import Trace
 from coevolve_torch.fitting.shards.ranks import total, world
 from coevolve_torch.models.interface import Fittable
 from coevolve_torch.signals.plan import Plan
+from coevolve_torch.signals.resident import BYTES_PER_ITEM
 from coevolve_torch.support.arrays import Array
 from coevolve_torch.support.errors import CoevolveError
 
@@ -52,6 +53,8 @@ class Shards:
                 raise CoevolveError(
                     f"The memory budget is too small. Allow at least {needed / _MAX_SHARDS:,.0f} bytes."
                 )
+            if (len(trace) + len(trace.edges)) * BYTES_PER_ITEM > memory:  # no room for a copy of the trace
+                self.whole.resident = False
         self.streaming, count = self.per_batch > 1, self.per_batch * batches
         self._mine, self._kept = range(rank * count, (rank + 1) * count), {0: self.whole}
         if count * ranks > 1:
@@ -62,7 +65,7 @@ class Shards:
     def plans(self, batch: int | None = None) -> Iterator[Plan]:
         chosen = slice(None) if batch is None else slice(batch * self.per_batch, (batch + 1) * self.per_batch)
         for part in self._mine[chosen]:
-            plan = self._kept.get(part) or Plan(self.trace, self.whole.slots, self.device, self._part == part)
+            plan = self._kept.get(part) or self.whole.part(self._part == part)
             if not self.streaming:
                 self._kept[part] = plan
             yield plan

@@ -1,5 +1,6 @@
 """Adam, for weights that are not linear in their parameters, and for anyone who asks for it."""
 
+import copy
 import math
 from dataclasses import replace
 from fractions import Fraction
@@ -12,7 +13,8 @@ from coevolve_torch.fitting.settings import Step
 from coevolve_torch.fitting.shards.ranks import total
 from coevolve_torch.fitting.shards.splitting import Shards
 from coevolve_torch.fitting.solvers.kernel_search import KernelSearch, learned_kernels
-from coevolve_torch.fitting.solvers.problem import Prior, Problem
+from coevolve_torch.fitting.solvers.prior import Prior, log_density
+from coevolve_torch.fitting.solvers.problem import Problem
 from coevolve_torch.fitting.solvers.process_fit import Outcome, ProcessFit
 from coevolve_torch.models.additive.weights import Network, WeightTable
 from coevolve_torch.signals.plan import Design, Plan
@@ -37,7 +39,7 @@ def fit_with_adam(job: ProcessFit) -> Outcome:
         value, impossible = run.score(job.shards).tolist()
     gap, identified = run.gap(), None
     if not run.networks:
-        identified = job.vector().mass(job.design().masses) > 0
+        identified = [mass > 0 for mass in job.vector().masses(job.design().masses)]
         for table in run.tables:
             if isinstance(table, WeightTable) and not job.prior:
                 table.fallback.copy_(table.coefficients().detach().mean(0))
@@ -59,8 +61,8 @@ class AdamRun:
         self.optimiser = torch.optim.Adam(self.named.values(), job.settings.learning_rate, (0.9, 0.99), foreach=False)
         self._designs: dict[Plan, list[Design]] = {}
 
-    def _initialise(self) -> tuple[Prior | None, int]:
-        job = self.job
+    def _initialise(self) -> tuple[list[Prior] | None, int]:
+        job, known = self.job, [copy.deepcopy(table.state_dict()) for table in self.tables if self.job.warm]
         if self.moving:
             (search := KernelSearch(job, shared=True)).run()
             self.notes += search.notes
@@ -69,21 +71,22 @@ class AdamRun:
         job.start_from(shared)
         prior = None
         if job.prior:
-            mode = self._coefficients().detach()
-            pseudo = [
-                torch.full_like(t.scale, job.prior * (not isinstance(t, Network))).reshape(-1) for t in self.tables
-            ]
-            prior = Prior(torch.cat(pseudo), mode)
+            strengths = (job.prior * (not isinstance(table, Network)) for table in self.tables)
+            modes = (part.detach() for part in self._coefficients())
+            prior = [Prior(mode.new_full((1, 1), pseudo), mode) for pseudo, mode in zip(strengths, modes, strict=True)]
+        for table, state in zip(self.tables, known, strict=False):
+            if self.networks:
+                table.load_state_dict(state)
         if not self.networks:  # one MM step gives each weight its own scale
             problem = Problem(job.vector(), design, job.shards, prior)
-            start = problem.start()
-            parts = problem.vector.split(problem.complete(problem.mm_step(start, problem.evaluate(start).pull)))
+            start = problem.start(problem.active(state["scale"] for state in known) if known else None)
+            parts = problem.parts(problem.mm_step(start, problem.evaluate(start).pull))
             for table, part in zip(self.tables, parts, strict=True):
                 table.assign(part)
         return prior, max(shared.problem.count, 1)
 
-    def _coefficients(self) -> Tensor:
-        return torch.cat([table.coefficients().reshape(-1) for table in self.tables])
+    def _coefficients(self) -> list[Tensor]:
+        return [table.coefficients() for table in self.tables]
 
     def _log_likelihood(self, plan: Plan, keep: bool) -> tuple[Tensor, Tensor]:
         model, process = self.job.model, self.job.process
@@ -107,7 +110,7 @@ class AdamRun:
         for parameter in self.named.values():
             parameter.grad = total(torch.zeros_like(parameter) if parameter.grad is None else parameter.grad)
         if self.prior is not None:
-            (-self.prior.log_density(self._coefficients())).backward()
+            (-log_density(self.prior, self._coefficients())).backward()
 
     @torch.no_grad()
     def gap(self) -> float | None:
@@ -115,11 +118,11 @@ class AdamRun:
             return None
         problem = Problem(self.job.vector(), self.job.design(), self.job.shards, self.prior)
         weights = self._coefficients()
-        untouched = problem.complete(weights[problem.active])
-        lost = ((weights - untouched) * problem.data_mass).sum()
+        untouched, join = list(problem.parts(problem.active(weights))), problem.vector.join
+        lost = (join(weights) - join(untouched)) @ join(problem.data_masses)
         if self.prior is not None:
-            lost += self.prior.log_density(untouched) - self.prior.log_density(weights)
-        return float(problem.gap(problem.evaluate(weights[problem.active])) + lost)
+            lost += log_density(self.prior, untouched) - log_density(self.prior, weights)
+        return float(problem.gap(problem.evaluate(problem.active(weights))) + lost)
 
     def optimise(self) -> tuple[str, int]:
         job, settings, key = self.job, self.job.settings, f"{self.job.process}.adam"
@@ -164,7 +167,7 @@ class AdamRun:
     def _measure(self) -> list[float]:
         """The likelihood, the objective, and the score that picks the best weights; the one wait for the device."""
         likelihood = self.score(self.job.shards)[0]
-        objective = likelihood if self.prior is None else likelihood + self.prior.log_density(self._coefficients())
+        objective = likelihood if self.prior is None else likelihood + log_density(self.prior, self._coefficients())
         watched = objective if self.validation is None else self.score(self.validation)[0]
         return torch.stack([likelihood, objective, watched]).tolist()
 

@@ -13,12 +13,12 @@ class MM:
 
     name, max_steps, check_every = "mm", 100_000, 10
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, start: Tensor | None = None) -> None:
         self.problem = problem
-        self.restore(self.initial())
+        self.restore(self.initial(start))
 
-    def initial(self) -> dict[str, Tensor]:
-        return {"weights": self.problem.start()}
+    def initial(self, start: Tensor | None) -> dict[str, Tensor]:
+        return {"weights": self.problem.start(start)}
 
     def restore(self, state: dict[str, Tensor]) -> None:
         self.state, self._point = state, self.problem.evaluate(state["weights"])
@@ -33,8 +33,20 @@ class MM:
         return self.problem.gap(self._point)
 
 
+class Single(MM):
+    """For blocks of one weight, which is its events over its mass."""
+
+    name, max_steps, check_every = "newton", 100, 1
+
+    def initial(self, start: Tensor | None) -> dict[str, Tensor]:
+        return {"weights": self.problem.spread(self.problem.events) * self.problem.inverse_mass}
+
+    def restore(self, state: dict[str, Tensor]) -> None:
+        super().restore(self.initial(None))
+
+
 class PairNewton(MM):
-    """For blocks of at most two weights.
+    """For blocks of two weights.
 
     At the optimum a block's weights account for all its N events: w₁ = N p / b₁ and w₂ = N (1 - p) / b₂. In p, an
     event adds log|p + c| to the objective, for a constant c. Newton's method runs on p (1 - p) f'(p), which has no
@@ -43,16 +55,19 @@ class PairNewton(MM):
 
     name, max_steps, check_every = "newton", 100, 2
 
-    def __init__(self, problem: Problem) -> None:
-        scaled = [problem.inverse_mass * (problem.first == first) for first in (True, False)]
-        self.pseudo = [problem.by_block(problem.pseudo * (problem.first == first)) for first in (True, False)]
+    def __init__(self, problem: Problem, start: Tensor | None = None) -> None:
+        self.first = problem.active(problem.vector.firsts())
+        scaled = [problem.inverse_mass * flags for flags in (self.first, ~self.first)]
+        self.pseudo = [problem.events.new_zeros(problem.size)] * 2
+        if problem.prior is not None:
+            self.pseudo = [problem.by_block(problem.pseudo * flags) for flags in (self.first, ~self.first)]
         self.offsets = []
         for shard, blocks in problem.passes():
             one, other = (times(blocks, shard.count, part) for part in scaled)
-            self.offsets.append(problem.keep((other / (one - other)).nan_to_num_(nan=torch.inf)))
-        super().__init__(problem)
+            self.offsets.append(problem.keep(other.div_(one.sub_(other)).nan_to_num_(nan=torch.inf)))
+        super().__init__(problem, start)
 
-    def initial(self) -> dict[str, Tensor]:
+    def initial(self, start: Tensor | None) -> dict[str, Tensor]:
         problem, ends = self.problem, self.pseudo[0].new_zeros(2, self.problem.size)
         for shard, offsets in zip(problem.shards, self.offsets, strict=True):
             offsets = offsets.to(problem.device)
@@ -61,14 +76,20 @@ class PairNewton(MM):
         total(ends)
         at_zero, at_one = (ends[0] <= 0) & (self.pseudo[0] == 0), (ends[1] >= 0) & (self.pseudo[1] == 0)
         low, high = (at_one & ~at_zero).double(), (~at_zero).double()
-        return {"share": (low + high) / 2, "low": low, "high": high}
+        share = (low + high) / 2
+        if start is not None:
+            expected = start * problem.mass
+            known = problem.by_block(expected * self.first) / problem.by_block(expected)
+            share = torch.where((known > low) & (known < high), known, share)
+        return {"share": share, "low": low, "high": high}
 
     def restore(self, state: dict[str, Tensor]) -> None:
         problem, share = self.problem, state["share"]
         sums = share.new_zeros(2, problem.size)
         for shard, offsets in zip(problem.shards, self.offsets, strict=True):
             block = shard.block_of_row.to(problem.device)
-            slope = share.index_select(0, block).add_(offsets.to(problem.device)).reciprocal_()
+            own = share if problem.size == 1 else share.index_select(0, block)
+            slope = (own + offsets.to(problem.device)).reciprocal_()
             sums[0] += problem.by_row_block(slope, block)
             sums[1] -= problem.by_row_block(slope.square_(), block)
         self.state, (self.slope, self.bend) = state, total(sums)
@@ -88,7 +109,7 @@ class PairNewton(MM):
 
     def point(self) -> Point:
         problem, share = self.problem, self.problem.spread(self.state["share"])
-        weights = torch.where(problem.first, share, 1 - share) * problem.spread(problem.events) * problem.inverse_mass
+        weights = torch.where(self.first, share, 1 - share) * problem.spread(problem.events) * problem.inverse_mass
         return problem.evaluate(weights)
 
     def gap(self) -> Tensor:
@@ -107,8 +128,8 @@ class Newton(MM):
 
     name, max_steps, check_every = "newton", 300, 2
 
-    def initial(self) -> dict[str, Tensor]:
-        problem, weights = self.problem, self.problem.start()
+    def initial(self, start: Tensor | None) -> dict[str, Tensor]:
+        problem, weights = self.problem, self.problem.start(start)
         for _ in range(3):
             weights = problem.mm_step(weights, problem.evaluate(weights).pull)
         return {"weights": weights, "damping": weights.new_full((problem.size,), 0.03)}
@@ -121,7 +142,8 @@ class Newton(MM):
         rounds = min(4 + 2 * number, 60, problem.vector.block_size + 2)
         change = relative_change(problem, point, problem.pseudo - slack, diagonal, rounds)
         trial = problem.evaluate(weights * (1 + change).clamp(min=0.05))
-        gained = trial.objective >= point.objective - 1e-14 * point.objective.abs()
+        before = problem.objective(point)
+        gained = problem.objective(trial) >= before - 1e-14 * before.abs()
         kept = problem.spread(gained)
         weights = problem.mm_step(torch.where(kept, trial.weights, weights), torch.where(kept, trial.pull, point.pull))
         damping = torch.where(gained, damping / 5, (damping * 10).clamp(1e-4, 10)).clamp(min=1e-12)
@@ -150,5 +172,7 @@ def relative_change(problem: Problem, point: Point, gradient: Tensor, diagonal: 
     return change
 
 
-def choose_solver(problem: Problem, wanted: str) -> MM:
-    return (MM if wanted == "mm" else PairNewton if problem.vector.block_size <= 2 else Newton)(problem)
+def choose_solver(problem: Problem, wanted: str, start: Tensor | None = None) -> MM:
+    """`start` holds active weights that are thought to be near the optimum."""
+    size = problem.vector.block_size
+    return (MM if wanted == "mm" else Single if size == 1 else PairNewton if size == 2 else Newton)(problem, start)

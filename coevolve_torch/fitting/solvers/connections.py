@@ -8,7 +8,8 @@ import torch
 
 from coevolve_torch.data.trace import Trace
 from coevolve_torch.fitting.shards.splitting import Shards
-from coevolve_torch.fitting.solvers.problem import Prior, Problem
+from coevolve_torch.fitting.solvers.prior import Prior
+from coevolve_torch.fitting.solvers.problem import Problem
 from coevolve_torch.fitting.solvers.process_fit import Outcome, ProcessFit
 from coevolve_torch.models.additive.model import Model
 from coevolve_torch.models.additive.terms import Term
@@ -49,27 +50,23 @@ def refit_with_connections(
     model, shards = jobs[0].model, jobs[0].shards
     if not (connected := [term for term in terms if term.is_connected and term.name in model.tables]):
         return {}
-    shapes = {job.process: job.vector().shapes for job in jobs}
     add_connections(model, shards.whole, connected)
     shards = Shards(model, trace, shards.memory)
     return {
-        job.process: _fit_connections(replace(job, shards=shards), before[job.process], shapes[job.process])
+        job.process: _fit_connections(replace(job, shards=shards, warm=False), before[job.process])
         for job in jobs
         if any(term.process == job.process for term in connected)
     }
 
 
-def _fit_connections(job: ProcessFit, before: Outcome, shapes: list[tuple[int, int]]) -> Outcome:
-    """`before` is the fit without connections, whose terms' coefficients had these shapes."""
-    vector, pseudo, mode, frozen = job.vector(), [], [], []
-    centres = [None] * len(shapes) if before.prior is None else before.prior.mode.split([a * b for a, b in shapes])
-    for term, centre in zip(vector.terms, centres, strict=True):
-        weights = job.model.table_of(term).coefficients().detach()
-        own = term.is_connected
-        pseudo.append(torch.full_like(weights, (job.prior or 1.0) if own else job.prior))
-        mode.append(weights if own or centre is None else centre.view_as(weights))
-        frozen.append((torch.arange(len(weights), device=weights.device) < len(job.model.ids) * own)[:, None])
-    prior = Prior(*(vector.join(parts) for parts in (pseudo, mode, frozen)))
+def _fit_connections(job: ProcessFit, before: Outcome) -> Outcome:
+    """`before` is the fit without connections."""
+    vector, prior = job.vector(), list[Prior]()
+    for at, term in enumerate(vector.terms):
+        weights, own = job.model.table_of(term).coefficients().detach(), term.is_connected
+        frozen = (torch.arange(len(weights), device=weights.device) < len(job.model.ids))[:, None] if own else None
+        pseudo = weights.new_full((1, 1), (job.prior or 1.0) if own else job.prior)
+        prior.append(Prior(pseudo, weights if own or before.prior is None else before.prior[at].mode, frozen))
     fallbacks = {
         term.name: t.fallback.clone() for term in vector.terms if isinstance(t := job.model.table_of(term), WeightTable)
     }

@@ -27,20 +27,29 @@ class ProcessDesign(NamedTuple):
 
 
 @torch.no_grad()
-def process_design(model: Model, process: str, shards: Shards, dtype: torch.dtype = torch.float64) -> ProcessDesign:
-    terms, kept, masses = model.terms_of(process), [], list[Tensor]()
+def process_design(
+    model: Model, process: str, shards: Shards, dtype: torch.dtype = torch.float64, last: bool = False
+) -> ProcessDesign:
+    """If it is the `last` that is wanted of this process, each term's indices are freed as soon as they have served."""
+    terms, kept, masses = model.terms_of(process), [], dict[str, Tensor]()
     shifted = torch.zeros(1, dtype=torch.float64, device=shards.device)
+    floored = any(term.audience.is_constant for term in terms)  # beside a baseline, a tiny signal may as well be 0
+
+    def stored(rows: Rows, shift: Tensor | None) -> Rows:
+        column = None if rows.column is None else shards.keep(rows.column)
+        return Rows(shards.keep(rows.row), shards.keep(rows.slot), column, shards.keep(rows.values(shift).to(dtype)))
+
     for plan in shards.plans():
-        designs, count, shift = model.designs(plan, process), len(plan.events(process)), None
-        if all(not term.audience.is_constant for term in terms):  # beside a baseline, a tiny signal may as well be 0
-            shift = row_shifts([term.rows for term in designs], [None] * len(terms), count)
-            shifted += shift.sum()
-        masses = [design.mass + (masses[at] if masses else 0) for at, design in enumerate(designs)]
         entries = []
-        while designs:
-            rows = designs.pop(0).rows
-            column = None if rows.column is None else shards.keep(rows.column)
-            values = shards.keep(rows.values(shift).to(dtype))
-            entries.append(Rows(shards.keep(rows.row), shards.keep(rows.slot), column, values))
-        kept.append(ShardRows(count, entries))
-    return ProcessDesign(kept, [shards.total(mass) for mass in masses], shards.total(shifted)[0])
+        plan.prepare(terms)
+        for term in terms:
+            rows, mass = plan.design(term, model.kernel_of(term))
+            masses[term.name] = masses[term.name] + mass if term.name in masses else mass
+            entries.append(stored(rows, None) if floored else rows)
+            if last:
+                plan.drop(term)
+        if not floored:
+            shift = row_shifts(entries, [None] * len(terms), plan.count(process))
+            entries, shifted = [stored(rows, shift) for rows in entries], shifted + shift.sum()
+        kept.append(ShardRows(plan.count(process), entries))
+    return ProcessDesign(kept, [shards.total(mass) for mass in masses.values()], shards.total(shifted)[0])

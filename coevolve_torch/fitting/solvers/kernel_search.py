@@ -1,5 +1,6 @@
 """Learning kernels: a grid for a start, then quasi-Newton steps on the likelihood with the weights solved out."""
 
+import copy
 import math
 from collections.abc import Sequence
 
@@ -13,6 +14,7 @@ from coevolve_torch.data.clock import duration_text
 from coevolve_torch.fitting.settings import Step
 from coevolve_torch.fitting.shards.ranks import total
 from coevolve_torch.fitting.solvers.concave import relative_change
+from coevolve_torch.fitting.solvers.prior import log_density
 from coevolve_torch.fitting.solvers.process_fit import ProcessFit, Solution
 from coevolve_torch.models.additive.likelihood import process_log_likelihood
 from coevolve_torch.signals.kernels import Exponential, Kernel, is_learned
@@ -61,11 +63,8 @@ class KernelSearch:
         """Leave the kernels at the best values found."""
         trace = self.job.shards.trace
         grid = decay_grid(trace.time, trace.observed)
-        heights = np.array([self._at_decay(decay) for decay in grid])
+        start, heights = (self._from_here(grid) if self.job.warm else None) or self._from_grid(grid)
         flat = np.ptp(heights) < 1e-6
-        start = grid[len(grid) // 2 if flat else int(np.argmax(heights))]
-        for kernel in self.kernels.values():
-            kernel.start_at(start)
         reach = (math.log(grid[0] / start / 30), math.log(grid[-1] / start * 1000))
         anchored = {id(kernel.offset) for kernel in self.kernels.values() if isinstance(kernel, Exponential)}
         bounds = [reach if id(p) in anchored else (None, None) for p in self.parameters for _ in range(p.numel())]
@@ -85,6 +84,25 @@ class KernelSearch:
         elif not (self.shared_only or coarse):
             self._standard_errors(best, gradient)
         self._set(best)
+
+    def _from_grid(self, grid: Array) -> tuple[float, Array]:
+        heights = np.array([self._at_decay(decay) for decay in grid])
+        start = grid[len(grid) // 2 if np.ptp(heights) < 1e-6 else int(np.argmax(heights))]
+        for kernel in self.kernels.values():
+            kernel.start_at(start)
+        return start, heights
+
+    def _from_here(self, grid: Array) -> tuple[float, Array] | None:
+        """Keep an earlier fit's kernels as the start, if they beat the grid's ends and their own neighbour on it."""
+        states = [copy.deepcopy(kernel.state_dict()) for kernel in self.kernels.values()]
+        anchors = [kernel.anchor for kernel in self.kernels.values() if isinstance(kernel, Exponential)]
+        if not anchors:
+            return None
+        start, here = float(torch.cat(anchors).log().mean().exp()), self._profile(with_gradient=False)[0]
+        slow, near, fast = (self._at_decay(decay) for decay in (grid[0], start * _GRID_RATIO, grid[-1]))
+        for kernel, state in zip(self.kernels.values(), states, strict=True):
+            kernel.load_state_dict(state)
+        return (start, np.array([slow, here, near, fast])) if here > max(slow, near, fast) + _FLAT else None
 
     def _note_coarse_clock(self, unidentified: bool) -> bool:
         trace = self.job.shards.trace
@@ -171,7 +189,7 @@ class KernelSearch:
                     height + torch.xlogy(solution.problem.pseudo, solution.point.weights * solution.problem.mass).sum()
                 )
             elif solution.problem.prior is not None:
-                height = height + solution.problem.prior.log_density(solution.weights)
+                height = height + log_density(solution.problem.prior, solution.parts)
             gradient = self._gradient(solution, shared) if with_gradient else height.new_zeros(0)
             known = {"values": torch.cat([torch.stack([likelihood, height]), gradient]).cpu()}
         job.checkpoint.put(key, known)
@@ -183,17 +201,17 @@ class KernelSearch:
     def _gradient(self, solution: Solution, shared: Solution | None) -> Tensor:
         """The weights are optimal, so only their prior's centre adds to the direct effect of the kernels."""
         job, vector = self.job, solution.problem.vector
-        visits = [(1.0, vector.slot_weights(solution.weights))]
+        visits = [(1.0, vector.slot_weights(solution.parts))]
         if shared is not None:
             visits += _through_the_centre(solution, shared)
         gradient = torch.zeros_like(parameters_to_vector(self.parameters))
         for plan in job.shards.plans():
             with torch.enable_grad():
-                designs, count = job.model.designs(plan, job.process), len(plan.events(job.process))
+                designs, count = job.model.designs(plan, job.process), plan.count(job.process)
                 value = sum(factor * process_log_likelihood(designs, tables, count)[0] for factor, tables in visits)
                 if self.shared_only:
                     mass = vector.mass([design.mass for design in designs])
-                    value = value + (mass / solution.problem.data_mass.clamp(min=1e-300)).sum()
+                    value = value + (mass / vector.join(solution.problem.data_masses).clamp(min=1e-300)).sum()
             if isinstance(value, Tensor) and value.requires_grad:
                 gradient += parameters_to_vector(torch.autograd.grad(value, self.parameters, materialize_grads=True))
         return total(gradient)
@@ -201,15 +219,17 @@ class KernelSearch:
 
 def _through_the_centre(solution: Solution, shared: Solution) -> list[tuple[float, list[Tensor]]]:
     """Implicit differentiation of the shared fit, as a central difference of its likelihood along one direction."""
-    prior, vector, inner = solution.problem.prior, solution.problem.vector, shared.problem
-    assert prior is not None
-    excess = torch.where(prior.mode > 0, prior.pseudo * (solution.weights / prior.mode - 1), 0.0)
-    parts = [part.sum_to_size(shape) for part, shape in zip(vector.split(excess), inner.vector.shapes, strict=True)]
-    excess = inner.vector.join(parts)
-    direction = excess.clone()  # a weight that no event touches has the curvature of its pseudo-event alone
-    direction[inner.active] = relative_change(inner, shared.point, excess[inner.active], inner.pseudo, 100)
-    size = 1e-4 / max(float(direction.abs().max()), 1e-12)
+    priors, inner = solution.problem.prior, shared.problem
+    assert priors is not None
+    excess = [
+        torch.where(prior.mode > 0, prior.pseudo * (part / prior.mode - 1), 0.0).sum_to_size(shape).contiguous()
+        for prior, part, shape in zip(priors, solution.parts, inner.vector.shapes, strict=True)
+    ]
+    # A weight that no event touches has the curvature of its pseudo-event alone.
+    change = relative_change(inner, shared.point, inner.active(excess), inner.pseudo, 100)
+    direction = inner.vector.join(list(inner.with_active(excess, change)))
+    size, centre = 1e-4 / max(float(direction.abs().max()), 1e-12), inner.vector.join(shared.parts)
     return [
-        (sign / (2 * size), inner.vector.slot_weights(shared.weights * (1 + sign * size * direction)))
+        (sign / (2 * size), inner.vector.slot_weights(inner.vector.split(centre * (1 + sign * size * direction))))
         for sign in (1, -1)
     ]

@@ -11,7 +11,8 @@ from coevolve_torch.fitting.settings import Settings, Step
 from coevolve_torch.fitting.shards.splitting import Shards
 from coevolve_torch.fitting.solvers.concave import choose_solver
 from coevolve_torch.fitting.solvers.design import ProcessDesign, process_design
-from coevolve_torch.fitting.solvers.problem import Point, Prior, Problem
+from coevolve_torch.fitting.solvers.prior import Prior
+from coevolve_torch.fitting.solvers.problem import Point, Problem
 from coevolve_torch.fitting.solvers.weight_vector import WeightVector
 from coevolve_torch.models.additive.model import Model
 from coevolve_torch.models.additive.weights import WeightTable
@@ -28,8 +29,9 @@ class Solution(NamedTuple):
     converged: bool
 
     @property
-    def weights(self) -> Tensor:
-        return self.problem.complete(self.point.weights)
+    def parts(self) -> list[Tensor]:
+        """Each term's coefficients."""
+        return list(self.problem.parts(self.point.weights))
 
 
 @dataclass
@@ -42,15 +44,15 @@ class Outcome:
     gap: float | None
     log_likelihood: float
     impossible: int
-    prior: Prior | None
-    identified: Tensor | None = None
+    prior: list[Prior] | None
+    identified: list[Tensor] | None = None
     notes: list[str] = field(default_factory=list)
     kernel_errors: dict[tuple[str, str], list[float]] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
 class ProcessFit:
-    """One process of a model, with all that its solvers need."""
+    """One process of a model, with all that its solvers need. If `warm`, the model holds weights to start from."""
 
     model: Model
     process: str
@@ -58,6 +60,7 @@ class ProcessFit:
     prior: float
     settings: Settings
     checkpoint: Checkpoint
+    warm: bool = False
 
     def quietly(self, tol: float) -> "ProcessFit":
         """For inner solves, which report nothing, store nothing and use the fastest solver."""
@@ -67,12 +70,21 @@ class ProcessFit:
     def vector(self, shared: bool = False) -> WeightVector:
         return WeightVector(self.model, self.shards.whole, self.process, shared)
 
-    def design(self) -> ProcessDesign:
-        return process_design(self.model, self.process, self.shards, getattr(torch, self.settings.precision))
+    def design(self, last: bool = False) -> ProcessDesign:
+        return process_design(self.model, self.process, self.shards, getattr(torch, self.settings.precision), last)
+
+    def _known(self, problem: Problem) -> Tensor | None:
+        if not self.warm:
+            return None
+        tables = map(self.model.table_of, problem.vector.terms)
+        return problem.active(
+            table.fallback[None] if problem.vector.shared and isinstance(table, WeightTable) else table.scale
+            for table in tables
+        )
 
     def solve(self, problem: Problem, stage: str) -> Solution:
         settings, key = self.settings, f"{self.process}.{stage}"
-        solver, step = choose_solver(problem, settings.solver), 0
+        solver, step = choose_solver(problem, settings.solver, self._known(problem)), 0
         if saved := self.checkpoint.get(key, problem.device):
             step = int(saved.pop("step"))
             solver.restore(saved)
@@ -93,15 +105,14 @@ class ProcessFit:
     def shared(self, design: ProcessDesign) -> Solution:
         """One weight for each column of each term, with one pseudo-event each to make it unique and positive."""
         vector = self.vector(shared=True)
-        mass = vector.mass(design.masses)
-        flat = Prior((mass > 0).double(), torch.where(mass > 0, torch.inf, 0.0).double())
+        known = [mass > 0 for mass in vector.masses(design.masses)]
+        flat = [Prior(flags.double(), torch.where(flags, torch.inf, 0.0).double()) for flags in known]
         return self.quietly(_SHARED_TOLERANCE).solve(Problem(vector, design, self.shards, flat), "prior")
 
-    def centred_prior(self, shared: Solution | None) -> Prior | None:
+    def centred_prior(self, shared: Solution | None) -> list[Prior] | None:
         if shared is None or not self.prior:
             return None
-        mode = self.vector().join(shared.problem.vector.split(shared.weights))
-        return Prior(torch.full_like(mode, self.prior), mode)
+        return [Prior(torch.full_like(mode, self.prior), mode) for mode in shared.parts]
 
     def weights(self, design: ProcessDesign) -> tuple[Solution, Solution | None]:
         """Each weight's own fit, and the shared one if there is a prior."""
@@ -111,7 +122,7 @@ class ProcessFit:
 
     def start_from(self, shared: Solution) -> None:
         """Give every user the shared weights."""
-        for term, centre in zip(shared.problem.vector.terms, shared.problem.vector.split(shared.weights), strict=True):
+        for term, centre in zip(shared.problem.vector.terms, shared.parts, strict=True):
             table = self.model.table_of(term)
             table.assign(centre.expand(table.scale.shape) if isinstance(table, WeightTable) else centre)
             if isinstance(table, WeightTable):
@@ -119,16 +130,17 @@ class ProcessFit:
 
     def adopt(self, solution: Solution, shared: Solution | None) -> Outcome:
         """Put the weights into the model. Users whom it never saw get the shared ones, or the mean by mass."""
-        problem, vector, weights = solution.problem, solution.problem.vector, solution.weights
-        centres = shared.problem.vector.split(shared.weights) if shared else [None] * len(vector.terms)
-        parts = zip(vector.terms, vector.split(weights), vector.split(problem.data_mass), centres, strict=True)
+        problem, terms = solution.problem, solution.problem.vector.terms
+        centres, likelihood = shared.parts if shared else [None] * len(terms), problem.mass.new_zeros(())
+        parts = zip(terms, problem.parts(solution.point.weights), problem.data_masses, centres, strict=True)
         for term, part, mass, centre in parts:
             (table := self.model.table_of(term)).assign(part)
+            likelihood -= part.mul_(mass).sum()
             if isinstance(table, WeightTable):
-                mean = (part * mass).sum(0) / mass.sum(0).clamp(min=1e-300)
-                table.fallback.copy_(mean if centre is None else centre[0])
+                table.fallback.copy_(part.sum(0) / mass.sum(0).clamp(min=1e-300) if centre is None else centre[0])
+        likelihood += solution.point.log_rates.sum() + problem.shift
         return Outcome(
             *(solution.solver, "converged" if solution.converged else "max_steps", solution.steps, solution.gap),
-            *(float(problem.log_likelihood(solution.point)), problem.impossible_count, problem.prior),
-            identified=problem.data_mass > 0,
+            *(float(likelihood), problem.impossible_count, problem.prior),
+            identified=[mass > 0 for mass in problem.data_masses],
         )

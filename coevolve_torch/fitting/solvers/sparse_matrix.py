@@ -7,10 +7,11 @@ import torch
 from torch import Tensor
 
 from coevolve_torch.support.arrays import Array, first_at_least
-from coevolve_torch.support.compiled import compiled, in_threads
+from coevolve_torch.support.compiled import in_threads, kernel
+from coevolve_torch.support.devices import empty
 
 _ROWS_PER_JOB = 1 << 16
-_DENSE_ROWS = 4096
+_DENSE_ROWS, _DENSE_CELLS = 512, 1 << 25
 
 
 class Block(NamedTuple):
@@ -26,7 +27,7 @@ class Block(NamedTuple):
 
 def times(blocks: list[Block], rows: int, weights: Tensor) -> Tensor:
     """A w, shape (rows,)."""
-    product = weights.new_zeros(rows)
+    product = empty(rows, device=weights.device).zero_()
     if weights.device.type != "cpu":
         for block in blocks:
             chosen = weights.to(block.values.dtype).index_select(0, block.cells()).reshape(block.values.shape)
@@ -61,32 +62,78 @@ def outer_products(blocks: list[Block], rows: int, factors: Tensor, weights: Ten
     """Σ xᵢ xᵢᵀ, where xᵢ is row i times its factor and the weights; shape (weights, weights)."""
     size = len(weights)
     if weights.device.type != "cpu":
-        dense = weights.new_zeros(rows * size)
-        for block in blocks:
-            places = block.row.long()[:, None] * size + block.cells().reshape(block.values.shape)
-            dense.index_add_(0, places.reshape(-1), block.values.double().reshape(-1))
-        scaled = dense.view(rows, size) * factors[:, None] * weights
-        return scaled.T @ scaled
+        return _outer_by_products(blocks, rows, factors, weights)
     arrays = [[column.numpy() for column in block] for block in blocks]
-    gram, chunk = weights.new_zeros(size, size), weights.new_empty(min(rows, _DENSE_ROWS), size)
-    for start in range(0, rows, _DENSE_ROWS):
-        scaled = chunk[: rows - start].zero_()
-        for row, cell, values in arrays:
-            _densify(row, cell, values, start, factors.numpy(), weights.numpy(), scaled.numpy())
+
+    def add(first: int) -> Array:
+        gram, lengths = np.zeros((size, size)), np.zeros(_DENSE_ROWS, np.int64)
+        places, parts = np.empty((_DENSE_ROWS, size + 1), np.uint32), np.empty((_DENSE_ROWS, size + 1))
+        for start in range(first, min(first + _ROWS_PER_JOB, rows), _DENSE_ROWS):
+            for row, cell, values in arrays:
+                _collect(row, cell, values, start, factors.numpy(), weights.numpy(), lengths, places, parts)
+            _add_outer(lengths, places, parts, gram)
+        return gram
+
+    half = sum(in_threads(add, range(0, rows, _ROWS_PER_JOB)), np.zeros((size, size)))
+    return torch.from_numpy(half + half.T)
+
+
+def _outer_by_products(blocks: list[Block], rows: int, factors: Tensor, weights: Tensor) -> Tensor:
+    size = len(weights)
+    gram, step = weights.new_zeros(size, size), max(_DENSE_CELLS // max(size, 1), 1)
+    for start in range(0, rows, step):
+        count = min(step, rows - start)
+        dense = weights.new_zeros((count + 1) * size)  # entries of other rows go to the last, so that nobody waits
+        for block in blocks:
+            row = block.row.long() - start
+            places = torch.where(row >= 0, row.clamp(max=count), count)[:, None] * size
+            places = places + block.cells().reshape(block.values.shape)
+            dense.index_add_(0, places.reshape(-1), block.values.double().reshape(-1))
+        scaled = dense.view(count + 1, size)[:count].mul_(factors[start : start + count, None]).mul_(weights)
         gram.addmm_(scaled.T, scaled)
     return gram
 
 
-@compiled
-def _densify(row: Array, cell: Array, values: Array, start: int, factors: Array, weights: Array, dense: Array) -> None:
-    for entry in range(first_at_least(row, 0, len(row), start), first_at_least(row, 0, len(row), start + len(dense))):
-        first, place, factor = np.uint64(cell[entry]), np.uint64(row[entry] - start), factors[row[entry]]
+@kernel
+def _collect(
+    row: Array,
+    cell: Array,
+    values: Array,
+    start: int,
+    factors: Array,
+    weights: Array,
+    lengths: Array,
+    places: Array,
+    parts: Array,
+) -> None:
+    """Append a block's entries to the lists of the rows from `start` on, but for those too small to matter."""
+    for entry in range(first_at_least(row, 0, len(row), start), first_at_least(row, 0, len(row), start + len(lengths))):
+        first, at, factor = np.uint32(cell[entry]), np.uint64(row[entry] - start), factors[np.uint64(row[entry])]
+        length, again = lengths[at], entry > 0 and row[entry - 1] == row[entry]  # paths give a row several entries
         for column in range(values.shape[1]):
-            value = values[entry, column] * factor * weights[first + np.uint64(column)]
-            dense[place, first + np.uint64(column)] += value if value > 1e-100 else 0.0
+            place, free = first + np.uint32(column), length
+            part = values[entry, column] * factor * weights[place]
+            for listed in range(length if again else 0):
+                if places[at, listed] == place:
+                    free, part = listed, part + parts[at, listed]
+            places[at, np.uint64(free)], parts[at, np.uint64(free)] = place, part
+            length += (part > 1e-30) & (free == length)
+        lengths[at] = length
 
 
-@compiled
+@kernel
+def _add_outer(lengths: Array, places: Array, parts: Array, half: Array) -> None:
+    """Add half of each listed row's outer product, and clear the lists."""
+    for row in range(len(lengths)):
+        for one in range(lengths[row]):
+            place, part = places[row, one], parts[row, one]
+            half[place, place] += 0.5 * part * part
+            for other in range(one):
+                half[place, places[row, other]] += part * parts[row, other]
+        lengths[row] = 0
+
+
+@kernel
 def _times(row: Array, cell: Array, values: Array, start: int, stop: int, weights: Array, product: Array) -> None:
     for entry in range(first_at_least(row, 0, len(row), start), first_at_least(row, 0, len(row), stop)):
         first, value = np.uint64(cell[entry]), 0.0
@@ -95,7 +142,7 @@ def _times(row: Array, cell: Array, values: Array, start: int, stop: int, weight
         product[np.uint64(row[entry])] += value
 
 
-@compiled
+@kernel
 def _transposed(row: Array, cell: Array, values: Array, factors: Array, squared: bool, sums: Array) -> None:
     for entry in range(len(row)):
         first, factor = np.uint64(cell[entry]), factors[np.uint64(row[entry])]

@@ -48,37 +48,40 @@ class WeightVector:
         """The inverse of `split`, which also spreads a shared vector's parts over this one."""
         return torch.cat([part.expand(shape).reshape(-1) for part, shape in zip(parts, self.shapes, strict=True)])
 
-    def slot_weights(self, values: Tensor) -> list[Tensor]:
+    def slot_weights(self, parts: list[Tensor]) -> list[Tensor]:
         """Each term's weights, shape (slots, columns)."""
         return [
             part.expand(len(self.plan.slots[term.name]), -1) if (basis := self._basis(term)) is None else basis @ part.T
-            for term, part in zip(self.terms, self.split(values), strict=True)
+            for term, part in zip(self.terms, parts, strict=True)
         ]
 
-    def mass(self, masses: list[Tensor]) -> Tensor:
+    def masses(self, masses: list[Tensor]) -> list[Tensor]:
+        """From each slot's masses to each coefficient's."""
         parts = []
         for term, mass in zip(self.terms, masses, strict=True):
             basis = self._basis(term)
             parts.append(mass.T @ basis if basis is not None else mass if self._has_table(term) else mass.sum(0)[None])
-        return self.join(parts)
+        return parts
 
-    def places(self) -> tuple[Tensor, Tensor]:
-        """Each weight's block, and whether it is the block's first."""
-        device = self.plan.device
-        first = torch.zeros(sum(self.sizes), dtype=torch.bool, device=device)
-        first[: self.sizes[0] : self.shapes[0][1] if self.by_owner else self.sizes[0]] = True
-        owners = torch.arange(self.blocks, dtype=torch.int32, device=device)[:, None]
-        return self.join([owners] * len(self.terms)), first
+    def mass(self, masses: list[Tensor]) -> Tensor:
+        return self.join(self.masses(masses))
+
+    def firsts(self) -> list[Tensor]:
+        """For each term, flags that broadcast to its coefficients: whether a weight is its block's first."""
+        shapes = [(1, columns) if self.by_owner else (rows, columns) for rows, columns in self.shapes]
+        flags = [torch.zeros(shape, dtype=torch.bool, device=self.plan.device) for shape in shapes]
+        flags[0].view(-1)[:1].fill_(True)
+        return flags
 
     def rows(self, shard: ShardRows) -> list[Block]:
         blocks = []
         for term, rows, start, shape in zip(self.terms, shard.terms, self.starts, self.shapes, strict=True):
             slot, values = rows.slot.int(), rows.mantissa
-            column = torch.zeros_like(slot) if rows.column is None else rows.column.int()
+            column = torch.zeros_like(slot) if rows.column is None else rows.column.to(torch.int32, copy=True)
             if (basis := self._basis(term)) is not None:
                 features = basis.to(values).index_select(0, slot)
                 values, column = (values[:, :, None] * features[:, None, :]).flatten(1), column * shape[1]
             elif self._has_table(term):
-                column = column + slot * shape[1]
-            blocks.append(Block(rows.row, column + start, values))
+                column.add_(slot, alpha=shape[1])
+            blocks.append(Block(rows.row, column.add_(start), values))
         return blocks

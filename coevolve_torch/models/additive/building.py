@@ -57,6 +57,7 @@ def load_additive(path: Path, modules: Mapping[str, Any]) -> Model:
         unit = Fraction(description["time_unit"])
         model = Model(description["name"], terms, ids, unit, description["duration"], description["tables"])
         model.closed, model.two_mode = description["closed"], description.get("two_mode", False)
+        model.options = dict(description.get("options", {}))
         model.load_state_dict(tensors)
         model.fitted = description["fitted"] if "fitted" in description else _looks_fitted(model)
     except (KeyError, TypeError, RuntimeError) as error:

@@ -52,6 +52,7 @@ class Model(nn.Module):
         self.closed = False  # a table of given weights says nothing about other users
         self.fitted = False  # whether the weights are estimates, which forecasts should doubt
         self.two_mode = False  # whether it was built on users and items
+        self.options: dict[str, Any] = {}  # the prior and background of its fit, for the next one
         self.kernels, self.tables = nn.ModuleDict(), nn.ModuleDict()
         for term in terms:
             if (kernel := term.new_kernel(duration)) is not None:
@@ -145,6 +146,7 @@ class Model(nn.Module):
             "closed": self.closed,
             "fitted": self.fitted,
             "two_mode": self.two_mode,
+            "options": self.options,
         }
 
     def width(self, process: str) -> int:
@@ -221,7 +223,7 @@ class Model(nn.Module):
         self, plan: Plan, process: str, designs: list[Design] | None = None
     ) -> tuple[Tensor, Tensor]:
         tables = [self.slot_weights(plan, term) for term in self.terms_of(process)]
-        return process_log_likelihood(designs or self.designs(plan, process), tables, len(plan.events(process)))
+        return process_log_likelihood(designs or self.designs(plan, process), tables, plan.count(process))
 
     def rates(self, plan: Plan, process: str, queries: Queries) -> dict[str, Tensor]:
         """Each term's part of the intensity, shape (queries,)."""

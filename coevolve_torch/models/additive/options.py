@@ -130,6 +130,14 @@ def build_terms(model: str | Sequence[Term], options: ModelOptions, trace: Trace
     return list(by_name.values())
 
 
+def terms_again(name: str, terms: Sequence[Term], options: ModelOptions) -> list[Term]:
+    """A model's terms for another fit: with the background rate that the first may have dropped as needless."""
+    names = [term.name for term in terms]
+    if name == "paper" and options.background is not False and "beta" in names and "rho" not in names:
+        return [*terms, term_from_row("rho", _table("paper")["rho"])]
+    return list(terms)
+
+
 def is_background(term: Term) -> bool:
     return term.process == "retweet" and term.audience.is_constant
 

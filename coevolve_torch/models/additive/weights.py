@@ -23,8 +23,8 @@ class Weights(nn.Module):
     def __init__(self, term: Term, shape: tuple[int, int]) -> None:
         super().__init__()
         self.term = term
-        self.register_buffer("scale", torch.zeros(shape, dtype=torch.float64))
-        self.raw = nn.Parameter(torch.ones_like(self.scale))
+        self.register_buffer("scale", torch.from_numpy(np.zeros(shape)))  # see support.devices.empty
+        self.raw = nn.Parameter(torch.from_numpy(np.ones(shape)))
 
     def coefficients(self) -> Tensor:
         return self.scale.double() * self.raw.double().square()

@@ -11,7 +11,7 @@ import numpy as np
 from coevolve_torch.data.kinds import RETWEET
 from coevolve_torch.data.links import Spells
 from coevolve_torch.data.trace import Trace
-from coevolve_torch.support.arrays import Array, first_at_least, group_by, search_ranges
+from coevolve_torch.support.arrays import Array, deal, first_at_least, group_by, search_ranges
 from coevolve_torch.support.compiled import compiled, in_threads, lean
 
 BEFORE, AFTER = 0, 1
@@ -190,7 +190,13 @@ def _by_poster(poster: Array, stream_of: Array) -> tuple[Array, Array, Array]:
         if stream_of[poster[place]] < 0:
             stream_of[poster[place]], posters[count], count = count, poster[place], count + 1
         stream[place] = stream_of[poster[place]]
-    order, starts = group_by(stream, count)
+    order, starts = np.empty(len(poster), np.int32), np.zeros(count + 2, np.int64)
+    for one in stream:
+        starts[one + 2] += 1
+    for at in range(count):
+        starts[at + 2] += starts[at + 1]
+    deal(stream, starts[1:], order)  # which leaves each cursor at the next stream's start
+    starts = starts[:-1]
     return posters[:count], order, starts
 
 

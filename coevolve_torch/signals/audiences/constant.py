@@ -15,7 +15,7 @@ from coevolve_torch.signals.rows import FixedRows, Queries
 from coevolve_torch.signals.schedules import Schedule
 from coevolve_torch.signals.streams import Index
 from coevolve_torch.signals.weight_index import WeightIndex
-from coevolve_torch.support.arrays import Array
+from coevolve_torch.support.arrays import Array, distinct, rows_where
 from coevolve_torch.support.devices import on_device
 
 
@@ -74,7 +74,7 @@ def constant_spans(risk: Risk, slots: WeightIndex) -> list[Spans]:
     if not risk.is_dense:
         return [spans(1, risk.listed(), True)]
     side, other = ("source", "user") if slots.side == "source" else ("user", "source")
-    owner, partner = (np.flatnonzero(risk.begin < risk.end[name]).astype(np.int32) for name in (side, other))
+    owner, partner = (rows_where(risk.begin < risk.end[name]) for name in (side, other))
     total = spans(1, Intervals(owner, owner, risk.begin[owner], risk.end[side][owner]), False)
     parts = [total._replace(partners=(risk.begin[partner], risk.end[other][partner]))]
     parts += [spans(-1, intervals, False) for intervals in risk.blocked()]
@@ -97,11 +97,12 @@ def time_grid(spans: Spans, schedule: Schedule | None, trace: Trace) -> tuple[Ar
     if schedule is not None and not schedule.ages:
         starts, bins = schedule.segments(trace, *trace.bounds)
     sides = [np.sort(times) for times in spans.partners or ()]
-    grid = np.unique(np.clip(np.concatenate([trace.bounds, trace.gap_bounds.ravel(), starts, *sides]), *trace.bounds))
-    count: Array = np.ones(len(grid))
+    marks = np.asarray(np.concatenate([trace.bounds, trace.gap_bounds.ravel(), starts]), like=spans.begin)
+    grid = distinct(np.clip(np.concatenate([marks, *map(distinct, sides)]), *trace.bounds))
+    count: Array = np.ones(len(grid), like=grid)
     if sides:
         count = np.searchsorted(sides[0], grid, "right") - np.searchsorted(sides[1], grid, "right")
-    return grid, bins[np.searchsorted(starts, grid, "right") - 1], count
+    return grid, np.asarray(bins, like=grid)[np.searchsorted(starts, grid, "right") - 1], count
 
 
 def span_lengths(spans: Spans, schedule: Schedule | None, trace: Trace) -> list[Array]:
@@ -113,7 +114,7 @@ def span_lengths(spans: Spans, schedule: Schedule | None, trace: Trace) -> list[
     grid, bins, count = time_grid(spans, schedule, trace)
     lengths, observed = [], trace.observed_between(grid[:-1], grid[1:])
     for column in range(len(schedule.labels()) if schedule else 1):
-        running = np.concatenate([[0], np.cumsum((count * (bins == column))[:-1] * observed)])
+        running = np.append(0, np.cumsum((count * (bins == column))[:-1] * observed))
         lengths.append(np.interp(spans.end, grid, running) - np.interp(spans.begin, grid, running))
     return lengths
 

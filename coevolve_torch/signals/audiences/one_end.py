@@ -8,7 +8,7 @@ from coevolve_torch.signals.integrals.intervals import EXPIRED, TOTAL, HeardInte
 from coevolve_torch.signals.risk import Intervals, Risk
 from coevolve_torch.signals.streams import Index, Slices, Streams, numbered_slices
 from coevolve_torch.signals.weight_index import WeightIndex
-from coevolve_torch.support.arrays import Array
+from coevolve_torch.support.arrays import Array, rows_where, take
 
 _MAX_DIRECT_PAIRS = 20_000_000
 
@@ -21,8 +21,8 @@ class _OneEnd(Audience):
 
     def pairs(self, index: Index, kinds: tuple[int, ...], users: Array, sources: Array) -> tuple[Array, Array]:
         active = np.diff(self.streams(index, kinds).offsets) > 0
-        user = np.flatnonzero(users & active if self.shared_end == "user" else users).astype(np.int32)
-        source = np.flatnonzero(sources & active if self.shared_end == "source" else sources).astype(np.int32)
+        user = rows_where(users & active if self.shared_end == "user" else users)
+        source = rows_where(sources & active if self.shared_end == "source" else sources)
         return np.tile(user, len(source)), np.repeat(source, len(user))
 
     def can_list(self, streams: Streams, owners: int, slots: WeightIndex) -> bool:
@@ -50,12 +50,13 @@ def _total_of_everyone(
     """The events of all holders form one stream, which each user on the other side hears while she is present."""
     trace, end = index.trace, index.trace.bounds[1]
     other = other_end(held_by)
-    event = index.streams(covariate.kinds, "everyone").event
-    holder = getattr(trace, held_by).take(event)
-    time, until = trace.time.take(event), risk.end[held_by].take(holder)
-    if not (alive := time < until).all():
-        event, holder, time, until = event[alive], holder[alive], time[alive], until[alive]
-    listener = np.flatnonzero(risk.begin < risk.end[other]).astype(np.int32)
+    everyone = index.streams(covariate.kinds, "everyone")
+    event, time, holder = everyone.event, everyone.time, take(getattr(trace, held_by), everyone.event)
+    until = take(risk.end[held_by], holder)
+    alive = np.flatnonzero(time < until)
+    leading = not len(alive) or int(alive[-1]) == len(alive) - 1  # as when only the window's last event goes
+    event, holder, time, until = (x[: len(alive)] if leading else take(x, alive) for x in (event, holder, time, until))
+    listener = rows_where(risk.begin < risk.end[other])
     begin, stop = risk.begin[listener], risk.end[other][listener]
     by_event, born, entered = slots.side != other, time, time
     if by_event:
@@ -66,8 +67,8 @@ def _total_of_everyone(
 
     def part(role: str, chosen: Array | slice, at: Array) -> HeardIntervals:
         age = None if at is born else at[chosen] - born[chosen]
-        streams = Streams(event[chosen], at[chosen], np.array([0, len(at[chosen])]), age=age)
-        zeros = np.zeros(len(begin), np.int32)
+        streams = Streams(event[chosen], at[chosen], np.asarray([0, len(at[chosen])], np.int32, like=at), age=age)
+        zeros = np.zeros(len(begin), np.int32, like=begin)
         weights = slot[chosen] if by_event else slot
         return HeardIntervals(role, streams, zeros, zeros, zeros + len(streams.event), begin, stop, weights, by_event)
 

@@ -6,9 +6,9 @@ import numpy as np
 
 from coevolve_torch.signals.audiences.audience import ACTOR, SUBJECT, Audience, Offspring
 from coevolve_torch.signals.candidates import Asked, Candidates, PairSearch
-from coevolve_torch.signals.streams import Index, Slices, earlier_slices
-from coevolve_torch.support.arrays import Array, first_at_least
-from coevolve_torch.support.compiled import compiled
+from coevolve_torch.signals.streams import Index, Slices, Streams, earlier_slices
+from coevolve_torch.support.arrays import Array, first_at_least, is_host, pair_key, position_in
+from coevolve_torch.support.compiled import kernel
 
 
 class Pair(Audience):
@@ -16,7 +16,7 @@ class Pair(Audience):
 
     def join(self, index: Index, kinds: tuple[int, ...], user: Array, source: Array, rank: Array | None) -> Slices:
         streams = self.streams(index, kinds)
-        first, stop = _pair_streams(streams.of_source, streams.actor, streams.offsets, user, source)
+        first, stop = _pair_streams(streams, user, source)
         return earlier_slices(streams, first, stop, rank)
 
     def pairs(self, index: Index, kinds: tuple[int, ...], users: Array, sources: Array) -> tuple[Array, Array]:
@@ -29,12 +29,24 @@ class Pair(Audience):
         return lambda asked: search(asked.who, asked.rank, given)
 
 
-@compiled
-def _pair_streams(of_source: Array, actors: Array, offsets: Array, actor: Array, source: Array) -> tuple[Array, Array]:
-    first, stop = np.zeros(len(actor), np.int32), np.zeros(len(actor), np.int32)
+def _pair_streams(streams: Streams, actor: Array, source: Array) -> tuple[Array, Array]:
+    """The places [first, stop) of each pair's stream, which are none if it has no events."""
+    of_source, actors, offsets = streams.of_source, streams.actor, streams.offsets
+    assert of_source is not None and actors is not None
+    if is_host(actor):
+        first, stop = np.zeros(len(actor), np.int32), np.zeros(len(actor), np.int32)
+        _find_streams(of_source, actors, offsets, actor, source, first, stop)
+        return first, stop
+    stream = position_in(pair_key(*streams.pairs()[::-1]), pair_key(source, actor))
+    return np.where(stream < 0, 0, offsets[stream]), np.where(stream < 0, 0, offsets[stream + 1])
+
+
+@kernel
+def _find_streams(
+    of_source: Array, actors: Array, offsets: Array, actor: Array, source: Array, first: Array, stop: Array
+) -> None:
     for query in range(len(actor)):
-        last = of_source[source[query] + 1]
-        stream = first_at_least(actors, of_source[source[query]], last, actor[query])
+        last = np.int64(of_source[source[query] + 1])
+        stream = first_at_least(actors, np.int64(of_source[source[query]]), last, actor[query])
         if stream < last and actors[stream] == actor[query]:
             first[query], stop[query] = offsets[stream], offsets[stream + 1]
-    return first, stop

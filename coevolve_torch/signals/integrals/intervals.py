@@ -12,7 +12,7 @@ from coevolve_torch.data.trace import Trace
 from coevolve_torch.signals.risk import Intervals
 from coevolve_torch.signals.streams import Slices, Streams
 from coevolve_torch.signals.weight_index import WeightIndex
-from coevolve_torch.support.arrays import Array
+from coevolve_torch.support.arrays import Array, take
 
 TOTAL, BLOCKED, EXPIRED, DIRECT = "total", "blocked", "expired", "direct"
 
@@ -47,11 +47,11 @@ def heard_during(
 ) -> HeardIntervals:
     """`slices` are all that the pairs of these intervals ever hear."""
     query, first, low, stop, spell = slices
-    user, source, begin, end = (column.take(query) for column in intervals)
+    user, source, begin, end = (take(column, query) for column in intervals)
     via, spells = None, trace.spells
     if spell is not None:
-        begin, end = np.maximum(begin, spells.begin.take(spell)), np.minimum(end, spells.end.take(spell))
-        end, via = np.maximum(begin, end), spells.source.take(spell) if slots.by_path else None
+        begin, end = np.maximum(begin, take(spells.begin, spell)), np.minimum(end, take(spells.end, spell))
+        end, via = np.maximum(begin, end), take(spells.source, spell) if slots.by_path else None
     which, slot, begin, end = slots.split(slots.owner(user, source), begin, end)
     slot = slots.override(slot, user[which], source[which], None if via is None else via[which])
     return HeardIntervals(role, streams, first[which], low[which], stop[which], begin, end, slot)

@@ -16,15 +16,20 @@ from coevolve_torch.support.segments import gather
 class Observed:
     """Called with decays: ∫ exp(−ω (τ − begin)) over the observed part of each interval, shape (intervals, K).
 
-    `begins` is only called if the trace has gaps.
+    `begins` is only called if the trace has gaps. `length` may be a function too, which saves memory.
     """
 
-    def __init__(self, trace: Trace, begins: Callable[[], Array], length: Array, device: torch.device) -> None:
-        self.length, self.cut = on_device(length, device), None
-        if not len(gaps := trace.gap_bounds):
+    def __init__(
+        self, trace: Trace, begins: Callable[[], Array], length: Array | Callable[[], Array], device: torch.device
+    ) -> None:
+        if callable(length) and (device.type != "cpu" or len(trace.gap_bounds)):
+            length = length()
+        self.length, self.cut = length if callable(length) else on_device(length, device), None
+        if callable(length) or not len(gaps := trace.gap_bounds):
             return
         begin = begins()
-        opens, closes = np.append(0.0, gaps[:, 1]), np.append(gaps[:, 0], trace.bounds[1])  # the observed stretches
+        stretches = np.append(0.0, gaps[:, 1]), np.append(gaps[:, 0], trace.bounds[1])
+        opens, closes = (np.asarray(ends, like=begin) for ends in stretches)
         first = np.searchsorted(closes[:-1], begin, "right")
         last = np.searchsorted(opens[1:], begin + length, "left")
         rows = np.flatnonzero((first != last) | (begin < opens[first]) | (begin + length > closes[last]))
@@ -37,10 +42,12 @@ class Observed:
         second = np.minimum(first + 1, last)  # the whole stretches between are those from here, less those from `last`
         middle = [second, last, np.maximum(opens[second] - begin, 0), np.maximum(opens[last] - begin, 0)]
         columns = [rows, *part(first, first <= last), *part(last, first < last), *middle]
-        self.cut = [on_device(column, device) for column in (*columns, np.diff(opens, prepend=0), closes - opens)]
+        self.cut = [on_device(column, device) for column in (*columns, np.diff(np.append(0, opens)), closes - opens)]
 
     def __call__(self, decays: Tensor) -> Tensor:
-        whole = integrated(self.length, decays)
+        whole = integrated(
+            self.length if isinstance(self.length, Tensor) else on_device(self.length(), decays.device), decays
+        )
         if self.cut is None:
             return whole
         rows, to_first, in_first, to_last, in_last, second, last, to_second, to_last_open, step, length = self.cut

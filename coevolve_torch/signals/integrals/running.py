@@ -5,7 +5,7 @@ from torch import Tensor
 
 from coevolve_torch.signals.decayed_counts import DecayedCounts, slice_values
 from coevolve_torch.signals.integrals.intervals import HeardIntervals
-from coevolve_torch.signals.integrals.masses import split_ranges
+from coevolve_torch.signals.integrals.ranges import split_ranges
 from coevolve_torch.signals.scan import faded, integrated, previous, scan
 from coevolve_torch.support.arrays import Array
 from coevolve_torch.support.devices import on_device
@@ -23,11 +23,12 @@ def jumps_of(heard: HeardIntervals, counts: DecayedCounts, weights: Tensor, unti
         x[live] for x in (heard.first, heard.low, middle, high, heard.begin, heard.end)
     )
     arrivals, factor = counts.arrivals(streams), weights.new_full((len(live), weights.shape[1]), heard.sign)
+    arrivals = weights.new_ones(()) if arrivals is None else arrivals
     if heard.by_event:
         arrivals = arrivals * gather(weights, on_device(heard.slot, device))
     else:
         factor = factor * gather(weights, on_device(heard.slot[live], device))
-    level = scan(counts.factor(streams), arrivals) if heard.by_event else counts.after(streams)
+    level = counts.carried(streams, arrivals) if heard.by_event else counts.after(streams)
     opens, closes = (segment_sum(factor, on_device(edge, device), len(level) + 1) for edge in (middle, high))
     jumps = [(streams.time, (opens - closes).cumsum(0)[:-1] * arrivals)]
     for sign, at, stop in ((1, begin, middle), (-1, end, high)):

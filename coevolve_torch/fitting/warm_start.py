@@ -1,0 +1,61 @@
+"""Fitting again from an earlier model: its terms on a new trace, and its weights as the solvers' start."""
+
+from dataclasses import replace
+
+import torch
+from torch import nn
+
+from coevolve_torch.data.trace import Trace, check_trace, locate_ids
+from coevolve_torch.models.additive.model import Model
+from coevolve_torch.models.additive.terms import Term
+from coevolve_torch.models.additive.weights import WeightTable
+from coevolve_torch.models.interface import as_two_mode
+from coevolve_torch.signals.kernels import is_learned
+from coevolve_torch.support.devices import on_device
+
+
+def in_its_units(trace: Trace, earlier: Model) -> Trace:
+    check_trace(trace)
+    trace = as_two_mode(trace) if earlier.two_mode and not trace.two_mode else trace
+    return trace if trace.unit == earlier.unit else replace(trace, unit=earlier.unit)
+
+
+def take_over(built: Model, earlier: Model) -> set[str]:
+    """Copy what fits into a blank model. Returns the processes that now have a start."""
+    rows = locate_ids(built.ids, earlier.ids)
+    rows[rows < 0] = len(earlier.ids)
+    place = on_device(rows, built.device)
+    carried = {term.name: _carry(built, earlier, term, place) for term in built.terms}
+    wanted = {process: [t.name for t in built.terms_of(process) if t.name != "rho"] for process in built.processes}
+    return {process for process, names in wanted.items() if all(carried[name] for name in names)}
+
+
+@torch.no_grad()
+def _carry(built: Model, earlier: Model, term: Term, place: torch.Tensor) -> bool:
+    """`place` is each user's row in the earlier model. New users, one past its last, get its shared weights."""
+    before = next((one for one in earlier.terms if one.name == term.name), None)
+    if before is None or (before.process, before.side, before.signal) != (term.process, term.side, term.signal):
+        return False
+    kernel, table, old = built.kernel_of(term), built.table_of(term), earlier.table_of(before)
+    if kernel is not None and is_learned(kernel) and not _copy(earlier.kernel_of(before), kernel):
+        return False
+    if not (isinstance(table, WeightTable) and isinstance(old, WeightTable)):
+        copied = _copy(old, table)
+        table.assign(table.coefficients())
+        return copied
+    if old.fallback.shape != table.fallback.shape:
+        return False
+    table.fallback.copy_(old.fallback)
+    known = torch.cat([old.coefficients()[: old.owned], old.fallback.double()[None]]).to(built.device)
+    table.assign(known[:1] if term.side == "shared" else known.index_select(0, place))
+    return True
+
+
+def _copy(old: nn.Module | None, new: nn.Module) -> bool:
+    def shapes(module: nn.Module) -> dict[str, torch.Size]:
+        return {name: values.shape for name, values in module.state_dict().items()}
+
+    if old is None or type(old) is not type(new) or shapes(old) != shapes(new):
+        return False
+    new.load_state_dict(old.state_dict())
+    return True
