@@ -53,9 +53,9 @@ class FitKeywords(ModelKeywords, total=False):
 
 
 @overload
-def fit(
+def fit(  # type: ignore[overload-overlap]
     trace: Trace, model: Literal["neural"] | NeuralModel, *, seed: int = 0, **keywords: Unpack[FitKeywords]
-) -> NeuralFit: ...  # type: ignore[overload-overlap]
+) -> NeuralFit: ...
 @overload
 def fit(
     trace: Trace, model: str | Sequence[Term] | Model = "rich", *, seed: int = 0, **keywords: Unpack[FitKeywords]

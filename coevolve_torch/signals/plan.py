@@ -143,7 +143,9 @@ class Plan:
             self._indexed.pop(name, None)
 
     def forget_streams(self) -> None:
-        self.index, self._on_device = Index(self.trace, self.sources), None
+        """Free the sorted events. The next process sorts again those that it needs."""
+        for index in filter(None, (self.index, self._on_device)):
+            index.clear()
 
 
 def _queries(index: Index, process: str) -> Queries:

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from coevolve_torch.data.trace import Trace
 from coevolve_torch.signals.decayed_counts import DecayedCounts
-from coevolve_torch.signals.scan import LOWEST_EXPONENT, faded
+from coevolve_torch.signals.scan import LOWEST_EXPONENT, exponents, faded
 from coevolve_torch.signals.streams import Slices, Streams
 from coevolve_torch.signals.weight_index import WeightIndex
 from coevolve_torch.support.arrays import Array, expand_ranges, is_host, rows_where, run_starts, take
@@ -47,9 +47,13 @@ class Rows(NamedTuple):
             exponent = (0 if exponent is None else exponent) - shift.index_select(0, self.row)[:, None]
         if exponent is None:
             return self.mantissa
-        fading = exponent.clamp(LOWEST_EXPONENT, -LOWEST_EXPONENT).exp_()
-        alone = not fading.requires_grad and not self.mantissa.requires_grad and fading.shape == self.mantissa.shape
-        return fading.mul_(self.mantissa) if alone else self.mantissa * fading
+        return self.mantissa * exponent.clamp(LOWEST_EXPONENT, -LOWEST_EXPONENT).exp()
+
+    def spent(self) -> Tensor:
+        """`values` without a shift, in the exponent's own memory. These rows must not be used again."""
+        if self.exponent is None:
+            return self.mantissa
+        return self.exponent.clamp_(min=LOWEST_EXPONENT).exp_().mul_(self.mantissa)
 
     def weights(self, table: Tensor) -> Tensor:
         """Each entry's weights from a table (slots, columns); shape (entries, K)."""
@@ -89,7 +93,7 @@ class SignalRows:
             mantissa = sorted_segment_sum(
                 mantissa * sign[:, None] if self.subtracts else mantissa, entry, len(self.gap)
             )
-        return Rows(self.row, self.slot, None, mantissa, self.gap[:, None] * -counts.decays)
+        return Rows(self.row, self.slot, None, mantissa, exponents(self.gap, counts.decays))
 
 
 class FixedRows:

@@ -7,13 +7,14 @@ import torch
 from torch import Tensor
 
 from coevolve_torch.support.arrays import Array
-from coevolve_torch.support.compiled import kernel
+from coevolve_torch.support.compiled import kernel, unrolled
 from coevolve_torch.support.devices import empty
 
 LOWEST_EXPONENT = -300.0  # keeps products clear of denormals, which are slow, and positive masses above 0
 
 
-def _exponents(elapsed: Tensor, decays: Tensor) -> Tensor:
+def exponents(elapsed: Tensor, decays: Tensor) -> Tensor:
+    """-ω Δ, shape (n, K)."""
     if torch.is_grad_enabled() and (decays.requires_grad or elapsed.requires_grad):
         return elapsed[:, None] * -decays
     return torch.mul(elapsed[:, None], -decays, out=empty(len(elapsed), len(decays), device=decays.device))
@@ -21,12 +22,12 @@ def _exponents(elapsed: Tensor, decays: Tensor) -> Tensor:
 
 def faded(elapsed: Tensor, decays: Tensor) -> Tensor:
     """exp(-ω Δ), shape (n, K)."""
-    return _exponents(elapsed, decays).clamp_(min=LOWEST_EXPONENT).exp_()
+    return exponents(elapsed, decays).clamp_(min=LOWEST_EXPONENT).exp_()
 
 
 def integrated(elapsed: Tensor, decays: Tensor) -> Tensor:
     """∫ exp(-ω t) dt over [0, Δ], shape (n, K), accurate however small ω Δ is."""
-    lost = _exponents(elapsed, decays).clamp_(min=-50.0).expm1_()
+    lost = exponents(elapsed, decays).clamp_(min=-50.0).expm1_()
     return lost / -decays if lost.requires_grad else lost.div_(-decays)
 
 
@@ -66,7 +67,7 @@ class _Scan(torch.autograd.Function):
             nothing = np.empty((0, 0))
             one, other = (nothing if x is None else x.detach().contiguous().numpy() for x in (factor, arrivals))
             found = (one if arrivals is None else other) if spare else np.empty(given.shape)
-            _sequential(one, other, flags, reverse, found)
+            _sequential(one, other, flags, reverse, found, unrolled(found))
             result = torch.from_numpy(found)
         else:
             kept = given.new_ones(len(given), 1) if factor is None else factor
@@ -88,9 +89,11 @@ class _Scan(torch.autograd.Function):
 
 
 @kernel
-def _sequential(factor: Array, arrivals: Array, continues: Array, reverse: bool, result: Array) -> None:
+def _sequential(
+    factor: Array, arrivals: Array, continues: Array, reverse: bool, result: Array, width: tuple[int, ...]
+) -> None:
     """An empty operand stands for ones."""
-    rows, columns = result.shape
+    rows, columns = len(result), len(width) or result.shape[1]
     for step in range(rows):
         row = np.uint64(rows - 1 - step if reverse else step)
         before = np.uint64(max(min(rows - step if reverse else step - 1, rows - 1), 0))

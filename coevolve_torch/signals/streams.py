@@ -83,6 +83,9 @@ class Index:
         self._scored: dict[int, Array] = {}
         self._locks: dict[tuple[tuple[int, ...], str], threading.Lock] = {}
 
+    def clear(self) -> None:
+        self._streams, self._scored = {}, {}
+
     def scored(self, kind: int) -> Array:
         """The rows of the scored events of a kind, grouped by source."""
         if kind not in self._scored:

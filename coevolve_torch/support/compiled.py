@@ -31,6 +31,15 @@ def lean(function: Callable[..., Any]) -> Any:
     return compiled(function, _nrt=False, forceinline=True, no_cpython_wrapper=True)
 
 
+def unrolled(values: Any) -> tuple[int, ...]:
+    """For a kernel's `len(width) or values.shape[1]`, where `values` is (rows, columns).
+
+    A tuple's length is known when compiling, so the loop over the columns is unrolled, and the cache misses of many
+    rows overlap. That is worth compiling again only for many short rows.
+    """
+    return (0,) * values.shape[1] if values.shape[1] <= 8 and len(values) >= 1 << 15 else ()
+
+
 def thread_count() -> int:
     """Follow torch's setting, so that one switch governs the whole library."""
     torch = sys.modules.get("torch")

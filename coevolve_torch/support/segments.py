@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from coevolve_torch.support.arrays import Array
-from coevolve_torch.support.compiled import kernel
+from coevolve_torch.support.compiled import kernel, unrolled
 from coevolve_torch.support.errors import CoevolveError, check_choice
 
 
@@ -70,7 +70,7 @@ class _SegmentSum(torch.autograd.Function):
         if not scatter:  # on the CPU, a plain loop is several times faster than index_add
             rows = values.detach().reshape(len(values), values.shape[1:].numel()).contiguous().numpy()
             sums = values.new_zeros((size, *values.shape[1:]))
-            _add_rows(rows, segment.contiguous().numpy(), sums.view(size, rows.shape[1]).numpy())
+            _add_rows(rows, unrolled(rows), segment.contiguous().numpy(), sums.view(size, rows.shape[1]).numpy())
             return sums
         offsets = torch._convert_indices_from_coo_to_csr(segment, size)  # noqa: SLF001
         return _torch_scatter().segment_csr(values, offsets, reduce="sum")
@@ -81,9 +81,9 @@ class _SegmentSum(torch.autograd.Function):
 
 
 @kernel
-def _add_rows(rows: Array, segment: Array, sums: Array) -> None:
+def _add_rows(rows: Array, width: tuple[int, ...], segment: Array, sums: Array) -> None:
     for row in range(len(rows)):
-        for column in range(rows.shape[1]):
+        for column in range(len(width) or rows.shape[1]):
             sums[np.uint64(segment[row]), column] += rows[row, column]
 
 
@@ -92,7 +92,7 @@ class _GatheredSum(torch.autograd.Function):
     def forward(ctx: Any, values: Tensor, index: Tensor, segment: Tensor, size: int) -> Tensor:
         ctx.save_for_backward(index, segment)
         ctx.rows, sums = len(values), np.zeros((size, values.shape[1]))
-        _add_gathered(values.detach().contiguous().numpy(), index.numpy(), segment.numpy(), sums)
+        _add_gathered(values.detach().contiguous().numpy(), unrolled(values), index.numpy(), segment.numpy(), sums)
         return torch.from_numpy(sums)
 
     @staticmethod
@@ -102,7 +102,7 @@ class _GatheredSum(torch.autograd.Function):
 
 
 @kernel
-def _add_gathered(rows: Array, index: Array, segment: Array, sums: Array) -> None:
+def _add_gathered(rows: Array, width: tuple[int, ...], index: Array, segment: Array, sums: Array) -> None:
     for at in range(len(index)):
-        for column in range(rows.shape[1]):
+        for column in range(len(width) or rows.shape[1]):
             sums[np.uint64(segment[at]), column] += rows[np.uint64(index[at]), column]

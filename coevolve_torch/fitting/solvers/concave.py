@@ -6,6 +6,7 @@ from torch import Tensor
 from coevolve_torch.fitting.shards.ranks import total
 from coevolve_torch.fitting.solvers.problem import Point, Problem
 from coevolve_torch.fitting.solvers.sparse_matrix import times
+from coevolve_torch.support.devices import empty
 
 
 class MM:
@@ -136,39 +137,51 @@ class Newton(MM):
 
     def step(self, number: int) -> None:
         problem, point, damping = self.problem, self._point, self.state["damping"]
-        weights = point.weights
-        slack = weights * (problem.mass - point.pull)
-        diagonal = torch.maximum(slack, problem.pseudo) + problem.spread(damping) * weights * point.pull
-        rounds = min(4 + 2 * number, 60, problem.vector.block_size + 2)
-        change = relative_change(problem, point, problem.pseudo - slack, diagonal, rounds)
-        trial = problem.evaluate(weights * (1 + change).clamp(min=0.05))
+        trial = problem.evaluate(self._trial(min(4 + 2 * number, 60, problem.vector.block_size + 2)))
         before = problem.objective(point)
         gained = problem.objective(trial) >= before - 1e-14 * before.abs()
-        kept = problem.spread(gained)
-        weights = problem.mm_step(torch.where(kept, trial.weights, weights), torch.where(kept, trial.pull, point.pull))
+        for new, old in ((trial.weights, point.weights), (trial.pull, point.pull)):
+            torch.where(problem.spread(gained), new, old, out=new)
+        weights = problem.mm_step(trial.weights, trial.pull)
         damping = torch.where(gained, damping / 5, (damping * 10).clamp(1e-4, 10)).clamp(min=1e-12)
         # A weight that underflowed to 0 could never grow again.
-        self.restore({"weights": torch.maximum(weights, 1e-60 * problem.inverse_mass), "damping": damping})
+        torch.maximum(weights, torch.mul(problem.inverse_mass, 1e-60, out=trial.pull), out=weights)
+        self.restore({"weights": weights, "damping": damping})
+
+    def _trial(self, rounds: int) -> Tensor:
+        problem, (weights, pull, *_) = self.problem, self._point
+        slack, diagonal = (empty(len(weights), device=weights.device) for _ in range(2))
+        torch.sub(problem.mass, pull, out=slack).mul_(weights)
+        torch.mul(weights, pull, out=diagonal).mul_(problem.spread(self.state["damping"]))
+        diagonal.add_(torch.maximum(slack, problem.pseudo))
+        change = relative_change(problem, self._point, slack.neg_().add_(problem.pseudo), diagonal, rounds)
+        return change.add_(1).clamp_(min=0.05).mul_(weights)
 
 
 def relative_change(problem: Problem, point: Point, gradient: Tensor, diagonal: Tensor, rounds: int) -> Tensor:
-    """Solve (W H W + diagonal) x = gradient, where H is the curvature of the events and W holds the weights."""
+    """Solve (W H W + diagonal) x = gradient, where H is the curvature of the events and W holds the weights.
+
+    `gradient` is overwritten.
+    """
     weights = point.weights
     if problem.is_small:
         matrix = problem.dense_curvature(point) + torch.diag(diagonal)
         scale = torch.where(matrix.diagonal() > 0, matrix.diagonal().rsqrt(), 0.0)
         matrix = matrix * scale * scale[:, None] + torch.diag(1e-13 + (scale == 0).double())
         return torch.linalg.solve_ex(matrix, gradient * scale).result * scale
-    inverse = (weights * problem.curvature(point, None) * weights + diagonal).reciprocal().nan_to_num(posinf=0.0)
-    change, residual, direction = torch.zeros_like(weights), gradient, gradient * inverse
-    size = problem.by_block(residual * direction)
+    change, direction, scaled, image = (empty(len(weights), device=weights.device) for _ in range(4))
+    inverse = problem.curvature(point, None, empty(len(weights), device=weights.device))
+    inverse.mul_(weights).mul_(weights).add_(diagonal).reciprocal_().nan_to_num_(posinf=0.0)
+    change, residual = change.zero_(), gradient
+    size = problem.dot(residual, torch.mul(residual, inverse, out=direction))
     for _ in range(rounds):
-        image = torch.addcmul(diagonal * direction, weights, problem.curvature(point, weights * direction))
-        length = problem.spread((size / problem.by_block(direction * image)).nan_to_num(0.0, 0.0, 0.0))
-        change, residual = torch.addcmul(change, length, direction), torch.addcmul(residual, length, image, value=-1)
-        steepest, before = residual * inverse, size
-        size = problem.by_block(residual * steepest)
-        direction = torch.addcmul(steepest, problem.spread((size / before).nan_to_num(0.0, 0.0, 0.0)), direction)
+        problem.curvature(point, torch.mul(weights, direction, out=scaled), image)
+        image.mul_(weights).addcmul_(diagonal, direction)
+        length = problem.spread((size / problem.dot(direction, image)).nan_to_num(0.0, 0.0, 0.0))
+        change.addcmul_(length, direction)
+        residual.addcmul_(length, image, value=-1)
+        before, size = size, problem.dot(residual, torch.mul(residual, inverse, out=scaled))
+        direction.mul_(problem.spread((size / before).nan_to_num(0.0, 0.0, 0.0))).add_(scaled)
     return change
 
 

@@ -9,6 +9,7 @@ from coevolve_torch.fitting.shards.splitting import Shards
 from coevolve_torch.models.additive.likelihood import row_shifts
 from coevolve_torch.models.additive.model import Model
 from coevolve_torch.signals.rows import Rows
+from coevolve_torch.support.segments import gather
 
 
 class ShardRows(NamedTuple):
@@ -37,7 +38,8 @@ def process_design(
 
     def stored(rows: Rows, shift: Tensor | None) -> Rows:
         column = None if rows.column is None else shards.keep(rows.column)
-        return Rows(shards.keep(rows.row), shards.keep(rows.slot), column, shards.keep(rows.values(shift).to(dtype)))
+        values = rows.spent() if shift is None else rows.values(shift)
+        return Rows(shards.keep(rows.row), shards.keep(rows.slot), column, shards.keep(values.to(dtype)))
 
     for plan in shards.plans():
         entries = []
@@ -51,5 +53,20 @@ def process_design(
         if not floored:
             shift = row_shifts(entries, [None] * len(terms), plan.count(process))
             entries, shifted = [stored(rows, shift) for rows in entries], shifted + shift.sum()
+        if last:
+            plan.forget_streams()
         kept.append(ShardRows(plan.count(process), entries))
     return ProcessDesign(kept, [shards.total(mass) for mass in masses.values()], shards.total(shifted)[0])
+
+
+def thinned(design: ProcessDesign, every: int) -> ProcessDesign:
+    """One event in so many. The masses stay, so weights that fit it are that many times too small."""
+
+    def some(rows: Rows) -> Rows:
+        kept = (rows.row % every == 0).nonzero()[:, 0]
+        row, slot, column, values = (None if part is None else gather(part, kept) for part in rows[:4])
+        assert row is not None and slot is not None and values is not None
+        return Rows(row // every, slot, column, values)
+
+    shards = [ShardRows(-(-shard.events // every), list(map(some, shard.terms))) for shard in design.shards]
+    return ProcessDesign(shards, design.masses, design.shift)

@@ -66,7 +66,9 @@ class Problem:
             self.block = self.active(
                 [torch.arange(self.size, dtype=torch.int32, device=self.device)[:, None]] * len(touched)
             )
-        self.inverse_mass = self.mass.reciprocal().nan_to_num_(posinf=0.0)
+        self.inverse_mass = torch.reciprocal(self.mass, out=empty(len(self.mass), device=self.device)).nan_to_num_(
+            posinf=0.0
+        )
         self.events, self.impossible = self.mass.new_zeros(self.size), self.mass.new_zeros(1)
         places = [
             (flags.cumsum(0, dtype=torch.int32) - 1) * width + start
@@ -147,6 +149,10 @@ class Problem:
     def by_block(self, values: Tensor) -> Tensor:
         return self.by_row_block(values, self.block)
 
+    def dot(self, one: Tensor, other: Tensor) -> Tensor:
+        """Within each block."""
+        return (one @ other)[None] if self.size == 1 else self.by_block(one * other)
+
     def by_row_block(self, values: Tensor, block: Tensor) -> Tensor:
         return values.sum()[None] if self.size == 1 else segment_sum(values, block.to(self.device), self.size)
 
@@ -191,10 +197,8 @@ class Problem:
 
     def objective(self, point: Point) -> Tensor:
         """Of each block."""
-        cost = self.mass * point.weights
-        if self.prior is not None:
-            cost.addcmul_(self.pseudo, point.weights.clamp(min=1e-300).log_(), value=-1)
-        return point.log_rates - self.by_block(cost)
+        value = point.log_rates - self.dot(self.mass, point.weights)
+        return value if self.prior is None else value + self.dot(self.pseudo, point.weights.clamp(min=1e-300).log_())
 
     @cached_property
     def _data_mass(self) -> tuple[Tensor, Tensor]:
@@ -222,16 +226,16 @@ class Problem:
             torch.div(pseudo, weights, out=room).nan_to_num_(0.0, torch.inf).add_(point.pull).mul_(self.inverse_mass)
         )
         bound = torch.xlogy(self.events, self.largest(growth)) - self.events
-        bound += self.by_block(torch.mul(self.mass, weights, out=room))
+        bound += self.dot(self.mass, weights)
         if self.prior is not None:  # second order in the distance to the optimum, where the first is only linear
             ratio = torch.sub(self.mass, point.pull, out=room).mul_(weights).div_(pseudo)
             slack = ratio.log().neg_().add_(ratio.sub_(1)).mul_(pseudo).nan_to_num_(torch.inf, torch.inf)
             bound = torch.minimum(bound, self.by_block(slack.masked_fill_(self.mass == 0, 0.0)))
         return bound.clamp(min=0).sum()
 
-    def curvature(self, point: Point, direction: Tensor | None) -> Tensor:
-        """Aᵀ λ⁻² A times a direction, or its diagonal if there is none."""
-        sums = empty(len(point.weights), device=self.device).zero_()
+    def curvature(self, point: Point, direction: Tensor | None, sums: Tensor) -> Tensor:
+        """Aᵀ λ⁻² A times a direction, or its diagonal if there is none, written into `sums`."""
+        sums.zero_()
         for (shard, blocks), inverse in zip(self.passes(), point.inverse_rates, strict=True):
             inverse = inverse.to(self.device)
             factors = (

@@ -1,5 +1,6 @@
 """Fitting one process at fixed kernels: the shared weights that centre the prior, then each user's own."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -10,7 +11,7 @@ from coevolve_torch.fitting.checkpoints import Checkpoint
 from coevolve_torch.fitting.settings import Settings, Step
 from coevolve_torch.fitting.shards.splitting import Shards
 from coevolve_torch.fitting.solvers.concave import choose_solver
-from coevolve_torch.fitting.solvers.design import ProcessDesign, process_design
+from coevolve_torch.fitting.solvers.design import ProcessDesign, process_design, thinned
 from coevolve_torch.fitting.solvers.prior import Prior
 from coevolve_torch.fitting.solvers.problem import Point, Problem
 from coevolve_torch.fitting.solvers.weight_vector import WeightVector
@@ -18,6 +19,7 @@ from coevolve_torch.models.additive.model import Model
 from coevolve_torch.models.additive.weights import WeightTable
 
 _SHARED_TOLERANCE = 1e-11  # the shared weights define the objective, so they are found to nearly every digit
+_MANY_EVENTS, _THINNING = 50_000, 16  # from so many on, a sample of the events brings those weights close
 
 
 class Solution(NamedTuple):
@@ -73,18 +75,10 @@ class ProcessFit:
     def design(self, last: bool = False) -> ProcessDesign:
         return process_design(self.model, self.process, self.shards, getattr(torch, self.settings.precision), last)
 
-    def _known(self, problem: Problem) -> Tensor | None:
-        if not self.warm:
-            return None
-        tables = map(self.model.table_of, problem.vector.terms)
-        return problem.active(
-            table.fallback[None] if problem.vector.shared and isinstance(table, WeightTable) else table.scale
-            for table in tables
-        )
-
-    def solve(self, problem: Problem, stage: str) -> Solution:
+    def solve(self, problem: Problem, stage: str, start: Iterable[Tensor] | None = None) -> Solution:
+        """`start` has each term's coefficients."""
         settings, key = self.settings, f"{self.process}.{stage}"
-        solver, step = choose_solver(problem, settings.solver, self._known(problem)), 0
+        solver, step = choose_solver(problem, settings.solver, None if start is None else problem.active(start)), 0
         if saved := self.checkpoint.get(key, problem.device):
             step = int(saved.pop("step"))
             solver.restore(saved)
@@ -104,10 +98,18 @@ class ProcessFit:
 
     def shared(self, design: ProcessDesign) -> Solution:
         """One weight for each column of each term, with one pseudo-event each to make it unique and positive."""
-        vector = self.vector(shared=True)
+        vector, start = self.vector(shared=True), None
         known = [mass > 0 for mass in vector.masses(design.masses)]
         flat = [Prior(flags.double(), torch.where(flags, torch.inf, 0.0).double()) for flags in known]
-        return self.quietly(_SHARED_TOLERANCE).solve(Problem(vector, design, self.shards, flat), "prior")
+        problem = Problem(vector, design, self.shards, flat)
+        if self.warm:
+            tables = map(self.model.table_of, vector.terms)
+            start = [table.fallback[None] if isinstance(table, WeightTable) else table.scale for table in tables]
+        elif problem.count > _MANY_EVENTS and vector.block_size > 2 and not self.shards.streaming:
+            light = [prior._replace(pseudo=prior.pseudo / _THINNING) for prior in flat]
+            sample = self.quietly(1e-4).solve(Problem(vector, thinned(design, _THINNING), self.shards, light), "prior")
+            start = [part * _THINNING for part in sample.parts]
+        return self.quietly(_SHARED_TOLERANCE).solve(problem, "prior", start)
 
     def centred_prior(self, shared: Solution | None) -> list[Prior] | None:
         if shared is None or not self.prior:
@@ -118,7 +120,8 @@ class ProcessFit:
         """Each weight's own fit, and the shared one if there is a prior."""
         shared = self.shared(design) if self.prior else None
         problem = Problem(self.vector(), design, self.shards, self.centred_prior(shared))
-        return self.solve(problem, "weights"), shared
+        start = (self.model.table_of(term).scale for term in problem.vector.terms) if self.warm else None
+        return self.solve(problem, "weights", start), shared
 
     def start_from(self, shared: Solution) -> None:
         """Give every user the shared weights."""

@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 
 from coevolve_torch.support.arrays import Array, first_at_least
-from coevolve_torch.support.compiled import in_threads, kernel
+from coevolve_torch.support.compiled import in_threads, kernel, unrolled
 from coevolve_torch.support.devices import empty
 
 _ROWS_PER_JOB = 1 << 16
-_DENSE_ROWS, _DENSE_CELLS = 512, 1 << 25
+_DENSE_ROWS, _DENSE_CELLS = 2048, 1 << 25
 
 
 class Block(NamedTuple):
@@ -37,7 +37,7 @@ def times(blocks: list[Block], rows: int, weights: Tensor) -> Tensor:
 
     def multiply(start: int) -> None:
         for row, cell, values in arrays:
-            _times(row, cell, values, start, start + _ROWS_PER_JOB, weights.numpy(), product.numpy())
+            _times(row, cell, values, unrolled(values), start, start + _ROWS_PER_JOB, weights.numpy(), product.numpy())
 
     in_threads(multiply, range(0, rows, _ROWS_PER_JOB))
     return product
@@ -53,7 +53,9 @@ def add_transposed(blocks: list[Block], factors: Tensor, sums: Tensor, squared: 
 
     def add(group: list[Block]) -> None:
         for block in group:
-            _transposed(*(column.numpy() for column in block), factors.numpy(), squared, sums.numpy())
+            _transposed(
+                *(column.numpy() for column in block), unrolled(block.values), factors.numpy(), squared, sums.numpy()
+            )
 
     in_threads(add, [[block] for block in blocks] if len(factors) > _ROWS_PER_JOB else [blocks])
 
@@ -63,14 +65,15 @@ def outer_products(blocks: list[Block], rows: int, factors: Tensor, weights: Ten
     size = len(weights)
     if weights.device.type != "cpu":
         return _outer_by_products(blocks, rows, factors, weights)
-    arrays = [[column.numpy() for column in block] for block in blocks]
+    arrays = [(*(column.numpy() for column in block), unrolled(block.values)) for block in blocks if len(block.row)]
+    scales = factors.numpy(), weights.numpy()
 
     def add(first: int) -> Array:
         gram, lengths = np.zeros((size, size)), np.zeros(_DENSE_ROWS, np.int64)
         places, parts = np.empty((_DENSE_ROWS, size + 1), np.uint32), np.empty((_DENSE_ROWS, size + 1))
         for start in range(first, min(first + _ROWS_PER_JOB, rows), _DENSE_ROWS):
-            for row, cell, values in arrays:
-                _collect(row, cell, values, start, factors.numpy(), weights.numpy(), lengths, places, parts)
+            for block in arrays:
+                _collect(*block, start, *scales, lengths, places, parts)
             _add_outer(lengths, places, parts, gram)
         return gram
 
@@ -99,6 +102,7 @@ def _collect(
     row: Array,
     cell: Array,
     values: Array,
+    width: tuple[int, ...],
     start: int,
     factors: Array,
     weights: Array,
@@ -110,14 +114,14 @@ def _collect(
     for entry in range(first_at_least(row, 0, len(row), start), first_at_least(row, 0, len(row), start + len(lengths))):
         first, at, factor = np.uint32(cell[entry]), np.uint64(row[entry] - start), factors[np.uint64(row[entry])]
         length, again = lengths[at], entry > 0 and row[entry - 1] == row[entry]  # paths give a row several entries
-        for column in range(values.shape[1]):
+        for column in range(len(width) or values.shape[1]):
             place, free = first + np.uint32(column), length
-            part = values[entry, column] * factor * weights[place]
+            part = values[np.uint64(entry), column] * factor * weights[place]
             for listed in range(length if again else 0):
                 if places[at, listed] == place:
                     free, part = listed, part + parts[at, listed]
             places[at, np.uint64(free)], parts[at, np.uint64(free)] = place, part
-            length += (part > 1e-30) & (free == length)
+            length += (part > 1e-20) & (free == length)
         lengths[at] = length
 
 
@@ -125,7 +129,7 @@ def _collect(
 def _add_outer(lengths: Array, places: Array, parts: Array, half: Array) -> None:
     """Add half of each listed row's outer product, and clear the lists."""
     for row in range(len(lengths)):
-        for one in range(lengths[row]):
+        for one in range(np.uint64(lengths[row])):
             place, part = places[row, one], parts[row, one]
             half[place, place] += 0.5 * part * part
             for other in range(one):
@@ -134,18 +138,29 @@ def _add_outer(lengths: Array, places: Array, parts: Array, half: Array) -> None
 
 
 @kernel
-def _times(row: Array, cell: Array, values: Array, start: int, stop: int, weights: Array, product: Array) -> None:
+def _times(
+    row: Array,
+    cell: Array,
+    values: Array,
+    width: tuple[int, ...],
+    start: int,
+    stop: int,
+    weights: Array,
+    product: Array,
+) -> None:
     for entry in range(first_at_least(row, 0, len(row), start), first_at_least(row, 0, len(row), stop)):
         first, value = np.uint64(cell[entry]), 0.0
-        for column in range(values.shape[1]):
-            value += values[entry, column] * weights[first + np.uint64(column)]
+        for column in range(len(width) or values.shape[1]):
+            value += values[np.uint64(entry), column] * weights[first + np.uint64(column)]
         product[np.uint64(row[entry])] += value
 
 
 @kernel
-def _transposed(row: Array, cell: Array, values: Array, factors: Array, squared: bool, sums: Array) -> None:
+def _transposed(
+    row: Array, cell: Array, values: Array, width: tuple[int, ...], factors: Array, squared: bool, sums: Array
+) -> None:
     for entry in range(len(row)):
         first, factor = np.uint64(cell[entry]), factors[np.uint64(row[entry])]
-        for column in range(values.shape[1]):
-            value = values[entry, column] * factor
+        for column in range(len(width) or values.shape[1]):
+            value = values[np.uint64(entry), column] * factor
             sums[first + np.uint64(column)] += value * value if squared else value

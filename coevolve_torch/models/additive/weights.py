@@ -23,8 +23,8 @@ class Weights(nn.Module):
     def __init__(self, term: Term, shape: tuple[int, int]) -> None:
         super().__init__()
         self.term = term
-        self.register_buffer("scale", torch.from_numpy(np.zeros(shape)))  # see support.devices.empty
-        self.raw = nn.Parameter(torch.from_numpy(np.ones(shape)))
+        self.register_buffer("scale", torch.from_numpy(np.zeros(shape)))
+        self.raw = nn.Parameter(torch.from_numpy(np.zeros(shape)))  # NumPy's zeros take no memory until assigned
 
     def coefficients(self) -> Tensor:
         return self.scale.double() * self.raw.double().square()

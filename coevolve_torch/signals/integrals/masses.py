@@ -14,7 +14,7 @@ from coevolve_torch.signals.integrals.observed import Observed
 from coevolve_torch.signals.integrals.ranges import TapPlaces, coverage, lengths_by_slot, split_ranges, tap_places
 from coevolve_torch.signals.scan import faded
 from coevolve_torch.support.arrays import Array, take
-from coevolve_torch.support.devices import on_device
+from coevolve_torch.support.devices import empty, on_device
 from coevolve_torch.support.segments import gather, gathered_sum, segment_sum
 
 _SMALLEST_MASS = 1e-130
@@ -146,10 +146,12 @@ class SignalMass:
 
     def __call__(self, counts: DecayedCounts) -> Tensor:
         """Shape (slots, K)."""
-        net = direct = counts.decays.new_zeros(len(self.netted), len(counts.decays))
+        mass = empty(len(self.netted), len(counts.decays), device=counts.decays.device).zero_()
+        if netted := [part for part in self.parts if part.role != DIRECT]:
+            for part in netted:
+                mass.add_(part(counts), alpha=part.sign)
+            mass = mass.clamp_(min=_SMALLEST_MASS).mul_(self.netted)
         for part in self.parts:
             if part.role == DIRECT:
-                direct = direct + part(counts)
-            else:
-                net = net.add(part(counts), alpha=part.sign)
-        return torch.where(self.netted, net.clamp(min=_SMALLEST_MASS), direct.clamp(min=0))
+                mass = mass.add_(part(counts).clamp(min=0).masked_fill_(self.netted, 0.0))
+        return mass
