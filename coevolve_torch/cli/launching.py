@@ -75,11 +75,13 @@ def _perform(composed: DictConfig, folder: Path | None, overrides: list[str]) ->
     config = checked_config({"study": None, **tree})
     if needs_trace(config["task"]) and not names_trace(config):
         raise CoevolveError(f"{config['task']} needs events. Add data.events=FILE, or try data=github2013.")
+    from coevolve_torch.cli.compiling import compiling
     from coevolve_torch.cli.run import Run
 
     run = Run(config, folder, overrides)
     try:
-        run.end(import_module(f"coevolve_torch.cli.tasks.{config['task']}").perform(run))
+        with compiling(config, folder is None and int(os.environ.get("WORLD_SIZE", 1)) == 1):
+            run.end(import_module(f"coevolve_torch.cli.tasks.{config['task']}").perform(run))
     finally:
         run.close()
     return run.metrics.get("validation_score")

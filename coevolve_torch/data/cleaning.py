@@ -9,7 +9,7 @@ from coevolve_torch.data.kinds import FOLLOW, JOIN, KINDS, RETWEET, TWEET, UNFOL
 from coevolve_torch.data.links import find_presence, link_changes
 from coevolve_torch.data.tally import Tally
 from coevolve_torch.support.arrays import Array, distinct, pair_key, run_starts
-from coevolve_torch.support.compiled import compiled
+from coevolve_torch.support.compiled import kernel
 from coevolve_torch.support.errors import CoevolveError
 
 _LIVE, _NO_LINK, _CANCELLED = 1, 2, 3
@@ -77,7 +77,8 @@ def usable_events(
         tally.flag("absent_users", absent & keep, place)
         keep &= ~absent
     changes = link_changes(np.where(keep, kind, np.int8(TWEET)), user, source, edges, users)
-    verdict = _judge_link_changes(*changes, rank, kind)
+    verdict = np.zeros(len(kind), np.int8)
+    _judge_link_changes(*changes, rank, kind, verdict)
     for code, what in ((_LIVE, "follows_of_live_links"), (_NO_LINK, "unfollows_of_no_link"), (_CANCELLED, "cancelled")):
         tally.flag(what, verdict == code, place)
     return keep & (verdict == 0)
@@ -94,9 +95,8 @@ def _check_one_stay(rank: Array, kind: Array, user: Array, place: Place) -> None
         )
 
 
-@compiled
-def _judge_link_changes(follower: Array, followee: Array, row: Array, rank: Array, kind: Array) -> Array:
-    verdict = np.zeros(len(kind), np.int8)
+@kernel
+def _judge_link_changes(follower: Array, followee: Array, row: Array, rank: Array, kind: Array, verdict: Array) -> None:
     first, live = 0, False
     while first < len(row):
         if first == 0 or follower[first] != follower[first - 1] or followee[first] != followee[first - 1]:
@@ -125,4 +125,3 @@ def _judge_link_changes(follower: Array, followee: Array, row: Array, rank: Arra
             else:
                 live = following
         first = stop
-    return verdict

@@ -14,6 +14,7 @@ from coevolve_torch.support.arrays import (
     order_by_pair,
     rows_where,
     run_starts,
+    search_ranges,
     take,
 )
 
@@ -125,21 +126,30 @@ class Links:
         self.spells, self.users = spells, len(spells.offsets) - 1
 
     @cached_property
-    def _by_source(self) -> tuple[Array, Array]:
+    def _by_source(self) -> tuple[Array, Array, Array]:
+        """Each source's spells in the order in which they opened, with those ranks."""
         by_time = np.argsort(self.spells.opened, kind="stable")
-        order, offsets = group_by(self.spells.source[by_time], self.users)
-        return by_time[order], offsets
+        order, offsets = group_by(take(self.spells.source, by_time), self.users)
+        order = take(by_time, order)
+        return order, offsets, take(self.spells.opened, order)
+
+    @cached_property
+    def _any_close(self) -> bool:
+        return bool((self.spells.closed != NEVER).any())
 
     def followees(self, user: Array, rank: Array, ever: bool = False) -> tuple[Array, Array]:
         """Each user's spells that hold at her rank, or have `ever` held by then, as (which user, spell)."""
         which, spell = expand_ranges(self.spells.offsets[user], self.spells.offsets[user + 1])
-        return self._holding(which, spell, rank[which], ever)
+        held = (self.spells.opened[spell] <= rank[which]) & (ever or rank[which] <= self.spells.closed[spell])
+        return which[held], spell[held]
 
     def followers(self, source: Array, rank: Array) -> tuple[Array, Array]:
-        order, offsets = self._by_source
-        which, place = expand_ranges(offsets[source], offsets[source + 1])
-        return self._holding(which, order[place], rank[which], False)
-
-    def _holding(self, which: Array, spell: Array, rank: Array, ever: bool) -> tuple[Array, Array]:
-        held = (self.spells.opened[spell] <= rank) & (ever or rank <= self.spells.closed[spell])
+        order, offsets, opened = self._by_source
+        which, place = expand_ranges(
+            offsets[source], search_ranges(opened, offsets[source], offsets[source + 1], rank + 1)
+        )
+        spell = take(order, place)
+        if not self._any_close:
+            return which, spell
+        held = take(rank, which) <= take(self.spells.closed, spell)
         return which[held], spell[held]

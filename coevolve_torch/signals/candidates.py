@@ -12,7 +12,7 @@ from coevolve_torch.data.trace import Trace
 from coevolve_torch.signals.decayed_counts import DecayedCounts, slice_values
 from coevolve_torch.signals.rows import Queries
 from coevolve_torch.signals.streams import Streams
-from coevolve_torch.support.arrays import Array, expand_ranges, group_by, run_starts, search_ranges
+from coevolve_torch.support.arrays import Array, expand_ranges, group_by, run_starts, search_ranges, take
 from coevolve_torch.support.devices import on_device
 
 _SCORES_AT_ONCE, _MAX_QUESTIONS, _MAX_FRESH = 1 << 25, 256, 2048
@@ -87,7 +87,7 @@ class Candidates(NamedTuple):
     via: Array
 
     def take(self, rows: Array) -> "Candidates":
-        return Candidates(*(column[rows] for column in self))
+        return Candidates(*(take(column, rows) for column in self))
 
 
 class PairSearch:

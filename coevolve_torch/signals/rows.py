@@ -9,7 +9,7 @@ from torch import Tensor
 
 from coevolve_torch.data.trace import Trace
 from coevolve_torch.signals.decayed_counts import DecayedCounts
-from coevolve_torch.signals.scan import LOWEST_EXPONENT, exponents, faded
+from coevolve_torch.signals.scan import LOWEST_EXPONENT, exponents, faded, product
 from coevolve_torch.signals.streams import Slices, Streams
 from coevolve_torch.signals.weight_index import WeightIndex
 from coevolve_torch.support.arrays import Array, expand_ranges, is_host, rows_where, run_starts, take
@@ -89,7 +89,7 @@ class SignalRows:
         mantissa = gather(counts.after(self.streams), self.place)
         if self.taps:
             entry, sign, elapsed = self.taps
-            mantissa = mantissa * faded(elapsed, counts.decays)
+            mantissa = product(mantissa, faded(elapsed, counts.decays))
             mantissa = sorted_segment_sum(
                 mantissa * sign[:, None] if self.subtracts else mantissa, entry, len(self.gap)
             )

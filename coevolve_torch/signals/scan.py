@@ -31,6 +31,11 @@ def integrated(elapsed: Tensor, decays: Tensor) -> Tensor:
     return lost / -decays if lost.requires_grad else lost.div_(-decays)
 
 
+def product(fresh: Tensor, other: Tensor) -> Tensor:
+    """In the memory of `fresh`, which nobody else may hold, unless a gradient needs it."""
+    return fresh * other if fresh.requires_grad or other.requires_grad else fresh.mul_(other)
+
+
 def scan(
     factor: Tensor | None, arrivals: Tensor | None, reverse: bool = False, continues: Tensor | None = None
 ) -> Tensor:

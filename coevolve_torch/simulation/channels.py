@@ -10,7 +10,7 @@ from coevolve_torch.data.trace import Trace
 from coevolve_torch.models.interface import Simulating, WeightedSignal
 from coevolve_torch.signals.audiences.audience import ANYONE, Offspring
 from coevolve_torch.support.arrays import Array
-from coevolve_torch.support.compiled import compiled
+from coevolve_torch.support.compiled import kernel
 from coevolve_torch.support.errors import CoevolveError
 
 SIDES = ("shared", "user", "source")
@@ -135,12 +135,18 @@ def _variants(
     return [[{**place, "bin": column}] for column in range(len(schedule.labels()))]
 
 
-@compiled
 def _alias_table(weights: Array) -> Array:
     """Walker's table: row k holds the chance of keeping k, and the index to take otherwise."""
-    size = len(weights)
-    table, stack = np.empty((size, 2)), np.empty(size, np.int64)
-    table[:, 0], table[:, 1] = weights / weights.sum() * size, np.argmax(weights)
+    table = np.empty((len(weights), 2))
+    with np.errstate(invalid="ignore"):
+        table[:, 0], table[:, 1] = weights / np.cumsum(weights)[-1] * len(weights), np.argmax(weights)
+    _pair_off(table, np.empty(len(weights), np.int64))
+    return table
+
+
+@kernel
+def _pair_off(table: Array, stack: Array) -> None:
+    size = len(table)
     small, large = 0, size  # two stacks that grow from the ends
     for index in range(size):
         if table[index, 0] < 1:
@@ -155,4 +161,3 @@ def _alias_table(weights: Array) -> Array:
             stack[small - 1], large = donor, large + 1
         else:
             small -= 1
-    return table

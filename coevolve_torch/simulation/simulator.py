@@ -17,6 +17,7 @@ from coevolve_torch.simulation.graph import Graph, new_graph, with_room
 from coevolve_torch.simulation.heap import CHAIN
 from coevolve_torch.simulation.loop import QUIET_CUT, QUIET_LINK, Events
 from coevolve_torch.simulation.offspring import PRESENT, PROGRESS, WAITING, People
+from coevolve_torch.simulation.precompiling import wait_for_the_simulator
 from coevolve_torch.support.arrays import Array, doubled, group_by, group_offsets
 from coevolve_torch.support.errors import CoevolveError, check_number
 
@@ -62,6 +63,7 @@ class Simulator:
         cues: Events | None = None,
         gain: Array | None = None,
     ) -> None:
+        wait_for_the_simulator()
         self.known = len(past.ids)
         self.trace, self.newcomers = _with_newcomers(model, past, newcomers)
         trace, users = self.trace, len(self.trace.ids)

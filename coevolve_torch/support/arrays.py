@@ -61,12 +61,12 @@ def group_by(key: Array, groups: int) -> tuple[Array, Array]:
     if not is_host(key):
         return np.argsort(key, kind="stable").astype(np.int32), offsets
     order = np.empty(len(key), np.int32)
-    deal(key, offsets[:-1].astype(np.int32), order)
+    _deal(key, offsets[:-1].astype(np.int32), order)
     return order, offsets
 
 
 @kernel
-def deal(key: Array, cursor: Array, order: Array) -> None:
+def _deal(key: Array, cursor: Array, order: Array) -> None:
     """The second half of a counting sort. `cursor` starts at each group's offset."""
     for at in range(len(key)):
         group = np.uint64(key[at])
@@ -120,7 +120,7 @@ def expand_ranges(low: Array, high: Array) -> tuple[Array, Array]:
     """For every member of every range [low, high): the range's number, and the member."""
     sizes = (high - low).astype(np.int64)
     which = np.repeat(np.arange(len(sizes), like=sizes), sizes)
-    return which, np.arange(len(which), like=sizes) + (low - np.cumsum(sizes) + sizes)[which]
+    return which, np.arange(len(which), like=sizes) + take(low - np.cumsum(sizes) + sizes, which)
 
 
 def bounded_runs(work: Array, most: int) -> Iterator[slice]:

@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 
 import numba
 
+STORED_ALONE = "COEVOLVE_STORED_ALONE"  # in a helper process, the one package whose code it may cache
 Item = TypeVar("Item")
 Mapped = TypeVar("Mapped")
 
@@ -16,7 +17,7 @@ def compiled(function: Callable[..., Any], **options: Any) -> Any:
     """Compile on first use. Numba caches beside the source or, in a read-only install, in the user's cache."""
     options = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, **options}
     try:
-        return numba.njit(cache=True, **options)(function)
+        return numba.njit(cache=function.__module__.startswith(os.environ.get(STORED_ALONE, "")), **options)(function)
     except RuntimeError:  # no writable folder anywhere
         return numba.njit(**options)(function)
 

@@ -9,7 +9,9 @@ from coevolve_torch.simulation.simulate import simulate
 
 
 def perform(run: Run) -> Subject | None:
-    run.say("Example: 150 simulated users, with both decays equal to 1. A first run also compiles, for about a minute.")
+    run.say(
+        "Example: 150 simulated users, with both decays equal to 1. A first run also compiles, for about half a minute."
+    )
     seed = run.config["seed"]
     weights = draw_parameters(150, seed=seed, eta=(0.1, 1.5), beta=(0.02, 0.12), mu=(1e-4, 8e-4), alpha=(0, 0.2))
     with run.progress("Simulating"):

@@ -11,8 +11,8 @@ import numpy as np
 from coevolve_torch.data.kinds import RETWEET
 from coevolve_torch.data.links import Spells
 from coevolve_torch.data.trace import Trace
-from coevolve_torch.support.arrays import Array, deal, first_at_least, group_by, search_ranges
-from coevolve_torch.support.compiled import compiled, in_threads, lean
+from coevolve_torch.support.arrays import Array, first_at_least, group_by, search_ranges
+from coevolve_torch.support.compiled import in_threads, kernel, lean
 
 BEFORE, AFTER = 0, 1
 VOICES = 3
@@ -92,14 +92,36 @@ def find_exposures(trace: Trace, retweets: Retweets, events: Array, half_lives: 
 
     def paced(grouped: tuple[Array, Array]) -> Streams:
         starts, times = grouped[0], time[grouped[1]]
-        counts = np.ones((len(times), 2, len(half_lives[:_PACED])), np.float32)
-        return starts, times, rank[grouped[1]], _scan(times, starts, half_lives[:_PACED], counts)
+        counts = np.empty((len(times), 2, len(half_lives[:_PACED])), np.float32)
+        _scan(times, starts, half_lives[:_PACED], counts, np.empty(counts.shape[2]))
+        return starts, times, rank[grouped[1]], counts
 
     of_posters, of_all = in_threads(paced, [(starts, rows[order]), (np.array([0, len(rows)]), rows)])
 
     def of_chunk(rows: Array) -> tuple[Array, ...]:
-        asked = (rows, trace.user[rows], trace.source[rows], time[rows], rank[rows])
-        return tuple(_expose(*asked, retweets, spells, half_lives, of_posters, of_all))
+        asked, size, scales = (
+            (rows, trace.user[rows], trace.source[rows], time[rows], rank[rows]),
+            len(rows),
+            len(half_lives),
+        )
+        near, expected, pace = (np.zeros((size, 2, n), np.float32) for n in (scales, scales, min(scales, _PACED)))
+        shares, totals, ties, chance_ties = np.empty((4, size))
+        found = Exposures(
+            np.empty_like(rows),
+            near,
+            expected,
+            shares,
+            totals,
+            pace,
+            np.full((size, 2, VOICES), np.inf),
+            ties,
+            chance_ties,
+        )
+        most = int((retweets.offsets[asked[2] + 1] - retweets.offsets[asked[2]]).max(initial=0))
+        kept = _expose(
+            *asked, retweets, spells, half_lives, of_posters, of_all, _room(most, len(trace.ids), scales), found
+        )
+        return found.take(slice(kept))
 
     chunks = np.array_split(events, len(events) // _CHUNK + 1)
     return Exposures(*(np.concatenate(column) for column in zip(*in_threads(of_chunk, chunks), strict=True)))
@@ -115,11 +137,11 @@ def _fade(lag: float, half_lives: Array, out: Array) -> None:
         out[scale] = value
 
 
-@compiled
-def _scan(time: Array, starts: Array, half_lives: Array, counts: Array) -> Array:
-    """Turn `counts` from ones into the faded count of a stream up to each retweet, and from it on."""
-    fade = np.empty(len(half_lives))
+@kernel
+def _scan(time: Array, starts: Array, half_lives: Array, counts: Array, fade: Array) -> None:
+    """Fill `counts` with the faded count of a stream up to each retweet, and from it on."""
     for stream in range(len(starts) - 1):
+        _fill(counts[starts[stream] : starts[stream + 1]], 1.0)
         for place in range(starts[stream] + 1, starts[stream + 1]):
             _fade(time[place] - time[place - 1], half_lives, fade)
             for scale in range(len(fade)):
@@ -128,7 +150,6 @@ def _scan(time: Array, starts: Array, half_lives: Array, counts: Array) -> Array
         for place in range(starts[stream + 1] - 2, starts[stream] - 1, -1):
             for scale in range(len(fade)):
                 counts[place, AFTER, scale] = 1 + counts[place, AFTER, scale] * counts[place + 1, AFTER, scale]
-    return counts
 
 
 @lean
@@ -182,25 +203,56 @@ def _keep_smallest(smallest: Array, value: float) -> None:
         smallest[place], value = min(other, value), max(other, value)
 
 
-@compiled
-def _by_poster(poster: Array, stream_of: Array) -> tuple[Array, Array, Array]:
-    """Number one source's posters in `stream_of`. Returns them, and the order and starts of their streams."""
-    posters, stream, count = np.empty(len(poster), np.int32), np.empty(len(poster), np.int32), 0
-    for place in range(len(poster)):
-        if stream_of[poster[place]] < 0:
-            stream_of[poster[place]], posters[count], count = count, poster[place], count + 1
-        stream[place] = stream_of[poster[place]]
-    order, starts = np.empty(len(poster), np.int32), np.zeros(count + 2, np.int64)
-    for one in stream:
-        starts[one + 2] += 1
-    for at in range(count):
-        starts[at + 2] += starts[at + 1]
-    deal(stream, starts[1:], order)  # which leaves each cursor at the next stream's start
-    starts = starts[:-1]
-    return posters[:count], order, starts
+@lean
+def _fill(values: Array, value: float) -> None:
+    for place in range(values.size):
+        values.flat[place] = value
 
 
-@compiled
+class _Room(NamedTuple):
+    """Scratch for one source at a time: its retweets as one stream, and as a stream for each poster."""
+
+    stream_of: Array
+    posters: Array
+    followed: Array
+    whole: Array
+    all_counts: Array
+    each: Streams
+    sums: Array
+    paces: Array
+    scratch: Array
+    lags: Array
+
+
+def _room(retweets: int, users: int, scales: int) -> _Room:
+    posters, followed, ranks = np.empty((3, retweets), np.int32)
+    each = np.empty(retweets + 2, np.int64), np.empty(retweets), ranks, np.empty((retweets, 2, scales))
+    sums, paces = np.empty((3, 2, scales)), np.empty((2, 2, min(scales, _PACED)))
+    stream_of, whole = np.full(users, -1, np.int32), np.zeros(2, np.int64)
+    return _Room(
+        stream_of, posters, followed, whole, np.empty_like(each[3]), each, sums, paces, np.empty(scales), np.empty(2)
+    )
+
+
+@lean
+def _by_poster(poster: Array, times: Array, ranks: Array, room: _Room) -> int:
+    """Number one source's posters in `stream_of`, and sort its retweets into their streams. Returns how many."""
+    count, (starts, sorted_times, sorted_ranks, _) = 0, room.each
+    starts[0] = starts[1] = 0
+    for one in poster:
+        if room.stream_of[one] < 0:
+            room.stream_of[one], room.posters[count], starts[count + 2], count = count, one, 0, count + 1
+        starts[room.stream_of[one] + 2] += 1
+    for stream in range(count):
+        starts[stream + 2] += starts[stream + 1]
+    for place in range(len(poster)):  # which leaves each cursor at the next stream's start
+        cursor = room.stream_of[poster[place]] + 1
+        sorted_times[starts[cursor]], sorted_ranks[starts[cursor]] = times[place], ranks[place]
+        starts[cursor] += 1
+    return count
+
+
+@kernel
 def _expose(
     event: Array,
     user: Array,
@@ -212,37 +264,36 @@ def _expose(
     grid: Array,
     of_posters: Streams,
     of_all: Streams,
-) -> tuple[Array, ...]:
-    size, scales = len(event), len(grid)
-    near, expected = np.empty((size, 2, scales), np.float32), np.empty((size, 2, scales), np.float32)
-    usable, voices, numbers = np.empty_like(event), np.full((size, 2, VOICES), np.inf), np.empty((4, size))
-    stream_of = np.full(len(spells.offsets) - 1, -1, np.int32)
-    heard, said, hers = np.empty((2, scales)), np.empty((2, scales)), np.empty((2, scales))
-    scratch, lags = np.empty(scales), np.empty(2)
-    slow = grid[:_PACED]
-    pace, busy, usual = np.zeros((size, 2, len(slow)), np.float32), np.empty((2, len(slow))), np.empty((2, len(slow)))
-    first, kept = 0, 0
+    room: _Room,
+    found: Exposures,
+) -> int:
+    """Returns how many rows of `found` it filled."""
+    usable, near, expected, shares, totals, pace, voices, ties, chance_ties = found
+    stream_of, followed, each, scratch, lags = room.stream_of, room.followed, room.each, room.scratch, room.lags
+    heard, said, hers, busy, usual = room.sums[0], room.sums[1], room.sums[2], room.paces[0], room.paces[1]
+    size, scales, slow, first, kept = len(event), len(grid), grid[:_PACED], np.int64(0), 0
+    only = np.int32(0)  # of the type of every other stream's number, so that `_listen` compiles once for each
     while first < size:
         last = first_at_least(source, first, size, source[first] + 1)
         low, high = retweets.offsets[source[first]], retweets.offsets[source[first] + 1]
-        times, ranks, whole = retweets.time[low:high], retweets.rank[low:high], np.array([0, high - low])
-        posters, order, starts = _by_poster(retweets.poster[low:high], stream_of)
-        everyone = (whole, times, ranks, _scan(times, whole, grid, np.ones((len(times), 2, scales))))
-        each = (starts, times[order], ranks[order], _scan(times[order], starts, grid, np.ones((len(times), 2, scales))))
-        followed = np.empty(len(posters), np.int32)
+        times, ranks, room.whole[1] = retweets.time[low:high], retweets.rank[low:high], high - low
+        posters = room.posters[: _by_poster(retweets.poster[low:high], times, ranks, room)]
+        everyone = (room.whole, times, ranks, room.all_counts)
+        _scan(times, room.whole, grid, room.all_counts, scratch)
+        _scan(each[1], each[0][: len(posters) + 1], grid, each[3], scratch)
         for row in range(first, last):
             count = _followed_posters(spells, user[row], rank[row], posters, stream_of, followed)
             if not count:
                 continue
-            heard.fill(0)
-            said.fill(0)
-            usual.fill(0)
+            _fill(heard, 0.0)
+            _fill(said, 0.0)
+            _fill(usual, 0.0)
             near_count = near_tied = 0
-            overall = max(_listen(of_all, 0, time[row], rank[row], slow, 1.0, usual, scratch, lags)[0], 1)
+            overall = max(_listen(of_all, only, time[row], rank[row], slow, 1.0, usual, scratch, lags)[0], 1)
             for stream in followed[:count]:
-                busy.fill(0)
+                _fill(busy, 0.0)
                 posted = _listen(of_posters, posters[stream], time[row], rank[row], slow, 1.0, busy, scratch, lags)[0]
-                hers.fill(0)
+                _fill(hers, 0.0)
                 untied, tied = _listen(each, stream, time[row], rank[row], grid, 1.0, hers, scratch, lags)
                 near_count, near_tied = near_count + untied, near_tied + tied
                 for side in range(2):
@@ -253,7 +304,7 @@ def _expose(
                         others = max(busy[side, scale] - hers[side, scale], 0.0)
                         as_usual = (posted - untied) * usual[side, scale] / overall
                         pace[kept, side, scale] += untied * (others + _PACE_PRIOR) / (as_usual + _PACE_PRIOR)
-            total, total_tied = _listen(everyone, 0, time[row], rank[row], grid, 1.0, said, scratch, lags)
+            total, total_tied = _listen(everyone, only, time[row], rank[row], grid, 1.0, said, scratch, lags)
             own = stream_of[user[row]]
             if own >= 0:
                 untied, tied = _listen(each, own, time[row], rank[row], grid, -1.0, said, scratch, lags)
@@ -265,11 +316,10 @@ def _expose(
                 for scale in range(scales):
                     near[kept, side, scale] = heard[side, scale]
                     expected[kept, side, scale] = share * max(said[side, scale], heard[side, scale])
-            usable[kept], numbers[0, kept], numbers[1, kept] = event[row], share, total
-            numbers[2, kept], numbers[3, kept] = near_tied, (near_count + near_tied) / (total + total_tied) * total_tied
+            usable[kept], shares[kept], totals[kept] = event[row], share, total
+            ties[kept], chance_ties[kept] = near_tied, (near_count + near_tied) / (total + total_tied) * total_tied
             kept += 1
         for poster in posters:
             stream_of[poster] = -1
         first = last
-    shares, totals, ties, chance_ties = numbers[:, :kept]
-    return usable[:kept], near[:kept], expected[:kept], shares, totals, pace[:kept], voices[:kept], ties, chance_ties
+    return kept

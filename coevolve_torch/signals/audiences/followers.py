@@ -54,9 +54,10 @@ class FeedSearch:
         else:
             found = self.search(asked.who, asked.rank, "source")
             which, spell = self.links.followers(found.via, asked.rank[found.query])
-            found = found.take(which)._replace(candidate=spells.user[spell])
-        low = search_ranges(self.search.streams.event, found.first, found.high, spells.opened[spell])
-        return found._replace(low=low).take(np.flatnonzero(low < found.high))
+            found = found.take(which)._replace(candidate=take(spells.user, spell))
+        low = search_ranges(self.search.streams.event, found.first, found.high, take(spells.opened, spell))
+        found, heard = found._replace(low=low), low < found.high
+        return found if heard.all() else found.take(np.flatnonzero(heard))
 
 
 def _total_through_links(index: Index, risk: Risk, covariate: Covariate, slots: WeightIndex) -> HeardIntervals:

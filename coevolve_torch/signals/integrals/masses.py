@@ -12,7 +12,7 @@ from coevolve_torch.signals.decayed_counts import DecayedCounts
 from coevolve_torch.signals.integrals.intervals import DIRECT, EXPIRED, TOTAL, HeardIntervals
 from coevolve_torch.signals.integrals.observed import Observed
 from coevolve_torch.signals.integrals.ranges import TapPlaces, coverage, lengths_by_slot, split_ranges, tap_places
-from coevolve_torch.signals.scan import faded
+from coevolve_torch.signals.scan import faded, product
 from coevolve_torch.support.arrays import Array, take
 from coevolve_torch.support.devices import empty, on_device
 from coevolve_torch.support.segments import gather, gathered_sum, segment_sum
@@ -89,15 +89,14 @@ class Integral:
             prefixes = gather(counts.spent(self.streams, self.steps), fresh.place) + since
             parts.append(segment_sum(prefixes * fresh.sign[:, None], fresh.slot, self.size))
         if carried := self.carried:
-            left = gather(counts.after(self.streams), carried.place) * _carry(carried, decays)
+            left = product(_carry(carried, decays), gather(counts.after(self.streams), carried.place))
             parts.append(segment_sum(left, carried.slot, self.size))
         return sum(parts[1:], parts[0])
 
     def _by_event(self, counts: DecayedCounts) -> Tensor:
         """The transpose of `_by_interval`. Intervals that last to the window's end need only be counted."""
         decays, places, inflows = counts.decays, len(self.slot), list[Tensor]()
-        mass = self.remaining(decays)
-        mass = mass * self.to_the_end[:, None] if mass.requires_grad else mass.mul_(self.to_the_end[:, None])
+        mass = product(self.remaining(decays), self.to_the_end[:, None])
         if carried := self.carried:
             inflows.append(segment_sum(_carry(carried, decays), carried.place, places))
         if fresh := self.fresh:
@@ -112,7 +111,7 @@ class Integral:
 
 
 def _carry(taps: Taps, decays: Tensor) -> Tensor:
-    return faded(taps.elapsed, decays) * taps.observed(decays) * taps.sign[:, None]
+    return product(product(faded(taps.elapsed, decays), taps.observed(decays)), taps.sign[:, None])
 
 
 class SignalMass:
