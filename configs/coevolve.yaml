@@ -15,6 +15,7 @@ overwrite: false
 resume: false
 seed: 0
 format: csv
+partitions: null
 report: true
 intervals: auto
 validation: auto

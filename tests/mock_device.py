@@ -1,6 +1,7 @@
 """A CPU-backed device that refuses to mix with host tensors and counts host syncs."""
 
 import collections
+import time
 
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode, return_and_correct_aliasing
@@ -10,6 +11,8 @@ from torch.utils.backend_registration import _setup_privateuseone_for_python_bac
 _setup_privateuseone_for_python_backend("mock")
 aten, DEVICE, CPU = torch.ops.aten, torch.device("mock", 0), torch.device("cpu")
 syncs = collections.Counter()
+dispatched = set()  # every operation that has run on the device
+seconds = collections.Counter()  # in those operations ("device"), in others ("host"), and in this file ("mock")
 SYNC = {
     aten._local_scalar_dense,
     aten.nonzero,
@@ -46,13 +49,29 @@ class Mock(torch.Tensor):
 
 
 def run(func, args, kwargs):
+    began, before = time.perf_counter(), seconds.total()
+    try:
+        return _run(func, args, kwargs)
+    finally:
+        seconds["mock"] += time.perf_counter() - began - (seconds.total() - before)
+
+
+def _timed(where, func, args, kwargs):
+    began = time.perf_counter()
+    try:
+        return func(*args, **kwargs)
+    finally:
+        seconds[where] += time.perf_counter() - began
+
+
+def _run(func, args, kwargs):
     op = func.overloadpacket
     tensors = [t for t in tree_leaves((args, kwargs)) if isinstance(t, torch.Tensor)]
     on_device = any(isinstance(t, Mock) for t in tensors)
     target = kwargs.get("device")
     to_device = on_device if target is None else target.type == "mock"
     if not (on_device or to_device):
-        return func(*args, **kwargs)
+        return _timed("host", func, args, kwargs)
     if op is aten.copy_:
         to_device = isinstance(args[0], Mock)
     elif on_device:  # like CUDA, allow 0-d host scalars and host indices
@@ -63,13 +82,14 @@ def run(func, args, kwargs):
         op in SYNC
         or not to_device
         or (func is aten.repeat_interleave.Tensor and kwargs.get("output_size") is None)
-        or (op is aten.index and any(i is not None and i.dtype == torch.bool for i in args[1]))
+        or (op in INDEXING and any(i is not None and i.dtype == torch.bool for i in args[1]))
     ):
         syncs[op.__name__] += 1
     a, k = tree_map_only(Mock, lambda t: t.host, (args, kwargs))
     if target is not None:
         k = {**k, "device": CPU}
-    out = func(*a, **k)
+    dispatched.add(func.name())
+    out = _timed("device", func, a, k)
     if not to_device:
         return out
     out = tree_map_only(torch.Tensor, Mock, out)

@@ -1,7 +1,12 @@
-"""Run on a device and compare with the CPU: on_device.py mock|cuda. The mock must precede any backward pass."""
+"""Run on a device and compare with the CPU: on_device.py mock|cuda FILE.
+
+The mock must precede any backward pass. It writes the operations that it ran to the file.
+"""
 
 import contextlib
 import sys
+from dataclasses import replace
+from pathlib import Path
 
 import torch
 
@@ -17,6 +22,7 @@ from helpers import every_term, paper, random_edges, random_model, random_trace
 
 import coevolve_torch as ct
 from coevolve_torch.fitting.solvers import adam, concave
+from coevolve_torch.studies import self_check
 
 KNOWN = {"retweet_decay": 1.0, "follow_decay": 1.0}
 trace = ct.simulate(
@@ -111,4 +117,17 @@ with mode:
     scores = there.score(trace, "retweet", "1", trace.users, 15).cpu()
 expected = learned.score(trace, "retweet", "1", trace.users, 15)  # scores are defined up to a constant
 torch.testing.assert_close(scores.log_softmax(0), expected.log_softmax(0), atol=1e-3, rtol=0)
+self_check.EVENTS, self_check.FEW_EVENTS = 2000, 600
+with mode:
+    assert all(found.agrees for found in self_check.against_the_cpu(device))
+names = [f"u{n}" for n in range(6)] * 2
+gapped = random_trace(2, 6, 80, gaps=[[9, 12]], table={"user": names, "time": [0] * 6 + [8] * 6, "x": range(12)})
+for terms in (every_term("pair", decay=0.7), every_term("source", decay=0.7)):
+    model = random_model(gapped, terms, rhythm="hour", features="all" if terms[0].per == "source" else None)
+    expected, fresh = model.log_likelihood(gapped).item(), replace(gapped)
+    with mode:
+        assert abs(model.to(device).log_likelihood(fresh).item() / expected - 1) < 1e-12
+    assert "spells" not in vars(fresh)  # so the host indexed nothing
+if syncs is not None:
+    Path(sys.argv[2]).write_text("\n".join(sorted(mock_device.dispatched)))
 print("agreed")

@@ -1,4 +1,4 @@
-"""One rank of a distributed fit: on_ranks.py RANK RANKS FILE. Prints its results as JSON."""
+"""One rank of a distributed fit: on_ranks.py RANK RANKS FILE FOLDER. Prints its results as JSON."""
 
 import json
 import sys
@@ -27,7 +27,11 @@ fits = [
     ct.fit(trace, "rich"),
     ct.fit(lonely, "paper", **KNOWN),
     ct.fit(lonely, "rich", **KNOWN),
+    ct.fit(sys.argv[4], "paper", **KNOWN),
+    ct.fit(sys.argv[4], "rich", memory="1MB"),
+    ct.fit(sys.argv[4], "paper", retweet_decay=1),
 ]
+assert (fits[-1]._fitted_on.share is None) == (ranks == 1) and fits[-1].trace.share is None
 learned = ct.fit(trace, "neural", max_steps=2)
 weights = torch.cat([parameter.detach().ravel() for parameter in learned.model.parameters()])
 if ranks > 1:  # each drew other examples, and all must end with one model

@@ -1,5 +1,6 @@
 """The trace and the model that a config names."""
 
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -7,7 +8,9 @@ import numpy as np
 from coevolve_torch.cli.run import Run
 from coevolve_torch.cli.schema import defaults
 from coevolve_torch.data import datasets
+from coevolve_torch.data.partitions.storage import is_partitioned
 from coevolve_torch.data.reading import read_trace
+from coevolve_torch.data.tally import counted
 from coevolve_torch.data.trace import Trace, locate_ids
 from coevolve_torch.models.additive.building import paper_model
 from coevolve_torch.models.additive.model import Model
@@ -16,6 +19,7 @@ from coevolve_torch.models.loading import AnyModel, load_model
 from coevolve_torch.questions.diagnostics.overview import overview
 from coevolve_torch.support.devices import choose_device
 from coevolve_torch.support.errors import CoevolveError
+from coevolve_torch.support.files import flatten
 
 
 def trace_from(data: dict[str, Any]) -> Trace:
@@ -49,6 +53,24 @@ def describe(run: Run, trace: Trace) -> None:
         else f"; {share:.1%} of retweets{' (sampled)' * found['unexposed_sampled']} have no earlier exposure"
     )
     run.say(f"  {found['links']:,} links at the end; {found['ties']:,} events tie with an earlier one{unexposed}")
+
+
+def describe_partitions(run: Run, index: dict[str, Any]) -> None:
+    """From a partitioned trace's index alone."""
+    remarks = [*counted(index["counts"]), *index["notes"]]
+    shown = {key: index[key] for key in ("users", "start", "end", "counts")}
+    run.metrics |= {"events": index["events"], "data": {**shown, "partitions": len(index["rows"]), "remarks": remarks}}
+    events = ", ".join(f"{count:,} {kind}s" for kind, count in index["events"].items() if count) or "no events"
+    run.say(
+        "\n  ".join([f"Trace of {index['users']:,} users in {len(index['rows']):,} partitions: {events}", *remarks])
+    )
+
+
+def folder_to_share(config: dict[str, Any]) -> Path | None:
+    """The partitioned trace that the config names, if it is to be read as it is."""
+    data = flatten({"data": config["data"]})
+    changed = [key for key, value in data.items() if value != defaults().get(key) and key != "data.events"]
+    return Path(data["data.events"]).expanduser() if is_partitioned(data["data.events"]) and not changed else None
 
 
 def model_keywords(config: dict[str, Any]) -> dict[str, Any]:

@@ -24,6 +24,7 @@ usage: coevolve [TASK] [key=value ...]
   convert    coevolve convert data.events=capture.jsonl out=runs/clean
   report     coevolve report run=runs/a
   study      coevolve study study=recovery
+  check      coevolve check     (versions, devices, and each model on the CPU and on the GPU)
 
 Events have the columns time, kind, user, source; edges have user, source.
 Common keys: model=rich|paper|neural  solver=auto|mm|newton|adam  device=auto|cpu|cuda:N  seed=N  out=FOLDER

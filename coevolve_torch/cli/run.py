@@ -45,6 +45,7 @@ class Run:
         self.config, self.in_sweep = config, folder is not None
         self.folder = Path(str(config["out"])).expanduser() if folder is None else folder
         self.leads = int(os.environ.get("RANK", 0)) == 0 or int(os.environ.get("WORLD_SIZE", 1)) == 1
+        self.ranks = int(os.environ.get("WORLD_SIZE", 1))
         self.metrics: dict[str, Any] = {"task": config["task"], "converged": None, "gap": None}
         self.notes: list[str] = []
         self.files: list[str] = []
@@ -138,7 +139,8 @@ class Run:
                     (self.folder / Path(name).name).unlink(missing_ok=True)
 
     def _say_where(self) -> None:
-        self.say(f"Wrote {self.folder}: {', '.join(dict.fromkeys([*self.files, 'metrics.json']))}")
+        names = dict.fromkeys(name.partition("/")[0] for name in [*self.files, "metrics.json"])
+        self.say(f"Wrote {self.folder}: {', '.join(names)}")
         if "report.html" in self.files:
             self.say(f"Report: {self.folder / 'report.html'}")
         if not self.in_sweep:

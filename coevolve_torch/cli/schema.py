@@ -28,6 +28,7 @@ TASKS = (
     "influence",
     "backtest",
     "effects",
+    "check",
 )
 GROUPS = {"data": "files", "model": "rich", "solver": "auto", "study": None}
 OPEN_MAPPINGS = ("model.terms", "model.features", "simulation.weights", "forecast.scale", "data.kinds")
@@ -67,7 +68,7 @@ _CHOICES: dict[str, Iterable[Any]] = {
     "solver.name": choices.SOLVERS,
 }
 _COUNTS = """solver.max_steps solver.batches data.most_active simulation.max_events simulation.users predict.k
-    forecast.runs forecast.max_events backtest.runs evaluation.max_test_events"""
+    forecast.runs forecast.max_events backtest.runs evaluation.max_test_events partitions"""
 _POSITIVE = """solver.tol solver.learning_rate model.leave_threshold simulation.sparsity
     evaluation.split forecast.level backtest.level"""
 _DURATIONS = ("simulation.end", "predict.horizon", "forecast.horizon", "backtest.horizon", "solver.checkpoint_every")
@@ -162,7 +163,7 @@ def checked_config(config: dict[str, Any], prefix: str = "") -> dict[str, Any]:
 
 
 def needs_trace(task: str) -> bool:
-    return task not in ("example", "simulate", "report", "study")
+    return task not in ("example", "simulate", "report", "study", "check")
 
 
 def names_trace(config: dict[str, Any]) -> bool:

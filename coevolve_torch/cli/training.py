@@ -3,6 +3,7 @@
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 import polars as pl
@@ -11,6 +12,8 @@ import torch.distributed as dist
 
 from coevolve_torch.cli.inputs import model_keywords, note_strangers, read_input
 from coevolve_torch.cli.run import CHECKPOINT, Run
+from coevolve_torch.cli.schema import defaults
+from coevolve_torch.data.reading import read_trace
 from coevolve_torch.data.trace import Trace
 from coevolve_torch.fitting.fit import fit
 from coevolve_torch.fitting.held_out import held_out_likelihood, split_trace
@@ -32,7 +35,7 @@ def fit_options(config: dict[str, Any]) -> dict[str, Any]:
 
 
 @contextmanager
-def training(run: Run, trace: Trace) -> Iterator[dict[str, Any]]:
+def training(run: Run, trace: Trace | Path) -> Iterator[dict[str, Any]]:
     """Yield the keywords for `fit`. On leaving, score a validation split cut from `trace`, if that is wanted."""
     with ranks(run), run.progress("Fitting", unit=" steps") as bar:
 
@@ -47,7 +50,7 @@ def training(run: Run, trace: Trace) -> Iterator[dict[str, Any]]:
         yield {**fit_options(run.config), "callback": watch, "checkpoint": run.folder / CHECKPOINT}
         wanted = run.config["validation"] is True or (run.config["validation"] == "auto" and run.in_sweep)
         if wanted and run.config["model"]["name"] != "neural":  # whose training gives its own
-            _validate(run, trace)
+            _validate(run, trace if isinstance(trace, Trace) else read_trace(trace))
 
 
 @contextmanager
@@ -113,9 +116,12 @@ def record_fit(run: Run, result: FitResult | NeuralFit) -> None:
     run.tensorboard.fit(result)
 
 
-def fitted(run: Run, trace: Trace) -> FitResult | NeuralFit:
+def fitted(run: Run, trace: Trace | Path, earlier: AnyModel | None = None) -> FitResult | NeuralFit:
     with training(run, trace) as options:
-        result = fit(trace, run.config["model"]["name"], **options)
+        if earlier is not None:  # it keeps its own options, but for those that the user changed
+            usual = {key for key, value in options.items() if defaults().get(f"model.{key}", ...) == value}
+            options = {key: value for key, value in options.items() if key not in usual}
+        result = fit(trace, run.config["model"]["name"] if earlier is None else earlier, **options)
     if run.leads:
         record_fit(run, result)
     return result

@@ -41,27 +41,36 @@ def assemble(
         if links.extras.width:
             edge_attributes = Attributes(np.arange(len(edges)), links.extras.filter(kept), links.table.name)
 
-    stamps, rows = log.stamps, time_order(log.stamps.values, kind, user, source, tally)
-    if rows is not None:
+    user_attributes = attributes_of(users, ids)
+    placed = replace(log, ids=ids, kind=kind, user=user, source=source)
+    trace, usable = cleaned(placed, edges, window, tally)
+    refuse_mostly_faults(log.name, usable, tally)
+    return replace(trace, user_attributes=user_attributes, edge_attributes=edge_attributes)
+
+
+def attributes_of(users: Listing | None, ids: pl.Series) -> Attributes | None:
+    if users is None or not users.extras.width:
+        return None
+    return Attributes(locate_ids(users.ids, ids)[users.members[:, 0]], users.extras, users.table.name, users.since)
+
+
+def cleaned(log: Log, edges: Array, window: tuple[Fraction | None, Fraction | None], tally: Tally) -> tuple[Trace, int]:
+    """The trace of a log whose ids are final and whose kinds are settled, and how many of its events were usable."""
+    stamps, kind, user, source = log.stamps, log.kind, log.user, log.source
+    if (rows := time_order(stamps.values, kind, user, source, tally)) is not None:
         stamps, kind, user, source = stamps[rows], kind[rows], user[rows], source[rows]
-    span = _span(log, stamps, window)
+    span = span_of(log.name, stamps, window)
     keep = usable_events(
         tie_ranks(stamps.values),
-        *(kind, user, source, edges, len(ids)),
+        *(kind, user, source, edges, len(log.ids)),
         lambda row: log.place(row if rows is None else int(rows[row])),
         tally,
     )
-    _refuse_mostly_faults(log, int(keep.sum()), tally)
-    last = stamps.count_before(span[1], inclusive=True)
+    usable, last = int(keep.sum()), stamps.count_before(span[1], inclusive=True)
     tally.add("after_end", int(keep[last:].sum()))
     awaited = user[last:][kind[last:] == JOIN]
     keep[last:] = False
-    user_attributes = None
-    if users is not None and users.extras.width:
-        owner = locate_ids(users.ids, ids)[users.members[:, 0]]
-        user_attributes = Attributes(owner, users.extras, users.table.name, users.since)
-    trace = Trace(ids, stamps, kind, user, source, edges, span, Fraction(1), None, user_attributes, edge_attributes)
-    trace = replace(trace, awaited=awaited, two_mode=log.two_mode)
+    trace = Trace(log.ids, stamps, kind, user, source, edges, span, awaited=awaited, two_mode=log.two_mode)
     if log.via is not None:
         trace = replace(trace, via=log.via if rows is None else log.via.gather(rows))
     if log.parent is not None:
@@ -74,12 +83,15 @@ def assemble(
             "kind, name it in data.kind."
         )
         trace = _with_first_contacts_as_follows(trace)
-    return trace
+    return trace, usable
 
 
 def all_ids(log: Log, users: Listing | None, links: Listing | None) -> pl.Series:
+    return ordered_ids(pl.concat([log.ids] if links is None else [log.ids, links.ids]), users)
+
+
+def ordered_ids(seen: pl.Series, users: Listing | None) -> pl.Series:
     """The listed users in their order, then the others in one that row order cannot change."""
-    seen = pl.concat([log.ids] if links is None else [log.ids, links.ids])
     if (numbers := plain_integers(seen)) is not None:  # the same order, far sooner
         ids = pl.Series(distinct(numbers.to_numpy())).cast(pl.String)
     else:
@@ -89,21 +101,21 @@ def all_ids(log: Log, users: Listing | None, links: Listing | None) -> pl.Series
     return ids.alias("user").rechunk()
 
 
-def _span(log: Log, stamps: Stamps, window: tuple[Fraction | None, Fraction | None]) -> tuple[Fraction, Fraction]:
+def span_of(name: str, stamps: Stamps, window: tuple[Fraction | None, Fraction | None]) -> tuple[Fraction, Fraction]:
     start, end = (None if instant is None else stamps.snap(instant) for instant in window)
     if not len(stamps.values) and (start is None or end is None):
-        raise CoevolveError(f"{log.name} has no events. Check the file, or set data.start and data.end.")
+        raise CoevolveError(f"{name} has no events. Check the file, or set data.start and data.end.")
     span = stamps.exact(0) if start is None else start, stamps.exact(-1) if end is None else end
     check_window(*span)
     return span
 
 
-def _refuse_mostly_faults(log: Log, kept: int, tally: Tally) -> None:
+def refuse_mostly_faults(name: str, kept: int, tally: Tally) -> None:
     faults = {w: n for w, n in tally.counts.items() if w in FAULTS and w not in ("bad_initial_links", "broken_lines")}
     if sum(faults.values()) > kept and (sum(faults.values()) >= _FEW_ROWS or not kept):
         found = "; ".join(f"{count:,} {FAULTS[what]}" for what, count in faults.items())
         raise CoevolveError(
-            f"{log.name}: most events are unusable ({found}; {kept:,} usable). Check that user and source are the "
+            f"{name}: most events are unusable ({found}; {kept:,} usable). Check that user and source are the "
             "right columns, and that data.edges holds only the links from before the first event."
         )
 

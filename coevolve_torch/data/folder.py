@@ -48,11 +48,14 @@ def write_trace(trace: Trace, folder: PathLike, *, format: str = "csv", overwrit
     edges = pl.DataFrame({"user": trace.ids.gather(trace.edges[:, 0]), "source": trace.ids.gather(trace.edges[:, 1])})
     if trace.edge_attributes is not None:
         edges = edges.hstack(trace.edge_attributes.columns)
-    for name, frame in (("events", trace.to_polars()), ("edges", edges), ("users", _users_frame(trace))):
+    for name, frame in (("events", trace.to_polars()), ("edges", edges), ("users", users_frame(trace))):
         write_table(frame, folder / f"{name}.{format}")
+    write_json(folder / "trace.json", {"format_version": FORMAT_VERSION, "tables": format, **description_of(trace)})
+
+
+def description_of(trace: Trace) -> dict[str, Any]:
+    """All of a trace but its tables."""
     description = {
-        "format_version": FORMAT_VERSION,
-        "tables": format,
         "start": trace.start,
         "end": trace.end,
         "exact": {"start": str(trace.span[0]), "end": str(trace.span[1]), "time_unit": str(trace.unit)},
@@ -67,10 +70,25 @@ def write_trace(trace: Trace, folder: PathLike, *, format: str = "csv", overwrit
         description["gaps"] = [[str(instant) for instant in gap] for gap in trace.gaps]
     if trace.two_mode:
         description["two_mode"] = True
-    write_json(folder / "trace.json", description)
+    return description
 
 
-def _users_frame(trace: Trace) -> pl.DataFrame:
+def read_description(path: Path, version: int) -> dict[str, Any]:
+    description = read_json(path)
+    check_version(path, description.get("format_version"), version)
+    try:
+        check_choice(f"{path}: tables", description["tables"], TABLE_FORMS)
+        description["exact"] = {key: Fraction(description["exact"][key]) for key in ("start", "end", "time_unit")}
+        description["counts"] = {str(what): int(count) for what, count in description["counts"].items()}
+        description |= {key: [str(item) for item in description[key]] for key in ("notes", "awaited")}
+        description["gaps"] = [(Fraction(start), Fraction(end)) for start, end in description.get("gaps", ())]
+        description |= {key: bool(description[key]) for key in ("float_times", "dated")}
+    except (KeyError, TypeError, ValueError, AttributeError, ZeroDivisionError):
+        raise CoevolveError(f"{path} is damaged. Name the tables themselves in its place.") from None
+    return description
+
+
+def users_frame(trace: Trace) -> pl.DataFrame:
     everyone = pl.DataFrame({"user": trace.ids})
     known = trace.user_attributes
     if known is None:
@@ -84,17 +102,8 @@ def _users_frame(trace: Trace) -> pl.DataFrame:
 
 def read_folder(folder: Path, reading: Reading) -> tuple[Log, Listing, Listing, dict[str, Any]]:
     """The log, users, links and description of a folder that `write_trace` wrote."""
-    description = read_json(folder / "trace.json")
-    check_version(folder / "trace.json", description.get("format_version"), FORMAT_VERSION)
-    try:
-        check_choice(f"{folder / 'trace.json'}: tables", form := description["tables"], TABLE_FORMS)
-        description["exact"] = {key: Fraction(description["exact"][key]) for key in ("start", "end", "time_unit")}
-        description["counts"] = {str(what): int(count) for what, count in description["counts"].items()}
-        description |= {key: [str(item) for item in description[key]] for key in ("notes", "awaited")}
-        description["gaps"] = [(Fraction(start), Fraction(end)) for start, end in description.get("gaps", ())]
-        floats, dated = description["float_times"], bool(description["dated"])
-    except (KeyError, TypeError, ValueError, AttributeError, ZeroDivisionError):
-        raise CoevolveError(f"{folder / 'trace.json'} is damaged. Name the tables themselves in its place.") from None
+    description = read_description(folder / "trace.json", FORMAT_VERSION)
+    form, floats, dated = (description[key] for key in ("tables", "float_times", "dated"))
 
     def table(name: str, keys: tuple[str, ...]) -> Table:
         loaded = load_table(folder / f"{name}.{form}", name, keys, Reading(), verbatim=True)

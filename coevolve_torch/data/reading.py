@@ -18,6 +18,7 @@ from coevolve_torch.data.gaps import parse_gaps
 from coevolve_torch.data.kinds import KINDS, PAIR_KINDS
 from coevolve_torch.data.log import Log, join_logs
 from coevolve_torch.data.modes import ITEM, in_two_modes, with_items
+from coevolve_torch.data.partitions.storage import Partitions, is_partitioned
 from coevolve_torch.data.tables.graphs import is_matrix, matrix_links
 from coevolve_torch.data.tables.kind_words import kind_code, own_kinds
 from coevolve_torch.data.tables.side_tables import Listing, read_listing
@@ -98,39 +99,28 @@ def read_trace(
     Events before `start` are history, and those after `end` are left out. `gaps` lists the (start, end) of spans that
     were not observed. What had to be dropped is counted in the trace's `counts`, or refused if `strict`.
     """
-    tally = Tally(strict)
-    reading = Reading(
-        *(
-            {role: str(name) for role, name in (columns or {}).items()},
-            time_format,
-            time_zone,
-            encoding,
-            decimal,
-            tally,
-        ),
-        *(None if kind is None else kind_code("data.kind", kind), own_kinds(kinds), two_mode, table, query),
-    )
+    given = dict(locals())
+    reading, window = reading_from(given), list(window_from(given))
+    tally = reading.tally
     by_kind = {
         name: one for name, one in (("follows", follows), ("retweets", retweets), ("tweets", tweets)) if one is not None
     }
-    window = [
-        None if value is None else parse_instant(value, name, time_format, time_zone)
-        for name, value in (("start", start), ("end", end))
-    ]
     folder = Path(events).expanduser() if is_path(events) else None
     listed: Listing | None = None
     links: Listing | None = None
     stored: dict[str, Any] = {}
     unit, logs = Fraction(1), list[Log]()
-    if folder is not None and (folder / "trace.json").is_file():
-        log, listed, links, stored = read_folder(folder, reading)
+    if folder is not None and ((folder / "trace.json").is_file() or is_partitioned(folder)):
+        log, listed, links, stored = (
+            Partitions(folder).whole() if is_partitioned(folder) else read_folder(folder, reading)
+        )
         logs.append(log)
         exact, unit = stored["exact"], stored["exact"]["time_unit"]
-        window = [exact[name] if given is None else given for name, given in zip(("start", "end"), window, strict=True)]
+        window = [exact[name] if edge is None else edge for name, edge in zip(("start", "end"), window, strict=True)]
     elif events is not None:
         if folder is not None and folder.is_dir():
-            events = _table_in(folder, "events")
-            edges, users = (_table_in(folder, n) if t is None else t for n, t in (("edges", edges), ("users", users)))
+            events = table_in(folder, "events")
+            edges, users = (table_in(folder, n) if t is None else t for n, t in (("edges", edges), ("users", users)))
             if events is None:
                 raise CoevolveError(f"{folder} has no events.csv. Name the file, or a glob such as {folder}/*.jsonl.")
         logs += read_events(events, "events", format, reading)
@@ -140,7 +130,7 @@ def read_trace(
         raise CoevolveError("There are no events to read. Give events, or follows, retweets or tweets.")
     log = with_originals(join_logs(logs), tally)
     if users is not None:
-        listed = _read_users(users, reading)
+        listed = read_users(users, reading)
     if edges is not None:
         links = _read_links(edges, log, listed, reading)
     if two_mode is True or (log.two_mode and two_mode == "auto"):
@@ -154,7 +144,7 @@ def read_trace(
     if stored:
         trace = replace(trace, awaited=np.concatenate([trace.awaited, trace.positions(stored["awaited"])]))
     if only_users is not None:
-        wanted = _read_users(only_users, reading).ids
+        wanted = read_users(only_users, reading).ids
         trace = with_users(trace, np.isin(np.arange(len(trace.ids)), trace.positions(wanted)), tally)
     if most_active is not None:
         check_number("most_active", most_active, whole=True)
@@ -179,6 +169,27 @@ def read_trace(
         notes=tuple(dict.fromkeys([*stored.get("notes", ()), *tally.notes])),
         stop_reason=stored.get("stop_reason"),
     )
+
+
+def reading_from(given: Mapping[str, Any]) -> Reading:
+    """From the arguments of `read_trace`."""
+    return Reading(
+        columns={role: str(name) for role, name in (given["columns"] or {}).items() if name is not None},
+        tally=Tally(given["strict"]),
+        kind=None if given["kind"] is None else kind_code("data.kind", given["kind"]),
+        kinds=own_kinds(given["kinds"]),
+        **{
+            key: given[key] for key in ("time_format", "time_zone", "encoding", "decimal", "two_mode", "table", "query")
+        },
+    )
+
+
+def window_from(given: Mapping[str, Any]) -> tuple[Fraction | None, Fraction | None]:
+    start, end = (
+        None if given[name] is None else parse_instant(given[name], name, given["time_format"], given["time_zone"])
+        for name in ("start", "end")
+    )
+    return start, end
 
 
 def _first_row_in_words(log: Log, trace: Trace) -> str:
@@ -213,11 +224,11 @@ def _links_to_items(links: Listing) -> Listing:
     return links._replace(ids=ids, members=np.stack([user, item], axis=1))
 
 
-def _read_users(users: Any, reading: Reading) -> Listing:
+def read_users(users: Any, reading: Reading) -> Listing:
     """A list of text is a list of ids here, not of paths."""
     listed_ids = isinstance(users, list | tuple) and all(isinstance(one, str) for one in users)
     return read_listing({"user": users} if listed_ids else users, "users", ("user",), reading)
 
 
-def _table_in(folder: Path, name: str) -> Path | None:
+def table_in(folder: Path, name: str) -> Path | None:
     return next((path for form in TABLE_FORMS if (path := folder / f"{name}.{form}").is_file()), None)

@@ -1,7 +1,7 @@
 """The count of all that reading dropped or changed."""
 
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -34,6 +34,11 @@ ADJUSTMENTS = {
     "filtered_events": "events of users outside the filter, left out",
     "filtered_links": "initial links of users outside the filter, left out",
 }
+
+
+def counted(counts: Mapping[str, int]) -> list[str]:
+    wording = {**ADJUSTMENTS, **{what: f"{words}, dropped" for what, words in FAULTS.items()}}
+    return [f"{count:,} {wording.get(what, what)}" for what, count in counts.items()]
 
 
 @dataclass

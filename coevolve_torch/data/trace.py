@@ -5,6 +5,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from fractions import Fraction
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,7 @@ from coevolve_torch.data.links import NEVER, Links, Presence, Spells, find_prese
 from coevolve_torch.data.modes import are_items
 from coevolve_torch.data.stamps import Stamps, plain_time
 from coevolve_torch.data.tables.times import parse_instant
-from coevolve_torch.data.tally import ADJUSTMENTS, FAULTS
+from coevolve_torch.data.tally import counted
 from coevolve_torch.support.arrays import Array
 from coevolve_torch.support.errors import CoevolveError
 
@@ -33,6 +34,19 @@ class Attributes:
 
     def take(self, rows: Array, owner: Array) -> "Attributes":
         return Attributes(owner, self.columns[rows], self.origin, None if self.since is None else self.since[rows])
+
+
+@dataclass(frozen=True, eq=False)
+class Share:
+    """Marks a trace that holds only the events of these `sources`, and the history that they need. It serves a fit.
+
+    `counts` and `digest` describe the whole, which lies in `folder`.
+    """
+
+    sources: Array
+    counts: dict[str, int]
+    digest: str
+    folder: Path
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -66,6 +80,7 @@ class Trace:
     via: pl.Series | None = None
     two_mode: bool = False
     reading: str = ""  # how the first row was understood
+    share: Share | None = None
 
     def __post_init__(self) -> None:
         for name in ("kind", "user", "source", "edges"):
@@ -281,6 +296,8 @@ class Trace:
 
     def event_counts(self) -> dict[str, int]:
         """Events in the window and in no gap, by kind."""
+        if self.share is not None:
+            return self.share.counts
         return {kind: int(np.count_nonzero(self.scored & (self.kind == code))) for code, kind in enumerate(KINDS)}
 
     def to_polars(self) -> pl.DataFrame:
@@ -312,9 +329,7 @@ class Trace:
 
     def remarks(self) -> list[str]:
         """What reading dropped, changed or assumed."""
-        wording = {**ADJUSTMENTS, **{what: f"{words}, dropped" for what, words in FAULTS.items()}}
-        counted = [f"{count:,} {wording.get(what, what)}" for what, count in self.counts.items()]
-        return [*counted, *self.notes, *self._remarks_on_gaps()]
+        return [*counted(self.counts), *self.notes, *self._remarks_on_gaps()]
 
     def _remarks_on_gaps(self) -> list[str]:
         remarks, time = [], self.time[self.history :]

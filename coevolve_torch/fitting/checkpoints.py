@@ -87,6 +87,8 @@ class Checkpoint:
 
 
 def _fingerprint(trace: Trace) -> str:
+    if trace.share is not None:
+        return trace.share.digest
     total = hashlib.sha256(json.dumps([trace.users, trace.bounds]).encode())
     arrays = [trace.time, trace.kind, trace.user, trace.source, trace.edges, trace.gap_bounds]
     arrays += [trace.items] * trace.two_mode

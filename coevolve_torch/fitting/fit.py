@@ -1,5 +1,6 @@
 """`fit`: from a trace and a table of terms to a fitted model."""
 
+import os
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from fractions import Fraction
@@ -15,6 +16,7 @@ from coevolve_torch.fitting.relative.neural_fit import NeuralFit, fit_neural
 from coevolve_torch.fitting.result import FitResult
 from coevolve_torch.fitting.settings import Settings, Step, parse_bytes
 from coevolve_torch.fitting.shards.splitting import Shards
+from coevolve_torch.fitting.sharing import trace_for_rank
 from coevolve_torch.fitting.solvers.adam import fit_with_adam
 from coevolve_torch.fitting.solvers.connections import refit_with_connections
 from coevolve_torch.fitting.solvers.kernel_search import KernelSearch, learned_kernels
@@ -54,14 +56,18 @@ class FitKeywords(ModelKeywords, total=False):
 
 @overload
 def fit(  # type: ignore[overload-overlap]
-    trace: Trace, model: Literal["neural"] | NeuralModel, *, seed: int = 0, **keywords: Unpack[FitKeywords]
+    trace: Trace | PathLike, model: Literal["neural"] | NeuralModel, *, seed: int = 0, **keywords: Unpack[FitKeywords]
 ) -> NeuralFit: ...
 @overload
 def fit(
-    trace: Trace, model: str | Sequence[Term] | Model = "rich", *, seed: int = 0, **keywords: Unpack[FitKeywords]
+    trace: Trace | PathLike,
+    model: str | Sequence[Term] | Model = "rich",
+    *,
+    seed: int = 0,
+    **keywords: Unpack[FitKeywords],
 ) -> FitResult: ...
 def fit(
-    trace: Trace,
+    trace: Trace | PathLike,
     model: str | Sequence[Term] | Model | NeuralModel = "rich",
     *,
     solver: str = "auto",
@@ -102,6 +108,7 @@ def fit(
     every = in_time_units("checkpoint_every", checkpoint_every, Fraction(1), Fraction(1), zero=True)
     budget, store = None if memory is None else parse_bytes(memory), Checkpoint(checkpoint, every)
     model = model.model if isinstance(model, FitResult | NeuralFit) else model
+    trace = trace_for_rank(trace, model, options) if isinstance(trace, str | os.PathLike) else trace
     if isinstance(model, NeuralModel) or model == "neural":
         earlier = model if isinstance(model, NeuralModel) else None
         with determinism(deterministic), torch.enable_grad():

@@ -10,6 +10,7 @@ import numpy as np
 import polars as pl
 
 from coevolve_torch.data.clock import duration_text
+from coevolve_torch.data.reading import read_trace
 from coevolve_torch.data.trace import Trace
 from coevolve_torch.fitting.settings import Step
 from coevolve_torch.fitting.shards.splitting import Shards
@@ -47,9 +48,10 @@ class FitResult:
         bounded: bool = False,
     ) -> None:
         self._bounded = bounded  # by a memory budget, which the whole design would break on the device
-        self.model, self.trace, self.history, self.outcomes = model, trace, history, outcomes
+        self.model, self._fitted_on, self.history, self.outcomes = model, trace, history, outcomes
         ends = outcomes.values()
-        self._events = sum(trace.event_counts()[process] for process in outcomes)
+        self.event_counts = {process: count for process, count in trace.event_counts().items() if process in outcomes}
+        self._events = sum(self.event_counts.values())
         parts = {process: -math.inf if end.impossible else end.log_likelihood for process, end in outcomes.items()}
         self.log_likelihood = {**parts, "total": sum(parts.values())}
         self.impossible_events = sum(end.impossible for end in ends)
@@ -72,6 +74,12 @@ class FitResult:
                 f"{self.impossible_events:,} events have intensity 0, since no weight that could explain them had any "
                 "time at risk. Set model.prior=1, or widen the window."
             )
+
+    @cached_property
+    def trace(self) -> Trace:
+        """A rank that held only its share reads the whole now."""
+        share = self._fitted_on.share
+        return self._fitted_on if share is None else read_trace(share.folder)
 
     @cached_property
     def identified(self) -> dict[str, Array]:
@@ -143,7 +151,7 @@ class FitResult:
             f"Fit of the {self.model.name} model by {solvers}: {_ENDS[self.stop_reason]} ({self.steps:,} steps{gap})",
             f"log-likelihood: {parts}",
             *(
-                f"{process} decay: {decay:.6g} (half-life {duration_text(self.trace, math.log(2) / decay)})"
+                f"{process} decay: {decay:.6g} (half-life {duration_text(self._fitted_on, math.log(2) / decay)})"
                 for process, decay in self.decays.items()
             ),
             *self.notes,

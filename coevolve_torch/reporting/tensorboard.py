@@ -38,7 +38,7 @@ class TensorBoardLog:
         """Totals by step, in which a process that has converged keeps its last values; and the final weights."""
         latest: dict[str, Step] = {}
         counts, steps = (
-            result.trace.event_counts(),
+            result.event_counts,
             sorted((s for s in result.history if s.stage == "weights"), key=lambda s: s.step),
         )
         for step, following in zip(steps, [*steps[1:], None], strict=False):

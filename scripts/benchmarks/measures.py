@@ -1,6 +1,7 @@
 """The measurements. Each runs in a process of its own, so that peak memory is its own: measures.py NAME JSON"""
 
 import json
+import resource
 import subprocess
 import sys
 import time
@@ -14,11 +15,14 @@ import workloads
 from workloads import DECAYS
 
 import coevolve_torch as ct
+from coevolve_torch.fitting.solvers.kernel_search import KernelSearch
+from coevolve_torch.fitting.solvers.process_fit import ProcessFit
 from coevolve_torch.questions.prediction.tasks import make_task, model_ranks
 from coevolve_torch.simulation.simulator import Simulator
 from coevolve_torch.support.devices import choose_device
 
 DEVICE = choose_device("auto")
+TESTS = Path(__file__).parents[2] / "tests"
 
 
 def seconds(work, repeats: int = 3) -> float:
@@ -93,10 +97,14 @@ def fit(folder: str, model: str) -> dict:
     began, trace = time.perf_counter(), ct.read_trace(folder)
     reading, overall, results = time.perf_counter() - began, peak(), []
     forget_peak()
-    repeats = 3 if model == "paper" and len(trace) <= 10**6 else 1
-    elapsed = seconds(lambda: results.append(ct.fit(unindexed(trace), model, **options)), repeats)
+
+    def once() -> None:
+        results.clear()
+        results.append(ct.fit(unindexed(trace), model, **options))
+
+    first, fitting = seconds(once, 1), peak()
+    elapsed = first if first > 30 else min(first, seconds(once, 2))
     assert results[0].converged
-    fitting = peak()
     writing = seconds(lambda: results[0].model.save(Path(folder, "model.safetensors")), 1)
     return {
         "seconds": elapsed,
@@ -105,6 +113,71 @@ def fit(folder: str, model: str) -> dict:
         "io": reading + writing,
         "sort": sort(len(trace)),
     }
+
+
+def large_kernels() -> dict:
+    """Long arrays get code of their own, whose compiling no other measure should count."""
+    trace = workloads.trace(600_000, 60_000, "heavy")
+    ct.fit(trace, "paper", **DECAYS), ct.evaluate(trace, max_test_events=300)
+    return {}
+
+
+def off_the_device(folder: str, model: str) -> dict:
+    """On the tests' mock device, whose operations run on the CPU. The mock's own work is left out."""
+    sys.path.insert(0, str(TESTS))
+    import mock_device
+
+    options = {"paper": DECAYS, "rich": {"tol": 1e-4}, "neural": {"max_steps": 1}}[model]
+    trace = ct.read_trace(folder)
+    with mock_device.MockMode():
+        ct.fit(workloads.trace(3000, 100, "heavy"), model, device=mock_device.DEVICE, **options)
+        mock_device.seconds.clear(), mock_device.syncs.clear()
+        elapsed = seconds(lambda: ct.fit(unindexed(trace), model, device=mock_device.DEVICE, **options), 1)
+    elapsed -= mock_device.seconds["mock"]
+    return {"seconds": elapsed, "outside": elapsed - mock_device.seconds["device"], "waits": mock_device.syncs.total()}
+
+
+def rank(folder: str, number: int, ranks: int, meeting: str) -> dict:
+    ct.fit(workloads.trace(3000, 100, "heavy"), "paper", **DECAYS)
+    if ranks > 1:
+        torch.distributed.init_process_group("gloo", f"file://{meeting}", rank=number, world_size=ranks)
+    forget_peak()
+    before, value = peak(), ct.fit(folder, "paper", device="cpu", **DECAYS).log_likelihood["total"]
+    return {"peak": peak() - before, "value": value}
+
+
+def command(*words: str) -> dict:
+    began = time.perf_counter()
+    subprocess.run([sys.executable, "-m", "coevolve_torch", *words], check=True, stdout=subprocess.DEVNULL)
+    return {
+        "seconds": time.perf_counter() - began,
+        "peak": 1024 * resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss,
+    }
+
+
+def refit(folder: str, model: str) -> dict:
+    """The time of the steps is that of the solvers and the search for decays, without the first index and design."""
+    trace, spent = ct.read_trace(folder), [0.0, 0]
+    options = {"paper": DECAYS, "rich": {}, "learned": {"prior": 1}}[model]
+    name = "rich" if model == "rich" else "paper"
+
+    def timed(work):
+        def run(*given):
+            spent[1] += 1
+            began, found = time.perf_counter(), work(*given)
+            spent[1] -= 1
+            spent[0] += (time.perf_counter() - began) * (not spent[1])
+            return found
+
+        return run
+
+    ProcessFit.solve, KernelSearch.run = timed(ProcessFit.solve), timed(KernelSearch.run)
+    earlier, found = ct.fit(trace.before(trace.stamps.exact(int(len(trace) / 1.05))), name, **options).model, {}
+    for way, start, given in (("cold", name, options), ("warm", earlier, {})) * 2:
+        spent[0] = 0.0
+        assert ct.fit(unindexed(trace), start, **given).converged
+        found[way] = min(found.get(way, np.inf), spent[0])
+    return found
 
 
 def learned_decays() -> dict:
@@ -165,14 +238,14 @@ def reading(folder: str) -> dict:
 
 
 def start_up() -> dict:
-    def command(*words: str) -> float:
+    def python(*words: str) -> float:
         return seconds(lambda: subprocess.run([sys.executable, *words], capture_output=True))
 
     ours = {
-        name: command("-m", "coevolve_torch", *words)
+        name: python("-m", "coevolve_torch", *words)
         for name, words in (("help", ["--help"]), ("error", ["fit", "solver.tol=-1"]))
     }
-    return {**ours, "torch": command("-c", "import torch")}
+    return {**ours, "torch": python("-c", "import torch")}
 
 
 if __name__ == "__main__":

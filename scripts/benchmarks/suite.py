@@ -7,6 +7,7 @@ import platform
 import subprocess
 import sys
 import tempfile
+from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 from pathlib import Path
 
@@ -26,6 +27,7 @@ class Suite:
     def __init__(self, peers: str, scratch: Path, out: Path) -> None:
         self.peers, self.scratch, self.out = peers, scratch, out
         self.process, self.fitted = str(scratch / "process.npz"), cache(self._fitted)
+        self.enriched, self.guide = cache(self._rich), ""
 
     def ours(self, name: str, *arguments, **environment: str) -> dict:
         return self._ask([sys.executable, HERE / "measures.py", name, json.dumps(arguments)], environment)
@@ -46,9 +48,18 @@ class Suite:
         return found | {"io": found["io"] + written["seconds"]}
 
     def compiling(self):
-        cold = self.ours("warm_up", NUMBA_CACHE_DIR=str(self.scratch / "cold"))
-        yield "compiling the simulator, fit and evaluation, once per install", f"{cold['compiling']:.0f} s", None, None
-        yield "imports and loading that code from the cache", f"{self.ours('warm_up')['compiling']:.1f} s", None, None
+        self.ours("write", 20_000, 300, "heavy", folder := self.folder(20_000, "heavy"))
+        words, cache = (
+            ("fit", f"data.events={folder}", f"out={self.scratch / 'run'}", "overwrite=true"),
+            str(self.scratch / "cold"),
+        )
+        first, second = (self.ours("command", *words, NUMBA_CACHE_DIR=cache)["seconds"] for _ in range(2))
+        yield (
+            "the first `coevolve fit` of an install, 20,000 events, with its report: time over the second's",
+            f"{first:.0f} s",
+            first / second,
+            None,
+        )
 
     def simulation(self):
         rate = self.ours("cascade_simulation", self.process)["rate"]
@@ -89,10 +100,12 @@ class Suite:
 
     def paper(self):
         for shape in SHAPES:
-            for events, bound in ((10**6, 10), (10**7, 25)):
+            for events, bound in ((10**6, 6), (10**7, 25)):
                 found, work = self.fitted(events, shape), f"`paper` fit, {events:,} events, {shape}"
                 yield f"{work}: sorts", f"{found['seconds']:.2f} s", found["seconds"] / found["sort"], ("≤", bound)
             yield f"{work}: peak GB", "", found["peak"] / 1e9, ("≤", 4)
+            growth = found["seconds"] / self.fitted(10**6, shape)["seconds"] / 10
+            yield f"{work}: time per event over that at 1,000,000", "", growth, ("≤", 1.3)
         yield (
             "`paper` fit of an account with 100,000 followers and 10,000 posts: peak GB",
             "",
@@ -107,17 +120,50 @@ class Suite:
             ("≤", 30),
         )
 
+    def _rich(self, events: int, shape: str) -> dict:
+        self.fitted(events, shape)
+        return self.ours("fit", self.folder(events, shape), "rich")
+
     def rich(self):
         for shape in SHAPES:
-            self.fitted(10**6, shape)
-            found = self.ours("fit", self.folder(10**6, shape), "rich")
-            figure = f"{found['seconds']:.1f} s, {found['peak'] / 1e9:.1f} GB"
-            yield (
-                f"`rich` fit to a gap of 1e-4, 1,000,000 events, {shape}: sorts",
-                figure,
-                found["seconds"] / found["sort"],
-                ("≤", 200),
-            )
+            found, work = self.enriched(10**6, shape), f"`rich` fit to a gap of 1e-4, 1,000,000 events, {shape}"
+            yield f"{work}: sorts", f"{found['seconds']:.1f} s", found["seconds"] / found["sort"], ("≤", 35)
+            yield f"{work}: peak GB", "", found["peak"] / 1e9, ("≤", 1.2)
+
+    def device(self):
+        self.fitted(10**6, "heavy")
+        for model in ("paper", "rich", "neural"):
+            found = self.ours("off_the_device", self.folder(10**6, "heavy"), model)
+            figure = f"{found['outside']:.2f} s of {found['seconds']:.1f} s, {found['waits']:,} waits"
+            work = f"`{model}` fit on the mock device, 1,000,000 events, heavy: share outside device operations"
+            yield work, figure, found["outside"] / found["seconds"], ("≤", 0.1)
+
+    def ranks(self):
+        self.fitted(10**7, "heavy")
+        plain, parts = Path(self.folder(10**7, "heavy")), str(self.scratch / "parts")
+        tables = [f"data.{name}={plain / name}.csv" for name in ("events", "edges")]
+        whole = self.ours("command", "convert", *tables, "format=parquet", f"out={self.scratch / 'whole'}")
+        found = self.ours("command", "convert", *tables, "partitions=64", f"out={parts}")
+        work = "`convert` of 10,000,000 events and links to 64 partitions: peak memory over a plain `convert`'s"
+        yield work, f"{found['seconds']:.0f} s, {found['peak'] / 1e9:.1f} GB", found["peak"] / whole["peak"], None
+        one, meeting = self.ours("rank", parts, 0, 1, ""), str(self.scratch / "meeting")
+        with ThreadPoolExecutor(4) as pool:
+            four = list(pool.map(lambda n: self.ours("rank", parts, n, 4, meeting, GLOO_SOCKET_IFNAME="lo"), range(4)))
+        assert all(abs(rank["value"] / one["value"] - 1) < 1e-9 for rank in four), (one, four)
+        most = max(rank["peak"] for rank in four)
+        work = "`paper` fit of those on four ranks: the largest peak above the imports, over one process's"
+        yield work, f"{most / 1e9:.2f} GB", most / one["peak"], ("≤", 0.45)
+
+    def refit(self):
+        self.fitted(10**6, "heavy"), self.fitted(10**5, "heavy")
+        for model, events, words in (
+            ("rich", 10**6, "`rich`"),
+            ("paper", 10**6, "`paper`"),
+            ("learned", 10**5, "`paper` with learned decays"),
+        ):
+            found = self.ours("refit", self.folder(events, "heavy"), model)
+            work = f"refit of {words} after 5% more events, {events:,} in all: time of the steps over a cold fit's"
+            yield work, f"{found['warm']:.2f} s", found["warm"] / found["cold"], ("≤", 0.33)
 
     def influence(self):
         found = self.ours("influence")
@@ -158,29 +204,27 @@ class Suite:
             yield f"{work}: time over `import torch`", f"{found[name]:.2f} s", found[name] / found["torch"], ("≤", 0.33)
 
     def scaling(self):
+        """The table and the plot with which the page opens."""
+        rows = ["| events | users | `paper` | `rich` |", "|---|---|---|---|"]
+        found = {"paper": [self.fitted(events, "heavy") for events in SIZES]}
+        found["rich"] = [self.enriched(events, "heavy") for events in SIZES]
+        for at, (events, users) in enumerate(SIZES.items()):
+            cells = (f"{runs[at]['seconds']:.1f} s, {runs[at]['peak'] / 1e9:.1f} GB" for runs in found.values())
+            rows.append(f"| {events:,} | {users:,} | {' | '.join(cells)} |")
+        self.guide = "\n".join(rows)
         with drawing():
             figure, ((time, memory),) = panels(1, 2)
-            for index, shape in enumerate(SHAPES):
-                found = [self.fitted(events, shape) for events in SIZES]
-                totals = [one["seconds"] + one["io"] for one in found]
-                time.loglog(list(SIZES), totals, label=shape, **series(index, True))
-                memory.loglog(list(SIZES), [one["overall"] / 1e9 for one in found], label=shape, **series(index, True))
-                work = f"write, read, fit and save, {shape}: time per event at 10,000,000 over that at 1,000,000"
-                yield work, ", ".join(f"{total:.1f} s" for total in totals), totals[2] / totals[1] / 10, None
-                growth = (found[2]["overall"] - found[1]["overall"]) / 9e6
-                yield (
-                    f"the same, {shape}: bytes for each further event and link",
-                    ", ".join(f"{one['overall'] / 1e9:.1f} GB" for one in found),
-                    growth,
-                    None,
-                )
-            time.loglog(
-                list(SIZES), [totals[-1] * events / 10**7 for events in SIZES], ":", color="black", label="linear"
-            )
-            time.set(xlabel="events", ylabel="write, read, fit and save (s)")
-            memory.set(xlabel="events", ylabel="peak memory with imports (GB)")
+            for index, (model, runs) in enumerate(found.items()):
+                time.loglog(list(SIZES), [one["seconds"] for one in runs], label=model, **series(index, True))
+                memory.loglog(list(SIZES), [one["peak"] / 1e9 for one in runs], label=model, **series(index, True))
+            time.set(xlabel="events", ylabel="time to fit (s)")
+            memory.set(xlabel="events", ylabel="peak memory with imports (GB)", yticks=[0.5, 1, 2, 5, 10])
+            for axis in (time.yaxis, memory.yaxis):
+                axis.set_major_formatter("{x:g}"), axis.set_minor_formatter("")
             time.legend()
             save_png(figure, self.out / "scaling.png")
+        growth = found["rich"][2]["seconds"] / found["rich"][1]["seconds"] / 10
+        yield "`rich` fit, 10,000,000 events, heavy: time per event over that at 1,000,000", "", growth, ("≤", 1.3)
 
 
 PARTS = (
@@ -189,6 +233,9 @@ PARTS = (
     "likelihood",
     "paper",
     "rich",
+    "device",
+    "ranks",
+    "refit",
     "influence",
     "multiplying",
     "evaluation",
@@ -215,7 +262,7 @@ def machine() -> str:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser("scripts/benchmark", description=f"{__doc__} It needs Linux, and about 8 GB.")
+    parser = argparse.ArgumentParser("scripts/benchmark", description=f"{__doc__} It needs Linux, and about 12 GB.")
     parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS)
     parser.add_argument("--out", type=Path, default=Path("runs/benchmark"))
     parser.add_argument("--overwrite", action="store_true")
@@ -226,12 +273,16 @@ def main() -> None:
     rows = []
     with tempfile.TemporaryDirectory() as scratch:
         suite = Suite(given.peers, Path(scratch), given.out)
-        suite.ours("warm_up")
+        suite.ours("warm_up"), suite.ours("large_kernels")
         for part in tqdm(given.only, disable=None):
             for found in getattr(suite, part)():
                 rows.append(row(*found))
                 tqdm.write(rows[-1])
-    page = (HERE / "page.md").read_text(encoding="utf-8").format(machine=machine(), rows="\n".join(rows))
+    page = (
+        (HERE / "page.md")
+        .read_text(encoding="utf-8")
+        .format(machine=machine(), guide=suite.guide, rows="\n".join(rows))
+    )
     write_text(given.out / "performance.md", page)
     print(f"Wrote {given.out / 'performance.md'}")
 

@@ -10,6 +10,7 @@ import time
 import numpy as np
 import pytest
 import torch
+from command import run
 from helpers import ROOT, paper, python
 
 import coevolve_torch as ct
@@ -17,6 +18,7 @@ from coevolve_torch.fitting.shards.splitting import Shards, balanced_parts
 
 KNOWN = {"retweet_decay": 1.0, "follow_decay": 1.0}
 LOOPBACK = os.environ | {"GLOO_SOCKET_IFNAME": "lo"}
+CUDA_PYTHON = sys.executable if torch.version.cuda else os.environ.get("COEVOLVE_CUDA_PYTHON")
 needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="there is no CUDA device")
 
 
@@ -26,9 +28,19 @@ def start(*arguments, **environment):
 
 
 @pytest.mark.parametrize("device", ["mock", pytest.param("cuda", marks=needs_cuda)])
-def test_a_device_agrees_with_the_cpu_and_steps_never_wait(device):
-    done = python(ROOT / "tests/on_device.py", device)
+def test_a_device_agrees_with_the_cpu_and_steps_never_wait(device, tmp_path):
+    done = python(ROOT / "tests/on_device.py", device, tmp_path / "operations")
     assert done.stdout.strip() == "agreed", done.stderr[-3000:]
+
+
+@pytest.mark.skipif(not CUDA_PYTHON, reason="torch is no CUDA build, and COEVOLVE_CUDA_PYTHON names no Python with one")
+def test_every_operation_on_the_device_has_a_cuda_kernel(tmp_path):
+    listed = tmp_path / "operations"
+    assert python(ROOT / "tests/on_device.py", "mock", listed).stdout.strip() == "agreed"
+    assert {"aten::sort.stable", "aten::linalg_cholesky_ex"} <= set(listed.read_text().split())
+    listed.write_text(listed.read_text() + "\naten::mkldnn_linear")  # which the CPU alone has
+    missing = subprocess.run([CUDA_PYTHON, ROOT / "tests/cuda_kernels.py", listed], capture_output=True, text=True)
+    assert missing.stdout.split() == ["aten::mkldnn_linear"], missing.stderr
 
 
 @pytest.mark.parametrize(
@@ -49,14 +61,19 @@ def test_sources_are_balanced_by_work():
 
 
 def test_ranks_give_the_single_process_result(tmp_path):
-    expected = json.loads(python(ROOT / "tests/on_ranks.py", 0, 1).stdout)
+    ct.write_trace(ct.simulate(paper(30, rho=1e-3), end=20), tmp_path / "trace")
+    run("convert", f"data.events={tmp_path / 'trace'}", "partitions=2", out=(parts := tmp_path / "parts"))
+    expected = json.loads(python(ROOT / "tests/on_ranks.py", 0, 1, "", parts).stdout)
     for ranks in (2, 3):
-        jobs = [start(ROOT / "tests/on_ranks.py", rank, ranks, tmp_path / f"meet{ranks}") for rank in range(ranks)]
+        jobs = [
+            start(ROOT / "tests/on_ranks.py", rank, ranks, tmp_path / f"meet{ranks}", parts) for rank in range(ranks)
+        ]
         for job in jobs:
             output, errors = job.communicate(timeout=400)
             assert job.returncode == 0, errors[-2000:]
-            *likelihoods, neural = json.loads(output)
-            assert likelihoods == pytest.approx(expected[:-1], rel=1e-9)
+            *likelihoods, searched, neural = json.loads(output)
+            assert likelihoods == pytest.approx(expected[:-2], rel=1e-9)
+            assert searched == pytest.approx(expected[-2], abs=1e-2)  # shares start the search from another grid
             assert neural == pytest.approx(expected[-1], rel=0.1)
 
 

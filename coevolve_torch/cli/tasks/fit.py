@@ -1,21 +1,30 @@
-"""Fit a model to a trace."""
+"""Fit a model to a trace, from nothing or from an earlier model."""
 
-from coevolve_torch.cli.inputs import read_input
+from coevolve_torch.cli.inputs import describe_partitions, folder_to_share, read_input
 from coevolve_torch.cli.outputs import record_shares
 from coevolve_torch.cli.run import Run, Subject
 from coevolve_torch.cli.training import fitted
+from coevolve_torch.data.partitions.storage import Partitions
 from coevolve_torch.models.additive.model import Model
+from coevolve_torch.models.loading import load_model
 from coevolve_torch.support.errors import CoevolveError
 
 
 def perform(run: Run) -> Subject | None:
-    for key in ("path", "params"):
-        if run.config["model"][key] is not None:
-            raise CoevolveError(
-                f"fit finds the weights itself. Leave out model.{key}, or use it with score or evaluate."
+    if run.config["model"]["params"] is not None:
+        raise CoevolveError("fit finds the weights itself. Leave out model.params, or use it with score or evaluate.")
+    path = run.config["model"]["path"]
+    earlier = None if path is None else load_model(str(path))
+    if run.ranks > 1 and (folder := folder_to_share(run.config)):
+        describe_partitions(run, Partitions(folder).index)
+        fitted(run, folder, earlier)
+        if run.config["report"]:
+            run.note(
+                f"No rank held the whole trace, so there is no report. To get it: coevolve report run={run.folder}"
             )
+        return None
     trace = read_input(run)
-    model = fitted(run, trace).model
+    model = fitted(run, trace, earlier).model
     if run.leads and isinstance(model, Model):
         record_shares(run, model, trace)
     return Subject(model, trace)

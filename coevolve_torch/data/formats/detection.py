@@ -35,6 +35,11 @@ def _of_capture(source: Any) -> str | None:
     return max(FORMATS, key=votes.count) if (votes := [vote for vote in map(_of_line, lines) if vote]) else None
 
 
+def is_row_by_row(table: Table, wanted: str, reading: Reading) -> bool:
+    """Whether each row of this table can be read without the others."""
+    return (_of_table(with_own_header(table), reading) if wanted == "auto" else wanted) in ("table", "interactions")
+
+
 def read_events(source: Any, role: str, wanted: str, reading: Reading) -> list[Log]:
     """The events of every file that `source` names."""
     check_choice("data.format", wanted, ("auto", *FORMATS))

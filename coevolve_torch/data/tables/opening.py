@@ -69,7 +69,10 @@ def read_utf8(path: Path, encoding: str | None, notes: list[str]) -> bytes:
             if since_break > MAX_LINE_BYTES:
                 raise refuse_long_line(path, content.getvalue().count(b"\n") + 1)
             content.write(chunk)
-    data = content.getvalue()
+    return as_utf8(path, content.getvalue(), encoding, notes)
+
+
+def as_utf8(path: Path, data: bytes, encoding: str | None, notes: list[str]) -> bytes:
     encoding = marked_encoding(data[:400]) or encoding
     if encoding or not data.isascii():
         data = _decode(path, data, encoding, notes).replace("\ufeff", "").encode()

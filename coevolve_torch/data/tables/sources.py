@@ -18,12 +18,15 @@ from coevolve_torch.data.tables.frames import as_frame
 from coevolve_torch.data.tables.graphs import graph_rows, is_graph, temporal_frame
 from coevolve_torch.data.tables.json_tables import read_json_table
 from coevolve_torch.data.tables.json_values import is_json
+from coevolve_torch.data.tables.layout import HeaderScore
 from coevolve_torch.data.tables.opening import find_files, read_head, read_utf8, read_whole
 from coevolve_torch.data.tables.table import SYNONYMS, Table, match_columns
 from coevolve_torch.data.tables.times import TICKS
 from coevolve_torch.data.tables.vocabulary import count_roles
 from coevolve_torch.data.tally import Tally
 from coevolve_torch.support.errors import CoevolveError, check_choice
+
+_DECIMAL_MARKS = {"point": ".", "comma": ","}
 
 
 @dataclass(frozen=True)
@@ -67,15 +70,21 @@ def split_sources(source: Any) -> list[Any]:
     return [source]
 
 
-def load_table(source: Any, role: str, wanted: Sequence[str], reading: Reading, *, verbatim: bool = False) -> Table:
-    """Read cells as they are. `wanted` helps to find the header, and names the columns of bare arrays."""
+def header_score(wanted: Sequence[str], reading: Reading) -> HeaderScore:
     names = {key: name for key, name in reading.columns.items() if not name.isdigit()}
 
     def score(header: Sequence[str]) -> int:
         found = len(match_columns(header, wanted, names))
         return max(found, count_roles(header, wanted, names)) if "source" in wanted else found
 
-    enough = min(3, len(wanted))
+    return score
+
+
+def load_table(source: Any, role: str, wanted: Sequence[str], reading: Reading, *, verbatim: bool = False) -> Table:
+    """Read cells as they are. `wanted` helps to find the header, and names the columns of bare arrays."""
+    if isinstance(source, Table):
+        return replace(source, decimal=_DECIMAL_MARKS.get(reading.decimal or ""))
+    score, enough = header_score(wanted, reading), min(3, len(wanted))
     if not is_path(source):
         source = graph_rows(source, role == "edges") if is_graph(source) else source
         frame = temporal_frame(source)
@@ -95,7 +104,7 @@ def load_table(source: Any, role: str, wanted: Sequence[str], reading: Reading, 
     else:
         refuse_container(path, head)
         table = read_delimited(str(path), read_utf8(path, reading.encoding, reading.tally.notes), score, enough)
-    return replace(table, verbatim=verbatim, decimal={"point": ".", "comma": ","}.get(reading.decimal or ""))
+    return replace(table, verbatim=verbatim, decimal=_DECIMAL_MARKS.get(reading.decimal or ""))
 
 
 def _read_own_csv(path: Path) -> Table:

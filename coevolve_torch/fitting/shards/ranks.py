@@ -2,16 +2,30 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 
 import torch.distributed as dist
 from torch import Tensor
 
 from coevolve_torch.support.errors import CoevolveError
 
+_alone = ContextVar("alone", default=False)
+
 
 def world() -> tuple[int, int]:
     """This process's rank, and the number of ranks."""
-    return (dist.get_rank(), dist.get_world_size()) if dist.is_available() and dist.is_initialized() else (0, 1)
+    joined = dist.is_available() and dist.is_initialized() and not _alone.get()
+    return (dist.get_rank(), dist.get_world_size()) if joined else (0, 1)
+
+
+@contextmanager
+def alone() -> Iterator[None]:
+    """For work that one rank does by itself, while the group stands."""
+    token = _alone.set(True)
+    try:
+        yield
+    finally:
+        _alone.reset(token)
 
 
 def total(values: Tensor) -> Tensor:

@@ -48,6 +48,8 @@ class Shards:
         if memory is not None:
             columns = max(map(model.width, model.processes))
             needed = (len(trace) + len(trace.edges)) * (_BYTES_PER_ITEM + _BYTES_PER_COLUMN * columns) / ranks
+            if trace.share is not None:  # shares differ in size, and all ranks must agree on streaming
+                needed = float(total(torch.tensor([needed], device=self.device)))
             self.per_batch = max(1, math.ceil(needed / memory / batches))
             if self.per_batch > _MAX_SHARDS:
                 raise CoevolveError(
@@ -57,10 +59,14 @@ class Shards:
                 self.whole.resident = False
         self.streaming, count = self.per_batch > 1, self.per_batch * batches
         self._mine, self._kept = range(rank * count, (rank + 1) * count), {0: self.whole}
-        if count * ranks > 1:
+        if count * ranks > 1 or trace.share is not None:
             users = len(self.trace.ids)
-            work = np.bincount(trace.source, minlength=users) + np.bincount(trace.edges[:, 1], minlength=users)
-            self._part, self._kept = balanced_parts(work + 0.1, count * ranks), {}
+            work = np.bincount(trace.source, minlength=users) + np.bincount(trace.edges[:, 1], minlength=users) + 0.1
+            self._part, self._kept = np.full(users, -1, np.int32), {}
+            if trace.share is None:
+                self._part[:] = balanced_parts(work, count * ranks)
+            elif (own := np.flatnonzero(trace.share.sources)).size:
+                self._part[own] = self._mine[0] + (balanced_parts(work[own], count) if count > 1 else 0)
 
     def plans(self, batch: int | None = None) -> Iterator[Plan]:
         chosen = slice(None) if batch is None else slice(batch * self.per_batch, (batch + 1) * self.per_batch)

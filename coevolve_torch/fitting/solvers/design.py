@@ -46,6 +46,7 @@ def process_design(
         plan.prepare(terms)
         for term in terms:
             rows, mass = plan.design(term, model.kernel_of(term))
+            mass = mass.clone() if term.audience.is_constant else mass  # the plan keeps it, and ranks sum in place
             masses[term.name] = masses[term.name] + mass if term.name in masses else mass
             entries.append(stored(rows, None) if floored else rows)
             if last:

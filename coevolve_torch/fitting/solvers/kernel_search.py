@@ -40,12 +40,17 @@ def _fastest_decay(kernel: Kernel) -> float:
     return float(decays[mass >= 0.1 * mass.max()].max())
 
 
-def decay_grid(time: Array, duration: float) -> Array:
-    """From slower than the window to as fast as events follow each other, whatever the unit."""
+def quick_pace(time: Array) -> float:
+    """The rate at which events follow each other when they come quickly."""
     gaps = np.diff(time[:: max(1, len(time) // 200_000)])
     gaps = gaps[gaps > 0] / max(1, len(time) // 200_000)
+    return float(1 / np.quantile(gaps, 0.2)) if len(gaps) else 0.0
+
+
+def decay_grid(pace: float, duration: float) -> Array:
+    """From slower than the window to as fast as that pace, whatever the unit."""
     slowest = 0.3 / duration
-    fastest = max(1 / np.quantile(gaps, 0.2) if len(gaps) else 0, 100 * slowest)
+    fastest = max(pace, 100 * slowest)
     return np.geomspace(slowest, fastest, min(_MAX_GRID, 1 + math.ceil(math.log(fastest / slowest, _GRID_RATIO))))
 
 
@@ -62,7 +67,8 @@ class KernelSearch:
     def run(self) -> None:
         """Leave the kernels at the best values found."""
         trace = self.job.shards.trace
-        grid = decay_grid(trace.time, trace.observed)
+        own = trace.time if trace.share is None else trace.time[trace.share.sources[trace.source]]
+        grid = decay_grid(self._over_shares(quick_pace(own))[0], trace.observed)
         start, heights = (self._from_here(grid) if self.job.warm else None) or self._from_grid(grid)
         flat = np.ptp(heights) < 1e-6
         reach = (math.log(grid[0] / start / 30), math.log(grid[-1] / start * 1000))
@@ -84,6 +90,12 @@ class KernelSearch:
         elif not (self.shared_only or coarse):
             self._standard_errors(best, gradient)
         self._set(best)
+
+    def _over_shares(self, *values: float) -> list[float]:
+        """Ranks that each hold a share of the trace add these up, so that all take the same way."""
+        if self.job.shards.trace.share is None:
+            return list(values)
+        return total(torch.tensor(values, dtype=torch.float64).to(self.job.shards.device)).tolist()
 
     def _from_grid(self, grid: Array) -> tuple[float, Array]:
         heights = np.array([self._at_decay(decay) for decay in grid])
@@ -107,11 +119,13 @@ class KernelSearch:
     def _note_coarse_clock(self, unidentified: bool) -> bool:
         trace = self.job.shards.trace
         tied = float(np.mean(trace.rank != np.arange(len(trace)))) if len(trace) else 0.0
+        tied, tick, shares = self._over_shares(tied, trace.tick, 1.0)
+        tied, tick = tied / shares, tick / shares
         fastest = max(_fastest_decay(kernel) for kernel in self.kernels.values())
-        if coarse := (tied > 0.5 and unidentified) or (tied > 0 and fastest * trace.tick * _FEWEST_TICKS > 1):
+        if coarse := (tied > 0.5 and unidentified) or (tied > 0 and fastest * tick * _FEWEST_TICKS > 1):
             self.notes.append(
                 f"The decay of {', '.join(self.kernels)} cannot be told on this clock, whose tick of "
-                f"{duration_text(trace, trace.tick)} is too coarse: {tied:.0%} of events tie with an earlier one, and "
+                f"{duration_text(trace, tick)} is too coarse: {tied:.0%} of events tie with an earlier one, and "
                 "tied events cannot excite each other. The true decay may be much faster than the one learned. Use "
                 f"finer times, or fix model.{self.job.process}_decay."
             )

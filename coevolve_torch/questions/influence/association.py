@@ -6,7 +6,7 @@ import scipy.stats
 
 from coevolve_torch.data.trace import Trace
 from coevolve_torch.fitting.fit import fit
-from coevolve_torch.fitting.solvers.kernel_search import decay_grid
+from coevolve_torch.fitting.solvers.kernel_search import decay_grid, quick_pace
 from coevolve_torch.models.additive.terms import Term
 from coevolve_torch.support.choices import TRIGGERS
 from coevolve_torch.support.errors import check_choice
@@ -38,7 +38,7 @@ def exposure_test(trace: Trace, *, trigger: str = "exposure", decay: float | Non
     check_choice("trigger", trigger, TRIGGERS)
     baseline = Term("mu", "follow")
     null = fit(trace, [baseline])
-    grid = [decay] if decay is not None else decay_grid(trace.time, trace.observed).tolist()
+    grid = [decay] if decay is not None else decay_grid(quick_pace(trace.time), trace.observed).tolist()
     fits = [fit(trace, [baseline, Term("alpha", "follow", trigger, "shared", decay=rate)], tol=1e-7) for rate in grid]
     heights = [result.outcomes["follow"].log_likelihood for result in (null, *fits)]
     best = max(range(len(grid)), key=lambda at: heights[at + 1])

@@ -1,0 +1,41 @@
+"""What a rank reads of a partitioned trace: its own partitions, and the history that the model's terms need."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from coevolve_torch.data.partitions.shares import Needs, read_share
+from coevolve_torch.data.partitions.storage import Partitions, is_partitioned
+from coevolve_torch.data.reading import read_trace
+from coevolve_torch.data.trace import Trace
+from coevolve_torch.fitting.shards.ranks import world
+from coevolve_torch.fitting.shards.splitting import balanced_parts
+from coevolve_torch.fitting.specification import specify
+from coevolve_torch.models.additive.options import ModelKeywords
+from coevolve_torch.models.additive.terms import Term
+from coevolve_torch.support.errors import CoevolveError
+from coevolve_torch.support.files import PathLike
+
+
+def trace_for_rank(folder: PathLike, model: Any, options: ModelKeywords) -> Trace:
+    """The whole, if there is one rank or the model needs it: the neural one, or one with weights for pairs."""
+    if not is_partitioned(folder):
+        raise CoevolveError(f"Expected a Trace, or a partitioned trace's folder, not {folder}. Use read_trace first.")
+    rank, ranks = world()
+    if ranks == 1 or getattr(model, "name", model) == "neural":
+        return read_trace(folder)
+    stored = Partitions(Path(folder).expanduser())
+    nobody = np.zeros(len(stored.rows), bool)
+    terms = specify(read_share(stored, nobody, Needs()), model, options).terms
+    if any(term.is_connected for term in terms):
+        return read_trace(folder)
+    return read_share(stored, balanced_parts(stored.rows + 0.1, ranks) == rank, needs_of(terms))
+
+
+def needs_of(terms: Sequence[Term]) -> Needs:
+    def kinds(*ways: str) -> frozenset[int]:
+        return frozenset(kind for term in terms if term.audience.streams_by in ways for kind in term.kinds)
+
+    return Needs(kinds("user", "everyone"), kinds("reverse"))

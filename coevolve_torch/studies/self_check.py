@@ -1,0 +1,159 @@
+"""Whether this machine's device, and its ranks, give the numbers that its CPU gives."""
+
+import copy
+import os
+import platform
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from importlib import metadata
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+
+from coevolve_torch import __version__
+from coevolve_torch.data.kinds import FOLLOW, KINDS, RETWEET, TWEET
+from coevolve_torch.data.reading import read_trace
+from coevolve_torch.data.trace import Trace
+from coevolve_torch.fitting.fit import fit
+from coevolve_torch.fitting.shards.ranks import alone, total, world
+from coevolve_torch.signals.candidates import ask_about
+from coevolve_torch.support.arrays import Array
+from coevolve_torch.support.segments import backend
+
+EVENTS, FEW_EVENTS = 100_000, 2000
+_DECAYS: dict[str, Any] = {"retweet_decay": 1.0, "follow_decay": 1.0}
+_LIBRARIES = ("numpy", "numba", "scipy", "polars", "hydra-core", "tensorboard")
+
+
+class Comparison(NamedTuple):
+    """`difference` is the largest, relative to the largest value. Times are in seconds."""
+
+    what: str
+    difference: float
+    allowed: float
+    seconds: float
+    other_seconds: float
+
+    @property
+    def agrees(self) -> bool:
+        return self.difference <= self.allowed
+
+
+def environment() -> dict[str, str]:
+    build = f"CUDA {torch.version.cuda}" if torch.version.cuda else "without CUDA"
+    cards = [torch.cuda.get_device_properties(number) for number in range(torch.cuda.device_count())]
+    return {
+        "coevolve_torch": __version__,
+        "python": f"{platform.python_version()} on {platform.platform()}",
+        "torch": f"{torch.__version__}, {build}; segment sums are {backend()}",
+        "libraries": ", ".join(f"{name} {metadata.version(name)}" for name in _LIBRARIES),
+        "cpu": f"{platform.machine()}, {torch.get_num_threads()} threads of {os.cpu_count()}",
+        "gpus": ", ".join(f"cuda:{n} {card.name} ({card.total_memory / 1e9:.0f} GB)" for n, card in enumerate(cards))
+        or "none",
+    }
+
+
+def made_up_trace(events: int) -> Trace:
+    """Posts that followers pass on, and sources that they then follow. The simulator would compile too long."""
+    random, users, posts = np.random.default_rng(0), events // 20, events // 3
+    followers = random.integers(users, size=(users, 8))
+    time, user = [random.uniform(0, 20, posts)], [random.integers(users, size=posts)]
+    for _ in range(3):
+        time.append(time[-1] + random.exponential(size=posts))
+        user.append(followers[user[-1], random.integers(8, size=posts)])
+    kind = np.array(KINDS)[np.repeat([TWEET, RETWEET, RETWEET, FOLLOW], posts)]
+    kept = random.random(4 * posts) < np.repeat([1, 1, 0.8, 0.2], posts)
+    columns = (np.concatenate(time), kind, np.concatenate(user), np.tile(user[0], 4))
+    return read_trace(tuple(column[kept] for column in columns), (followers.ravel(), np.arange(users).repeat(8)))
+
+
+def against_the_cpu(device: torch.device) -> Iterator[Comparison]:
+    """If the device is the CPU too, its side uses the plan that a GPU would."""
+    trace, short = made_up_trace(EVENTS), made_up_trace(FEW_EVENTS)
+
+    def compare(what: str, allowed: float, work: Callable[[torch.device], Any]) -> Comparison:
+        with alone():
+            with _plan("compiled"):
+                here = _timed(lambda: work(torch.device("cpu")))
+            with _plan("torch"):
+                return _compared(what, allowed, here, _timed(lambda: work(device)))
+
+    for name in ("paper", "rich"):
+        yield from _of_rates(name, trace, short, compare)
+    with alone():
+        neural = fit(short, "neural", max_steps=1, device="cpu").model
+    asked = (short, "retweet", short.users[0], short.users[1:], short.end)
+    yield compare("neural: scores", 1e-3, lambda on: copy.deepcopy(neural).to(on).score(*asked))
+    yield compare("neural: an epoch", 0.1, lambda on: fit(short, "neural", max_steps=1, device=on).validation_score)
+
+
+def _of_rates(name: str, trace: Trace, short: Trace, compare: Callable[..., Comparison]) -> Iterator[Comparison]:
+    options = {"tol": 1e-9, "prior": 1, **(_DECAYS if name == "paper" else {})}
+    with alone():
+        model = fit(short, name, device="cpu", **options).model
+    asked = ask_about(short, "retweet", short.events_of(RETWEET)[-50:])[0]
+
+    def gradient(device: torch.device) -> torch.Tensor:
+        moved = copy.deepcopy(model).to(device)
+        (value := moved.log_likelihood(short.window(start=10))).backward()
+        return torch.cat([p.grad.reshape(-1) / value.detach() for p in moved.parameters() if p.grad is not None])
+
+    def ranking(device: torch.device) -> torch.Tensor:
+        moved = copy.deepcopy(model).to(device)
+        return torch.cat(
+            [scores.clamp(min=0) for _, scores in moved.candidate_scores(moved.plan(short), "retweet", asked)]
+        )
+
+    def errors(device: torch.device) -> Array:
+        table = fit(short, name, device=device, **options).table(long=True)
+        return np.log(table["se"].drop_nulls().to_numpy())
+
+    yield compare(
+        f"{name}: fit", 1e-6, lambda on: fit(replace(trace), name, device=on, **options).log_likelihood["total"]
+    )
+    yield compare(f"{name}: gradient", 1e-9, gradient)
+    yield compare(f"{name}: standard errors", 1e-3, errors)
+    yield compare(f"{name}: ranking", 1e-9, ranking)
+
+
+def among_ranks(device: torch.device) -> Iterator[Comparison]:
+    """Each rank alone, against all together."""
+    (rank, ranks), trace = world(), made_up_trace(EVENTS)
+    summed = _timed(lambda: total(torch.full((1 << 20,), rank + 1.0, dtype=torch.float64, device=device)))
+    yield _compared("ranks: a sum of 8 MB", 0, (np.array(ranks * (ranks + 1) / 2), 0.0), summed)
+    for name, options in (("paper", _DECAYS), ("rich", {})):
+
+        def likelihood(name: str = name, options: dict[str, Any] = options) -> float:
+            return fit(replace(trace), name, device=device, tol=1e-9, **options).log_likelihood["total"]
+
+        with alone():
+            single = _timed(likelihood)
+        yield _compared(f"ranks: {name} fit", 1e-6, single, _timed(likelihood))
+
+
+@contextmanager
+def _plan(way: str) -> Iterator[None]:
+    before, os.environ["COEVOLVE_PLAN"] = os.environ.get("COEVOLVE_PLAN", "auto"), way
+    try:
+        yield
+    finally:
+        os.environ["COEVOLVE_PLAN"] = before
+
+
+def _timed(work: Callable[[], Any]) -> tuple[Array, float]:
+    """The second of two runs, as the first compiles and warms up."""
+    for _ in range(2):
+        began, found = time.perf_counter(), work()
+        values = np.asarray(found.detach().cpu() if isinstance(found, torch.Tensor) else found, float)
+    return values, time.perf_counter() - began
+
+
+def _compared(what: str, allowed: float, one: tuple[Array, float], other: tuple[Array, float]) -> Comparison:
+    finite = np.isfinite(one[0])
+    scale = np.abs(np.where(finite, one[0], 0)).max(initial=1e-300)
+    with np.errstate(invalid="ignore"):
+        apart = np.where(one[0] == other[0], 0, np.abs(one[0] - other[0]) / scale)
+    return Comparison(what, float(np.nan_to_num(apart, nan=np.inf).max(initial=0)), allowed, one[1], other[1])
