@@ -11,7 +11,7 @@ from torch.utils.backend_registration import _setup_privateuseone_for_python_bac
 _setup_privateuseone_for_python_backend("mock")
 aten, DEVICE, CPU = torch.ops.aten, torch.device("mock", 0), torch.device("cpu")
 syncs = collections.Counter()
-dispatched = set()  # every operation that has run on the device
+dispatched = collections.Counter()  # every operation that has run on the device
 seconds = collections.Counter()  # in those operations ("device"), in others ("host"), and in this file ("mock")
 SYNC = {
     aten._local_scalar_dense,
@@ -88,7 +88,7 @@ def _run(func, args, kwargs):
     a, k = tree_map_only(Mock, lambda t: t.host, (args, kwargs))
     if target is not None:
         k = {**k, "device": CPU}
-    dispatched.add(func.name())
+    dispatched[func.name()] += 1
     out = _timed("device", func, a, k)
     if not to_device:
         return out

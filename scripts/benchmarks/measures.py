@@ -131,10 +131,21 @@ def off_the_device(folder: str, model: str) -> dict:
     trace = ct.read_trace(folder)
     with mock_device.MockMode():
         ct.fit(workloads.trace(3000, 100, "heavy"), model, device=mock_device.DEVICE, **options)
-        mock_device.seconds.clear(), mock_device.syncs.clear()
+        toll = _toll_of_the_mock(mock_device)
+        mock_device.seconds.clear(), mock_device.syncs.clear(), mock_device.dispatched.clear()
         elapsed = seconds(lambda: ct.fit(unindexed(trace), model, device=mock_device.DEVICE, **options), 1)
-    elapsed -= mock_device.seconds["mock"]
+    elapsed -= mock_device.seconds["mock"] + toll * mock_device.dispatched.total()
     return {"seconds": elapsed, "outside": elapsed - mock_device.seconds["device"], "waits": mock_device.syncs.total()}
+
+
+def _toll_of_the_mock(mock) -> float:
+    """What torch spends on handing one operation to the mock, beyond what it spends on a real device's."""
+    values, count = torch.zeros(1, device=mock.DEVICE), 3000
+    mock.seconds.clear()
+    through = seconds(lambda: [None for _ in range(count) if values + values is None], 1) - mock.seconds.total()
+    with torch.utils._python_dispatch._disable_current_modes():  # noqa: SLF001
+        plain = torch.zeros(1)
+        return max(through - seconds(lambda: [None for _ in range(count) if plain + plain is None], 1), 0) / count
 
 
 def rank(folder: str, number: int, ranks: int, meeting: str) -> dict:

@@ -18,6 +18,7 @@ from coevolve_torch.reporting.style import drawing, panels, save_png, series
 from coevolve_torch.support.files import write_text
 
 HERE, SHAPES = Path(__file__).parent, ("uniform", "heavy")
+KEEPING_MEMORY = {"MALLOC_MMAP_MAX_": "0", "MALLOC_TRIM_THRESHOLD_": str(1 << 35)}  # as CUDA's allocator does
 SIZES = {10**5: 10**4, 10**6: 10**5, 10**7: 10**6}  # events: users
 
 
@@ -133,7 +134,7 @@ class Suite:
     def device(self):
         self.fitted(10**6, "heavy")
         for model in ("paper", "rich", "neural"):
-            found = self.ours("off_the_device", self.folder(10**6, "heavy"), model)
+            found = self.ours("off_the_device", self.folder(10**6, "heavy"), model, **KEEPING_MEMORY)
             figure = f"{found['outside']:.2f} s of {found['seconds']:.1f} s, {found['waits']:,} waits"
             work = f"`{model}` fit on the mock device, 1,000,000 events, heavy: share outside device operations"
             yield work, figure, found["outside"] / found["seconds"], ("≤", 0.1)

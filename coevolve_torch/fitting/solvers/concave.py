@@ -131,9 +131,9 @@ class Newton(MM):
 
     def initial(self, start: Tensor | None) -> dict[str, Tensor]:
         problem, weights = self.problem, self.problem.start(start)
-        for _ in range(3):
+        for _ in range(3 if start is None or not problem.is_small else 1):
             weights = problem.mm_step(weights, problem.evaluate(weights).pull)
-        return {"weights": weights, "damping": weights.new_full((problem.size,), 0.03)}
+        return {"weights": weights, "damping": weights.new_full((problem.size,), 0.03 if start is None else 1e-3)}
 
     def step(self, number: int) -> None:
         problem, point, damping = self.problem, self._point, self.state["damping"]
