@@ -3,12 +3,14 @@
 import os
 import re
 import time
+import zlib
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from coevolve_torch.cli.schema import GROUPS, PATHS, TASKS, check_key, checked_value, defaults, group_options, is_open
 from coevolve_torch.support.errors import CoevolveError, check_choice, suggest
+from coevolve_torch.support.placement import attempt
 
 _SWITCHES = ("-m", "--multirun", "--resolve", "--hydra-help", "-i", "--info")
 _WITH_VALUE = ("-c", "--cfg", "-cd", "--config-dir", "-cn", "--config-name", "-p", "--package")
@@ -64,7 +66,7 @@ def parse_arguments(words: list[str]) -> Arguments:
     if "out" not in given and task == "report" and "run" in given:
         overrides.append(f"out={_for_hydra('out', given['run'], False)}")
     elif "out" not in given and (sweeping or not own_config):
-        given["out"] = _fresh_folder(task or "example")
+        given["out"] = _fresh_folder(task or "example", words)
         overrides.append(f"out={_quoted(given['out'])}")
     if not sweeping:
         return Arguments(flags, overrides, None)
@@ -146,6 +148,11 @@ def _quoted_items(text: str) -> str:
     return re.sub(r"""\s*'[^']*'|\s*"[^"]*"|[^\[\],]+""", quote, text)
 
 
-def _fresh_folder(task: str) -> str:
+def _fresh_folder(task: str, words: list[str]) -> str:
+    """A job that can be requeued gets a name that its next attempt will find again."""
+    if (now := attempt()) is not None and now.name.startswith("slurm"):
+        name = f"runs/{task}-{now.name.split()[1]}-{zlib.crc32(' '.join(words).encode(errors='replace')):08x}"
+        if now.restarts or (not _exists(f"{name}/metrics.json") and not _exists(f"{name}/sweep.csv")):
+            return name
     name = f"runs/{task}-{time.strftime('%Y%m%d-%H%M%S')}"
     return f"{name}-{os.getpid()}" if _exists(name) else name

@@ -17,9 +17,12 @@ from omegaconf.errors import OmegaConfBaseException
 from yaml import YAMLError
 
 from coevolve_torch.cli.arguments import Arguments
+from coevolve_torch.cli.ownership import Ledger, bears_our_mark, refuse_hers
 from coevolve_torch.cli.schema import checked_config, names_trace, needs_trace
-from coevolve_torch.support.errors import CoevolveError
+from coevolve_torch.cli.varied import announce
+from coevolve_torch.support.errors import CoevolveError, out_of_memory
 from coevolve_torch.support.files import config_folder, write_json
+from coevolve_torch.support.placement import rank_and_size
 
 
 class _Failure(BaseException):
@@ -27,15 +30,17 @@ class _Failure(BaseException):
 
 
 def launch(arguments: Arguments) -> int:
-    sweep, again = arguments.sweep, {"overwrite=true", "resume=true"} & {word.lower() for word in arguments.overrides}
-    if sweep is not None and not again and any((sweep / name).exists() for name in ("sweep.csv", "metrics.json", "0")):
-        raise CoevolveError(f"{sweep} holds an earlier run. Choose another out=, or set overwrite=true.")
+    sweep, words = arguments.sweep, [word.lower() for word in arguments.overrides]
+    leads = rank_and_size(any(word.startswith("init_method=") for word in words))[0] == 0
+    if sweep is not None:
+        _check_sweep_folder(sweep, again=bool({"overwrite=true", "resume=true"} & set(words)))
     os.environ["HYDRA_FULL_ERROR"] = "1"  # so that errors reach us, and are not printed with a traceback
     # TensorBoard's thread hands a write error on to the main thread, so it need not print a traceback too.
     threading.excepthook = lambda end: None if issubclass(end.exc_type, OSError) else threading.__excepthook__(end)
     sys.argv = ["coevolve", *arguments.overrides, *arguments.flags]
     try:
         try:
+            announce(arguments.overrides)
             hydra.main(str(config_folder()), "coevolve", version_base="1.3")(run_job)()
         except _Failure as failure:
             raise failure.__cause__ or failure from None
@@ -45,28 +50,46 @@ def launch(arguments: Arguments) -> int:
             f"The config cannot be used: {' '.join(cause.split())} See --cfg job for the keys."
         ) from None
     finally:
-        failures = 0 if sweep is None else import_module("coevolve_torch.cli.sweeps").summarise_sweep(sweep)
+        if group := sys.modules.get("coevolve_torch.cli.group"):
+            group.leave()
+        failures = import_module("coevolve_torch.cli.sweeps").summarise_sweep(sweep) if sweep and leads else 0
     if failures:
         raise CoevolveError(f"{failures} of the sweep's jobs failed; sweep.csv says why. The others' results are kept.")
     return 0
 
 
+def _check_sweep_folder(folder: Path, again: bool) -> None:
+    """It looks only at what is written after the ranks have met, so that all of them find the same."""
+    for path in (folder / "sweep.csv", folder / "multirun.yaml"):
+        if path.exists() and path.stat().st_size and not bears_our_mark(path):
+            raise refuse_hers(path)
+    first = Ledger(folder / "0")
+    used = first.present() or any((folder / name).exists() for name in ("sweep.csv", "metrics.json", "0/failure.json"))
+    if used and not again and not first.is_requeued():
+        raise CoevolveError(f"{folder} holds an earlier run. Choose another out=, or set overwrite=true.")
+
+
 def run_job(composed: DictConfig) -> float | None:
     """Returns the validation score, for a sweeper to maximise."""
     job = HydraConfig.get()
+    overrides = [word for word in job.overrides.task if not word.startswith("out=")]
     if job.mode != RunMode.MULTIRUN:
         try:
-            return _perform(composed, None, [])
+            return _perform(composed, None, overrides)
         except Exception as error:
             raise _Failure from error
     folder = Path(job.runtime.output_dir)
-    overrides = [word for word in job.overrides.task if not word.startswith("out=")]
+    record, leads = folder / "failure.json", rank_and_size(composed.init_method != "env://")[0] == 0
     try:
-        (folder / "failure.json").unlink(missing_ok=True)
+        if leads and bears_our_mark(record):
+            record.unlink()
         return _perform(composed, folder, overrides)
-    except Exception as error:  # one job's failure must not stop the others
-        message = str(error) if isinstance(error, CoevolveError) else repr(error)
-        write_json(folder / "failure.json", {"error": message, "overrides": overrides})
+    except Exception as error:  # one job's failure must not stop the others, unless it has broken the group
+        message = str(error) if isinstance(error, CoevolveError) else out_of_memory(error) or repr(error)
+        if leads and not record.exists():
+            write_json(record, {"error": message, "overrides": overrides})
+        if type(error).__name__ == "LostRank":
+            raise _Failure from error
         return -math.inf
 
 
@@ -75,13 +98,6 @@ def _perform(composed: DictConfig, folder: Path | None, overrides: list[str]) ->
     config = checked_config({"study": None, **tree})
     if needs_trace(config["task"]) and not names_trace(config):
         raise CoevolveError(f"{config['task']} needs events. Add data.events=FILE, or try data=github2013.")
-    from coevolve_torch.cli.compiling import compiling
-    from coevolve_torch.cli.run import Run
+    from coevolve_torch.cli.job import perform
 
-    run = Run(config, folder, overrides)
-    try:
-        with compiling(config, folder is None and int(os.environ.get("WORLD_SIZE", 1)) == 1):
-            run.end(import_module(f"coevolve_torch.cli.tasks.{config['task']}").perform(run))
-    finally:
-        run.close()
-    return run.metrics.get("validation_score")
+    return perform(config, folder, overrides)

@@ -4,7 +4,7 @@ import os
 import sys
 
 from coevolve_torch import __version__
-from coevolve_torch.support.errors import CoevolveError
+from coevolve_torch.support.errors import CoevolveError, Stopped, out_of_memory
 
 HELP = """\
 coevolve: simulate, fit and predict how posts and follows drive each other
@@ -60,14 +60,17 @@ def _run(words: list[str]) -> int | str:
         return launch(arguments)
     except CoevolveError as error:
         return f"coevolve: {error}"
-    except MemoryError:
-        return "coevolve: Out of memory. Set a budget such as memory=4GB, or narrow the data with data.most_active."
+    except (MemoryError, RuntimeError) as error:
+        if (advice := out_of_memory(error)) is None:
+            raise
+        return f"coevolve: {advice}"
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1
     except OSError as error:
         return f"coevolve: {error}. Check the path, its permissions and the free space."
     except KeyboardInterrupt as stop:
-        advice = " A checkpoint is saved: repeat the command with the same out= and resume=true." if stop.args else ""
+        saved = isinstance(stop, Stopped) and stop.saved
+        advice = " A checkpoint is saved: repeat the command with the same out= and resume=true." * saved
         print(f"coevolve: Stopped.{advice}", file=sys.stderr)
         return 128 + int(stop.args[0] if stop.args else 2)

@@ -3,7 +3,7 @@
 import math
 
 from coevolve_torch.cli.run import Run
-from coevolve_torch.data.folder import write_trace
+from coevolve_torch.data.folder import write_tables
 from coevolve_torch.data.trace import Trace
 from coevolve_torch.fitting.held_out import held_out_likelihood
 from coevolve_torch.models.additive.model import Model
@@ -12,10 +12,8 @@ from coevolve_torch.questions.diagnostics.shares import explain
 
 
 def record_trace(run: Run, trace: Trace) -> None:
-    form = run.config["format"]
     with run.progress("Writing the trace"):
-        write_trace(trace, run.folder, format=form, overwrite=True)
-    run.files += [f"events.{form}", f"edges.{form}", f"users.{form}", "trace.json"]
+        write_tables(trace, run.config["format"], run.path)
 
 
 def record_score(run: Run, model: Model, trace: Trace) -> None:

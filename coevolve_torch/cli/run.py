@@ -12,9 +12,12 @@ import yaml
 from tqdm import tqdm
 
 from coevolve_torch import __version__
+from coevolve_torch.cli.ownership import CHECKPOINT, Ledger, settings_digest
 from coevolve_torch.cli.schema import PATHS
+from coevolve_torch.cli.varied import shown_settings
 from coevolve_torch.support.errors import CoevolveError
-from coevolve_torch.support.files import flatten, read_json, write_json, write_text
+from coevolve_torch.support.files import flatten, write_json, write_text
+from coevolve_torch.support.placement import rank_and_size
 
 if TYPE_CHECKING:
     import polars as pl
@@ -25,9 +28,20 @@ if TYPE_CHECKING:
     from coevolve_torch.reporting.tensorboard import TensorBoardLog
 
 FORMAT_VERSION = 1
-CHECKPOINT = "checkpoint.safetensors"
-_OWN_FILES = ("metrics.json", "config.yaml", CHECKPOINT, "model.safetensors", "report.html", "trace.json")
-_OWN_TABLES = ("params", "events", "edges", "users")
+# So that a clash is refused before the work, and not after it. `Run.path` guards every file, listed here or not.
+_TRACE, _FIT = "events. edges. users. trace.json", f"{CHECKPOINT} model.safetensors history. params."
+_WRITES = {
+    "example": f"{_TRACE} scores.",
+    "fit": "shares.",
+    "score": "shares.",
+    "evaluate": "scores.",
+    "predict": "predicted_follows. predicted_retweets.",
+    "forecast": "forecast.",
+    "simulate": f"{_TRACE} model.safetensors params.",
+    "convert": _TRACE,
+    "backtest": "backtest. backtest_summary.",
+    "effects": "effects. effects.tex",
+}
 
 
 class Subject(NamedTuple):
@@ -42,33 +56,51 @@ class Run:
     """Only rank 0 of a distributed job writes or prints. `folder` is given for a job of a sweep."""
 
     def __init__(self, config: dict[str, Any], folder: Path | None = None, overrides: list[str] | None = None) -> None:
-        self.config, self.in_sweep = config, folder is not None
+        self.config, self.in_sweep, self.overrides = config, folder is not None, overrides or []
         self.folder = Path(str(config["out"])).expanduser() if folder is None else folder
-        self.leads = int(os.environ.get("RANK", 0)) == 0 or int(os.environ.get("WORLD_SIZE", 1)) == 1
-        self.ranks = int(os.environ.get("WORLD_SIZE", 1))
+        rank, self.ranks = rank_and_size(config["init_method"] != "env://")
+        self.leads, self.resuming, self.has_met = rank == 0, False, False
         self.metrics: dict[str, Any] = {"task": config["task"], "converged": None, "gap": None}
         self.notes: list[str] = []
         self.files: list[str] = []
-        if overrides:
+        self._ledger: Ledger | None = None
+        self._replaces_old_run = self._has_written = False
+        if overrides and self.in_sweep:
             self.metrics["overrides"] = overrides
-        if config["task"] != "report":
-            self._claim_folder()
 
-    def _claim_folder(self) -> None:
-        folder = self.folder
+    def claim_folder(self) -> None:
+        """Refuse it, if an earlier run or a file of the user's is in the way."""
+        folder, config = self.folder, self.config
         if os.path.exists(folder) and not folder.is_dir():
             raise CoevolveError(f"{folder} is a file. Name a folder in out=.")
-        if self.config["resume"] and (folder / CHECKPOINT).is_file():
-            return
-        names = (*_OWN_FILES, *(f"{table}.{self.config['format']}" for table in _OWN_TABLES))
-        if taken := [name for name in names if os.path.exists(folder / name)]:
-            if not self.config["overwrite"]:
-                resume = ", or resume=true" if CHECKPOINT in taken and "metrics.json" not in taken else ""
+        ledger, settings = Ledger(folder), settings_digest(config)
+        if config["task"] != "report":
+            for name in self._foreseen():
+                ledger.check(name)
+            taken = ledger.present()
+            self.resuming = ledger.is_requeued(settings) or (
+                config["resume"] and (CHECKPOINT in taken or not ledger.finished)
+            )
+            if taken and not (self.resuming or config["overwrite"]):
+                resume = ", or resume=true" * (CHECKPOINT in taken and not ledger.finished)
                 raise CoevolveError(
-                    f"{folder} holds {taken[0]} already. Choose another out=, or set overwrite=true{resume}."
+                    f"{folder} holds {taken[-1]} already. Choose another out=, or set overwrite=true{resume}."
                 )
-            if self.leads:
-                (folder / CHECKPOINT).unlink(missing_ok=True)
+            if not self.resuming:
+                ledger.remove(CHECKPOINT)
+            self._replaces_old_run = ledger.is_old and bool(taken)
+            ledger.begin(settings)
+        self._ledger = ledger
+
+    def _foreseen(self) -> list[str]:
+        config, task = self.config, self.config["task"]
+        given = config["model"]["path"] is not None or config["model"]["params"] is not None
+        fits = task in ("fit", "example") or (task in ("evaluate", "predict", "forecast") and not given)
+        names = ["metrics.json", "config.yaml", *_WRITES.get(task, "").split(), *_FIT.split() * fits]
+        if task == "convert" and config["partitions"]:
+            names = [*names[:2], "users.parquet", "partitions.json"]
+        names += ["report.html"] * (config["report"] and task not in ("convert", "score", "predict", "study", "check"))
+        return [name + config["format"] if name.endswith(".") else name for name in names]
 
     def say(self, text: object) -> None:
         if self.leads:
@@ -88,12 +120,15 @@ class Run:
     def tensorboard(self) -> "TensorBoardLog":
         from coevolve_torch.reporting.tensorboard import TensorBoardLog
 
-        return TensorBoardLog(self.folder / "tensorboard")
+        return TensorBoardLog(self.folder / "tensorboard", self.note, self.resuming, self._replaces_old_run)
 
-    def path(self, name: str) -> Path:
-        """Where to write a file of this run."""
-        self.files.append(name)
-        return self.folder / name
+    def path(self, name: str, listed: bool = True) -> Path:
+        """Where to write a file of this run. Every file gets its path here, so none can replace one of the user's."""
+        if self._ledger is None:
+            return self.folder / name  # for a rank that only names the file to rank 0
+        self.files += [name] * listed
+        self._has_written = True
+        return self._ledger.claim(name)
 
     def write(self, name: str, table: "pl.DataFrame") -> None:
         from coevolve_torch.data.folder import write_table
@@ -111,32 +146,31 @@ class Run:
 
             with self.progress("Drawing the report"):
                 write_report(self.folder, report, *subject, self.tensorboard)
+        assert self._ledger is not None
+        self._ledger.finished = True
         self._say_where()
 
     def _write_record(self) -> None:
         """Write the config and the metrics, which mark the run as whole."""
-        if (self.folder / "metrics.json").is_file():
-            self._remove_stale()
         config = _with_absolute_paths(self.config) | {"out": str(self.folder.absolute())}
-        write_text(self.folder / "config.yaml", yaml.safe_dump(config, sort_keys=False, allow_unicode=True))
+        self._remove_stale(config)
+        write_text(self.path("config.yaml", False), yaml.safe_dump(config, sort_keys=False, allow_unicode=True))
+        self.tensorboard.summary(shown_settings(config, self.overrides), flatten(self.metrics))
         self.metrics |= {
             "notes": self.notes,
             "files": self.files,
             "format_version": FORMAT_VERSION,
             "version": __version__,
         }
-        write_json(self.folder / "metrics.json", self.metrics)
-        self.tensorboard.summary(flatten(config), flatten(self.metrics))
+        write_json(self.path("metrics.json", False), self.metrics)
 
-    def _remove_stale(self) -> None:
+    def _remove_stale(self, config: dict[str, Any]) -> None:
         """What an overwritten run wrote and this one did not, unless this one reads from the folder."""
-        inputs = [
-            value for key, value in flatten(_with_absolute_paths(self.config)).items() if key in PATHS and key != "out"
-        ]
-        if str(self.folder.absolute()) not in str(inputs):
-            with suppress(CoevolveError):
-                for name in set(read_json(self.folder / "metrics.json").get("files", ())) - set(self.files):
-                    (self.folder / Path(name).name).unlink(missing_ok=True)
+        inputs = [value for key, value in flatten(config).items() if key in PATHS and key != "out" and value]
+        paths = [Path(one).resolve() for value in inputs for one in (value if isinstance(value, list) else [value])]
+        if self._ledger is not None and not any(path.is_relative_to(self.folder.resolve()) for path in paths):
+            for name in set(self._ledger.digests) - {*self.files, CHECKPOINT, "metrics.json", "config.yaml"}:
+                self._ledger.remove(name)
 
     def _say_where(self) -> None:
         names = dict.fromkeys(name.partition("/")[0] for name in [*self.files, "metrics.json"])
@@ -149,6 +183,9 @@ class Run:
     def close(self) -> None:
         if "tensorboard" in vars(self):
             self.tensorboard.close()
+        if self._ledger is not None and self._has_written:
+            with suppress(CoevolveError, OSError):  # the names are entered already
+                self._ledger.seal()
 
 
 def _with_absolute_paths(config: dict[str, Any], prefix: str = "") -> dict[str, Any]:

@@ -1,18 +1,18 @@
 """Fitting as the tasks do it: with a progress bar, TensorBoard, a checkpoint, and perhaps other ranks."""
 
-import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import polars as pl
-import torch
-import torch.distributed as dist
 
+from coevolve_torch.cli.group import together
 from coevolve_torch.cli.inputs import model_keywords, note_strangers, read_input
-from coevolve_torch.cli.run import CHECKPOINT, Run
+from coevolve_torch.cli.ownership import CHECKPOINT
+from coevolve_torch.cli.run import Run
 from coevolve_torch.cli.schema import defaults
+from coevolve_torch.data.partitions.storage import Partitions
 from coevolve_torch.data.reading import read_trace
 from coevolve_torch.data.trace import Trace
 from coevolve_torch.fitting.fit import fit
@@ -22,7 +22,6 @@ from coevolve_torch.fitting.result import FitResult
 from coevolve_torch.fitting.settings import Step
 from coevolve_torch.models.loading import AnyModel
 from coevolve_torch.questions.influence.association import exposure_test
-from coevolve_torch.support.devices import choose_device
 from coevolve_torch.support.errors import CoevolveError
 
 _MAX_TESTED_EVENTS = 200_000
@@ -37,7 +36,10 @@ def fit_options(config: dict[str, Any]) -> dict[str, Any]:
 @contextmanager
 def training(run: Run, trace: Trace | Path) -> Iterator[dict[str, Any]]:
     """Yield the keywords for `fit`. On leaving, score a validation split cut from `trace`, if that is wanted."""
-    with ranks(run), run.progress("Fitting", unit=" steps") as bar:
+    checkpoint = run.path(CHECKPOINT, listed=False)
+    if run.leads:
+        run.tensorboard.begin(run.config["model"]["name"] == "neural", *_size_of(trace))
+    with together(run), run.progress("Fitting", unit=" steps") as bar:
 
         def watch(step: Step) -> None:
             bar.set_postfix_str(
@@ -47,32 +49,18 @@ def training(run: Run, trace: Trace | Path) -> Iterator[dict[str, Any]]:
             if run.leads:
                 run.tensorboard.step(step)
 
-        yield {**fit_options(run.config), "callback": watch, "checkpoint": run.folder / CHECKPOINT}
+        yield {**fit_options(run.config), "callback": watch, "checkpoint": checkpoint}
         wanted = run.config["validation"] is True or (run.config["validation"] == "auto" and run.in_sweep)
         if wanted and run.config["model"]["name"] != "neural":  # whose training gives its own
             _validate(run, trace if isinstance(trace, Trace) else read_trace(trace))
 
 
-@contextmanager
-def ranks(run: Run) -> Iterator[None]:
-    """Join the process group that torchrun describes in the environment, if any."""
-    device, size = choose_device(run.config["device"]), int(os.environ.get("WORLD_SIZE", 1))
-    if size == 1 or dist.is_initialized():
-        yield
-        return
-    if device.type == "cuda":
-        torch.cuda.set_device(device)
-    try:
-        backend = "nccl" if device.type == "cuda" else "gloo"
-        dist.init_process_group(backend, run.config["init_method"], world_size=size, rank=int(os.environ["RANK"]))
-    except (RuntimeError, ValueError, KeyError) as error:
-        raise CoevolveError(
-            f"WORLD_SIZE is {size}, and the ranks cannot meet ({error}). Start the job with torchrun."
-        ) from None
-    try:
-        yield
-    finally:
-        dist.destroy_process_group()
+def _size_of(trace: Trace | Path) -> tuple[dict[str, int], int, float]:
+    """Its events, its users and its length."""
+    if isinstance(trace, Trace):
+        return trace.event_counts(), len(trace.ids), trace.observed
+    exact = (stored := Partitions(trace)).index["exact"]
+    return stored.counts, stored.size, float((exact["end"] - exact["start"]) / exact["time_unit"])
 
 
 def _validate(run: Run, trace: Trace) -> None:
@@ -105,13 +93,13 @@ def record_fit(run: Run, result: FitResult | NeuralFit) -> None:
     run.metrics["unidentified"] = {name: int((~flags).sum()) for name, flags in result.identified.items()}
     intervals = run.config["intervals"]
     if intervals == "auto":  # they need the whole design in one process's memory
-        intervals = run.config["memory"] is None and int(os.environ.get("WORLD_SIZE", 1)) == 1
+        intervals = run.config["memory"] is None and run.ranks == 1
     with run.progress("Writing parameters"):
         run.write("params", result.table(intervals=intervals))
     if intervals:
         run.metrics |= {"aic": result.aic, "bic": result.bic, "degrees_of_freedom": result.degrees_of_freedom}
         if result.trace.event_counts()["follow"] and len(result.trace) <= _MAX_TESTED_EVENTS:
-            test = exposure_test(result.trace, trigger=run.config["model"]["trigger"])
+            test = exposure_test(result.trace, trigger=run.config["model"]["trigger"], device=result.model.device)
             run.metrics["exposure_test"] = {**test._asdict(), "note": test.note}
     run.tensorboard.fit(result)
 

@@ -1,5 +1,6 @@
 """A trace as a folder: events, edges and users tables, with trace.json for its version and window."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from fractions import Fraction
 from pathlib import Path
@@ -42,15 +43,24 @@ def write_table(frame: pl.DataFrame, path: Path) -> None:
 def write_trace(trace: Trace, folder: PathLike, *, format: str = "csv", overwrite: bool = False) -> None:
     """Write a folder that `read_trace` reads back as the same trace."""
     check_choice("format", format, TABLE_FORMS)
-    folder = Path(folder).expanduser()
-    if not overwrite and any((folder / name).exists() for name in ("trace.json", f"events.{format}")):
-        raise CoevolveError(f"{folder} holds a trace already. Choose another folder, or pass overwrite=True.")
+    folder, earlier = Path(folder).expanduser(), None
+    if (folder / "trace.json").exists():
+        if not overwrite:
+            raise CoevolveError(f"{folder} holds a trace already. Choose another folder, or pass overwrite=True.")
+        earlier = read_description(folder / "trace.json", FORMAT_VERSION)["tables"]
+    for path in (folder / f"{name}.{format}" for name in ("events", "edges", "users")):
+        if earlier != format and path.exists():
+            raise CoevolveError(f"{path} is no part of a stored trace, so it is never replaced. Choose another folder.")
+    write_tables(trace, format, folder.joinpath)
+
+
+def write_tables(trace: Trace, format: str, path_of: Callable[[str], Path]) -> None:
     edges = pl.DataFrame({"user": trace.ids.gather(trace.edges[:, 0]), "source": trace.ids.gather(trace.edges[:, 1])})
     if trace.edge_attributes is not None:
         edges = edges.hstack(trace.edge_attributes.columns)
     for name, frame in (("events", trace.to_polars()), ("edges", edges), ("users", users_frame(trace))):
-        write_table(frame, folder / f"{name}.{format}")
-    write_json(folder / "trace.json", {"format_version": FORMAT_VERSION, "tables": format, **description_of(trace)})
+        write_table(frame, path_of(f"{name}.{format}"))
+    write_json(path_of("trace.json"), {"format_version": FORMAT_VERSION, "tables": format, **description_of(trace)})
 
 
 def description_of(trace: Trace) -> dict[str, Any]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from fractions import Fraction
 from functools import partial
 from typing import Any
 
@@ -39,6 +40,7 @@ class Log:
     labels: tuple[str, str] = ("", "")
     interactions: bool = False  # rows have no kinds, so each pair's first also becomes a follow
     two_mode: bool = False
+    start: Fraction | None = None  # of the observation, if earlier rows are only history
 
     def take(self, rows: Array) -> "Log":
         return replace(
@@ -78,6 +80,10 @@ def log_from_table(table: Table, stamps: Stamps, kind: Array, *, later: Array | 
     return Log(stamps, kind, ids, user, source, table.name, lambda row: f"{table.name}, {table.place(row)}")
 
 
+def _opening(log: Log) -> Fraction | None:
+    return log.start or (log.stamps.exact(int(np.argmin(log.stamps.values))) if len(log.kind) else None)
+
+
 def join_logs(logs: Sequence[Log]) -> Log:
     if len(logs) == 1:
         return logs[0]
@@ -113,4 +119,5 @@ def join_logs(logs: Sequence[Log]) -> Log:
         labels=logs[0].labels,
         interactions=all(log.interactions for log in logs),
         two_mode=any(log.two_mode for log in logs),
+        start=min(filter(None, map(_opening, logs))) if any(log.start for log in logs) else None,
     )

@@ -139,6 +139,8 @@ def read_trace(
     else:
         log = replace(log, two_mode=False)
 
+    if window[0] is None and log.start is not None and (window[1] is None or window[1] >= log.start):
+        window[0] = log.start
     trace = assemble(log, listed, links, (window[0], window[1]), tally)
     trace = replace(trace, reading=_first_row_in_words(log, trace))
     if stored:

@@ -4,6 +4,7 @@ import os
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from fractions import Fraction
+from functools import partial
 from typing import Any, Literal, Unpack, overload
 
 import torch
@@ -14,14 +15,15 @@ from coevolve_torch.fitting.background import settle_background, unscored_kinds
 from coevolve_torch.fitting.checkpoints import Checkpoint
 from coevolve_torch.fitting.relative.neural_fit import NeuralFit, fit_neural
 from coevolve_torch.fitting.result import FitResult
+from coevolve_torch.fitting.retrying import out_of_memory, within_memory
 from coevolve_torch.fitting.settings import Settings, Step, parse_bytes
-from coevolve_torch.fitting.shards.splitting import Shards
+from coevolve_torch.fitting.shards.splitting import Shards, bytes_needed
 from coevolve_torch.fitting.sharing import trace_for_rank
 from coevolve_torch.fitting.solvers.adam import fit_with_adam
 from coevolve_torch.fitting.solvers.connections import refit_with_connections
 from coevolve_torch.fitting.solvers.kernel_search import KernelSearch, learned_kernels
 from coevolve_torch.fitting.solvers.process_fit import Outcome, ProcessFit
-from coevolve_torch.fitting.specification import specify
+from coevolve_torch.fitting.specification import Specification, specify
 from coevolve_torch.fitting.warm_start import in_its_units, take_over
 from coevolve_torch.models.additive.model import Model
 from coevolve_torch.models.additive.options import (
@@ -106,23 +108,44 @@ def fit(
         solver, tol, max_steps, learning_rate, batches, validation, precision, seed, report, bool(callback)
     )
     every = in_time_units("checkpoint_every", checkpoint_every, Fraction(1), Fraction(1), zero=True)
-    budget, store = None if memory is None else parse_bytes(memory), Checkpoint(checkpoint, every)
+    budget, chosen = None if memory is None else parse_bytes(memory), choose_device(device)
     model = model.model if isinstance(model, FitResult | NeuralFit) else model
     trace = trace_for_rank(trace, model, options) if isinstance(trace, str | os.PathLike) else trace
-    if isinstance(model, NeuralModel) or model == "neural":
-        earlier = model if isinstance(model, NeuralModel) else None
-        with determinism(deterministic), torch.enable_grad():
-            return fit_neural(trace, options, module, settings, choose_device(device), budget, store, history, earlier)
-    if module is not None:
-        raise CoevolveError('module is for the model "neural". For a network inside a term, use link.')
+    store = Checkpoint(checkpoint, every, chosen)
+    with determinism(deterministic), torch.enable_grad():
+        if isinstance(model, NeuralModel) or model == "neural":
+            earlier = model if isinstance(model, NeuralModel) else None
+            try:
+                return fit_neural(trace, options, module, settings, chosen, budget, store, history, earlier)
+            except torch.OutOfMemoryError:
+                raise out_of_memory(chosen, (budget or 4e8) / 4) from None
+        if module is not None:
+            raise CoevolveError('module is for the model "neural". For a network inside a term, use link.')
+        trace = in_its_units(trace, model) if isinstance(model, Model) else trace
+        wanted, start = specify(trace, model, options), model if isinstance(model, Model) else None
+        attempt = partial(_fit_terms, trace, wanted, start, chosen, settings, store, history)
+        return within_memory(
+            attempt, budget, lambda: bytes_needed(wanted.blank(trace, torch.device("cpu")), trace), chosen
+        )
 
-    trace = in_its_units(trace, model) if isinstance(model, Model) else trace
-    wanted = specify(trace, model, options)  # options to terms
-    built = wanted.blank(trace, choose_device(device))
-    warm = take_over(built, model) if isinstance(model, Model) else set()
-    identity = wanted.identity() | ({"start": built.decays} if warm else {})
-    store.open(trace, identity, [solver, precision, learning_rate, batches, validation, seed])
-    with determinism(deterministic), store.catching_signals(), torch.enable_grad():
+
+def _fit_terms(
+    trace: Trace,
+    wanted: Specification,
+    earlier: Model | None,
+    device: torch.device,
+    settings: Settings,
+    store: Checkpoint,
+    history: list[Step],
+    budget: float | None,
+) -> FitResult:
+    built = wanted.blank(trace, device)
+    warm = set() if earlier is None else take_over(built, earlier)
+    solver = [
+        getattr(settings, name) for name in ("solver", "precision", "learning_rate", "batches", "validation", "seed")
+    ]
+    store.open(trace, wanted.identity() | ({"start": built.decays} if warm else {}), solver)
+    with store.catching_signals():
         shards = Shards(built, trace, budget)  # trace to plans
         notes = settle_background(built, shards, wanted.background) + unscored_kinds(built, trace)
         jobs = [ProcessFit(built, p, shards, wanted.prior, settings, store, p in warm) for p in built.processes]

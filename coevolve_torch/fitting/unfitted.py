@@ -8,6 +8,7 @@ import torch
 from coevolve_torch.data.trace import Trace
 from coevolve_torch.fitting.checkpoints import Checkpoint
 from coevolve_torch.fitting.settings import Settings
+from coevolve_torch.fitting.shards.ranks import alone
 from coevolve_torch.fitting.shards.splitting import Shards
 from coevolve_torch.fitting.solvers.connections import add_connections
 from coevolve_torch.fitting.solvers.process_fit import ProcessFit
@@ -24,9 +25,10 @@ def build_model(trace: Trace, model: str | Sequence[Term] = "paper", **options: 
     """
     wanted = specify(trace, model, options)
     built = wanted.blank(trace, torch.device("cpu"))
-    settings, shards = Settings("auto", 1e-5, None, 1.0, 1, None, "float64", 0, None), Shards(built, trace)
-    for process in built.processes:
-        job = ProcessFit(built, process, shards, 0.0, settings, Checkpoint())
-        job.start_from(job.shared(job.design()))
+    with alone():  # every rank has the trace, and gets the same model
+        settings, shards = Settings("auto", 1e-5, None, 1.0, 1, None, "float64", 0, None), Shards(built, trace)
+        for process in built.processes:
+            job = ProcessFit(built, process, shards, 0.0, settings, Checkpoint())
+            job.start_from(job.shared(job.design()))
     add_connections(built, shards.whole, wanted.terms)
     return built

@@ -13,11 +13,14 @@ from torch import Tensor
 from coevolve_torch.support.arrays import Array
 from coevolve_torch.support.device_arrays import DeviceArray
 from coevolve_torch.support.errors import CoevolveError
+from coevolve_torch.support.placement import local_rank
 
 
 def choose_device(device: str | torch.device) -> torch.device:
     if device == "auto":
-        device = f"cuda:{os.environ.get('LOCAL_RANK', 0)}" if torch.cuda.is_available() else "cpu"
+        device = "cuda" if torch.cuda.is_available() else "cpu"
+    if str(device) == "cuda" and (local := local_rank(torch.cuda.device_count())) is not None:
+        device = f"cuda:{local}"
     try:
         chosen = torch.device(device)
     except (RuntimeError, TypeError):

@@ -11,6 +11,14 @@ class CoevolveError(ValueError):
     """Input that cannot be used. The message names the cause and the remedy."""
 
 
+class Stopped(KeyboardInterrupt):
+    """The signal with this number stopped a fit. `saved` says that a checkpoint is known to exist."""
+
+    def __init__(self, number: int, saved: bool = False) -> None:
+        super().__init__(number)
+        self.saved = saved
+
+
 def suggest(word: object, choices: Iterable[object]) -> str:
     """List the good values, leading with the nearest."""
     names = [str(choice) for choice in choices]
@@ -39,3 +47,12 @@ def check_version(what: object, found: object, supported: int) -> None:
         raise CoevolveError(
             f"{what} has format version {found}, and this release reads up to {supported}. Upgrade coevolve_torch."
         )
+
+
+def out_of_memory(error: BaseException) -> str | None:
+    """What to tell the user, if this is a lack of memory. Torch's own error is known by name, to spare its import."""
+    if type(error).__name__ == "OutOfMemoryError":
+        return "The device is out of memory. Set a budget such as memory=2GB, free the device, or set device=cpu."
+    if isinstance(error, MemoryError) or "DefaultCPUAllocator" in str(error):
+        return "Out of memory. Set a budget such as memory=4GB, or narrow the data with data.most_active."
+    return None

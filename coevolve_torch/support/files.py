@@ -23,11 +23,13 @@ def config_folder() -> Path:
 def atomic(path: PathLike) -> Iterator[Path]:
     """Yield a scratch path that replaces `path` once it is wholly written."""
     target = Path(path).expanduser()
-    scratch = target.with_name(f".{target.name}.{os.getpid()}.partial")
+    scratch = target.with_name(f".{target.name}.{os.urandom(4).hex()}.partial")  # process ids repeat among machines
     try:
         target.parent.mkdir(parents=True, exist_ok=True)
         try:
             yield scratch
+            with scratch.open("rb+") as file:  # or a machine that dies could leave the new name on no content
+                os.fsync(file.fileno())
             os.replace(scratch, target)
         finally:
             scratch.unlink(missing_ok=True)

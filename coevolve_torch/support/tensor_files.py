@@ -51,6 +51,14 @@ def restore(path: PathLike, kind: str) -> tuple[dict[str, Tensor], dict[str, Any
     return tensors, json.loads(metadata["description"])
 
 
+def as_bytes(tensors: Mapping[str, Tensor]) -> bytes:
+    return safetensors.torch.save(dict(tensors))
+
+
+def from_bytes(content: bytes) -> dict[str, Tensor]:
+    return {name: tensor.clone() for name, tensor in safetensors.torch.load(content).items()}
+
+
 def stored_kind(path: Path) -> str | None:
     """None for a file that `restore` would refuse as damaged or absent."""
     try:

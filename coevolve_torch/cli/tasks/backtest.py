@@ -1,8 +1,9 @@
 """Forecast from earlier cuts of a trace, and compare with what happened."""
 
+from coevolve_torch.cli.group import together
 from coevolve_torch.cli.inputs import given_rates, read_input
 from coevolve_torch.cli.run import Run, Subject
-from coevolve_torch.cli.training import fit_options, ranks
+from coevolve_torch.cli.training import fit_options
 from coevolve_torch.questions.forecasting.backtest import backtest
 
 
@@ -10,7 +11,7 @@ def perform(run: Run) -> Subject | None:
     config, model, trace = run.config, given_rates(run.config, "forecast"), read_input(run)
     options = {**config["backtest"], **fit_options(config), "calibrate": config["calibrate"]}
     total = len(options["cuts"]) if isinstance(options["cuts"], list) else options["cuts"]
-    with ranks(run), run.progress("Backtesting", total, " cuts") as bar:
+    with together(run), run.progress("Backtesting", total, " cuts") as bar:
         found = backtest(trace, config["model"]["name"] if model is None else model, **options, progress=bar.update)
     if not run.leads:
         return None

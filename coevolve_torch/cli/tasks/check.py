@@ -6,8 +6,8 @@ from collections.abc import Iterable
 import torch
 import torch.distributed as dist
 
+from coevolve_torch.cli.group import together
 from coevolve_torch.cli.run import Run
-from coevolve_torch.cli.training import ranks
 from coevolve_torch.studies import self_check
 from coevolve_torch.studies.self_check import Comparison
 from coevolve_torch.support.devices import choose_device
@@ -24,7 +24,7 @@ def perform(run: Run) -> None:
     run.say(f"Fits are of {self_check.EVENTS:,} made-up events, and the rest of {self_check.FEW_EVENTS:,}.")
     faults += _show(run, self_check.against_the_cpu(device), "cpu", str(device))
     if run.ranks > 1:
-        with ranks(run):
+        with together(run):
             faults = _of_all_ranks(run, device, faults)
     if faults:
         raise CoevolveError(

@@ -17,6 +17,7 @@ def perform(run: Run) -> Subject | None:
     with run.progress("Simulating"):
         trace = simulate(paper_model(weights, retweet_decay=1.0, follow_decay=1.0), max_events=10_000, seed=seed)
     describe(run, trace)
-    record_trace(run, trace)
+    if run.leads:
+        record_trace(run, trace)
     run.config["model"] |= {"prior": run.config["model"]["prior"] or 1}
     return evaluate_on(run, trace, None)

@@ -37,7 +37,7 @@ def perform(run: Run) -> None:
         trace = trace_from(run.config["data"])
     else:
         trace = read_trace(folder) if (folder / "trace.json").is_file() else trace_from(data)
-    target = run.folder / "report.html"
+    target = run.path("report.html")
     if target.parent != folder and target.exists() and not run.config["overwrite"]:
         raise CoevolveError(f"{target} exists already. Choose another out=, or set overwrite=true.")
     with run.progress("Drawing the report"):

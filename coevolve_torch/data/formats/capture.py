@@ -2,13 +2,14 @@
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
+from fractions import Fraction
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import polars as pl
 
-from coevolve_torch.data.formats.format import CaptureFormat, Record
+from coevolve_torch.data.formats.format import CaptureFormat, Record, capture_time
 from coevolve_torch.data.kinds import KINDS
 from coevolve_torch.data.log import Log, log_from_table
 from coevolve_torch.data.tables.json_values import json_values
@@ -17,6 +18,7 @@ from coevolve_torch.data.tables.sources import Reading
 from coevolve_torch.data.tables.table import Table
 from coevolve_torch.data.tables.times import parse_times
 from coevolve_torch.data.tables.vocabulary import SKIP
+from coevolve_torch.data.tally import Tally
 from coevolve_torch.support.errors import CoevolveError
 
 _BROKEN = (ValueError, KeyError, TypeError, AttributeError, IndexError, RecursionError)
@@ -27,8 +29,10 @@ def read_captures(paths: Sequence[Path], name: str, form: CaptureFormat, reading
     """Read files of one format together, since a record may repeat or refer to one in another file."""
     tally = reading.tally
     frame = pl.concat([_read_capture(path, number, name, form, reading) for number, path in enumerate(paths)])
-    # Of a record's repeats, keep the earliest that knows its source.
-    unique = frame.sort(pl.col("source").is_null(), "time", maintain_order=True)
+    opened = frame["time"].dt.epoch("ns").min()
+    frame = frame.with_columns(replayed=False) if form.settle is None else form.settle(frame, tally)
+    # Of a record's repeats, keep the earliest that was seen live and knows its source.
+    unique = frame.sort(pl.col("source").is_null(), "replayed", "time", maintain_order=True)
     unique = unique.unique("key", keep="first").sort("file", "line", "key")
     tally.add("repeated_records", frame.height - unique.height)
     known = unique.select(refers="key", found="source")
@@ -42,17 +46,34 @@ def read_captures(paths: Sequence[Path], name: str, form: CaptureFormat, reading
     for what, kind in (("missing_originals", "retweet"), ("unfollows_of_no_link", "unfollow")):
         rows = lost.filter(pl.col("kind") == kind)
         tally.add(what, rows.height, partial(place, rows, 0))
-    frame = frame.drop_nulls("source")
+    frame = _without_edits(frame.drop_nulls("source"), tally)
     table = Table(frame, str(paths[0]), verbatim=True)
     log = replace(
         log_from_table(table, parse_times(table), parse_kinds(table, {}, tally)[1]), place=partial(place, frame)
     )
+    if replayed := int(frame["replayed"].sum()):
+        tally.add("replayed_records", replayed)
+        if replayed < frame.height:
+            log = replace(log, start=Fraction(cast(int, opened), 10**9))
+        else:
+            tally.notes.append(
+                "No record was seen live, so the window spans their own times. Deleted ones are missing."
+            )
     # Where no repost says whose it passes on, the capture does not record that, and every parent is unknown.
     if frame.filter(kind="retweet")["via"].count():
         rows = frame.select(parent="key").with_row_index("row")
         parent = frame.join(rows, on="parent", how="left", maintain_order="left")["row"].cast(pl.Int32).fill_null(-1)
         log = replace(log, parent=parent.to_numpy())
     return replace(log, via=frame["via"] if frame["via"].count() else None)
+
+
+def _without_edits(frame: pl.DataFrame, tally: Tally) -> pl.DataFrame:
+    if not frame["first_version"].count():
+        return frame
+    post = pl.coalesce("first_version", "key")
+    kept = frame.sort("time", maintain_order=True).filter(post.is_first_distinct()).sort("file", "line", "key")
+    tally.add("edits", frame.height - kept.height)
+    return kept
 
 
 def _read_capture(path: Path, file: int, name: str, form: CaptureFormat, reading: Reading) -> pl.DataFrame:
@@ -75,7 +96,7 @@ def _read_capture(path: Path, file: int, name: str, form: CaptureFormat, reading
             frames.append(pl.DataFrame(batch, schema=schema, orient="row"))
             batch = []
     frame = pl.concat([*frames, pl.DataFrame(batch, schema=schema, orient="row")])
-    frame = frame.with_columns(time=_capture_time(pl.col("time")), file=pl.lit(file))
+    frame = frame.with_columns(time=capture_time(pl.col("time")), file=pl.lit(file))
     undated = frame.filter(pl.col("time").is_null())["line"].unique().sort()
     broken, first_broken = broken + len(undated), first_broken or (undated[0] if len(undated) else 0)
     if broken > lines / 2:
@@ -91,12 +112,3 @@ def _mapped(records: Iterable[Record], kinds: Mapping[str, int]) -> Iterator[Rec
     for record in records:
         code = kinds.get(word_key(record.word), kinds.get(record.kind or ""))
         yield record if code is None else record._replace(kind=None if code == SKIP else KINDS[code])
-
-
-def _capture_time(text: pl.Expr) -> pl.Expr:
-    """Microseconds, RFC 3339, or an old spelling of GitHub's or Twitter's."""
-    micros = text.cast(pl.Int64, strict=False)
-    counted = pl.when(micros.is_between(0, 9 * 10**15)).then(micros * 1000).cast(pl.Datetime("ns", "UTC"))
-    patterns = ("%Y-%m-%dT%H:%M:%S%.f%#z", "%Y-%m-%d %H:%M:%S%.f%#z", "%Y/%m/%d %H:%M:%S %z", "%a %b %d %H:%M:%S %z %Y")
-    spelled = [text.str.to_datetime(p, time_unit="ns", time_zone="UTC", strict=False) for p in patterns]
-    return pl.coalesce(counted, *spelled)

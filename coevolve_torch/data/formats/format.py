@@ -11,6 +11,7 @@ from coevolve_torch.data.tables.sources import Reading
 from coevolve_torch.data.tables.table import Table, plain_name
 from coevolve_torch.data.tables.times import parse_times
 from coevolve_torch.data.tables.vocabulary import FIRST_AUTHORS, FIRST_POSTS, PARENT_POSTS, stem
+from coevolve_torch.data.tally import Tally
 from coevolve_torch.support.arrays import Array
 
 EVENT_COLUMNS = ("time", "kind", "user", "source")
@@ -38,6 +39,7 @@ class Record(NamedTuple):
 
     `word` is the format's own name for its kind, which the user may map; without that, a `kind` of None is left out.
     `parent` is the key of the post that was seen, and `via` says whose that was, or names a follow's starter pack.
+    `first_version` is the key of the post that this one edits. `clocks` are its own times, for the format's `settle`.
     """
 
     key: str
@@ -49,13 +51,19 @@ class Record(NamedTuple):
     word: str | None = None
     parent: str | None = None
     via: str | None = None
+    first_version: str | None = None
+    clocks: str | None = None
 
 
 class CaptureFormat(NamedTuple):
-    """For JSON. Both functions take one line, or one item of an array; `records` may raise on a broken one."""
+    """For JSON. Both functions take one line, or one item of an array; `records` may raise on a broken one.
+
+    `settle` sees all records as a frame, and returns those that are events, with a flag `replayed`.
+    """
 
     detect: Callable[[dict[str, Any]], bool]
     records: Callable[[dict[str, Any]], Iterator[Record]]
+    settle: Callable[[pl.DataFrame, Tally], pl.DataFrame] | None = None
 
 
 def timed_log(table: Table, reading: Reading, kind: Array) -> Log:
@@ -69,6 +77,15 @@ def coded_kinds(table: Table, column: str, codes: dict[str, int]) -> pl.Series:
         kind.is_null(), text, f"{{}} is not one of {', '.join(codes)}. Mend the row, or set data.format."
     )
     return kind
+
+
+def capture_time(text: pl.Expr) -> pl.Expr:
+    """Microseconds, RFC 3339, or an old spelling of GitHub's or Twitter's."""
+    micros = text.cast(pl.Int64, strict=False)
+    counted = pl.when(micros.is_between(0, 9 * 10**15)).then(micros * 1000).cast(pl.Datetime("ns", "UTC"))
+    patterns = ("%Y-%m-%dT%H:%M:%S%.f%#z", "%Y-%m-%d %H:%M:%S%.f%#z", "%Y/%m/%d %H:%M:%S %z", "%a %b %d %H:%M:%S %z %Y")
+    spelled = [text.str.to_datetime(p, time_unit="ns", time_zone="UTC", strict=False) for p in patterns]
+    return pl.coalesce(counted, *spelled)
 
 
 def is_table_row(line: dict[str, Any]) -> bool:

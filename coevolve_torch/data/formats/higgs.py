@@ -26,7 +26,13 @@ def _detect(table: Table, reading: Reading) -> bool:
 def _read(table: Table, reading: Reading) -> Log:
     table = by_position(table, ("user", "source", "time", "kind"))
     log = timed_log(table, reading, coded_kinds(table, "kind", {"RT": RETWEET, "MT": TWEET, "RE": TWEET}).to_numpy())
-    return replace(log, source=np.where(log.kind == TWEET, log.user, log.source))
+    log = replace(log, source=np.where(log.kind == TWEET, log.user, log.source))
+    # A post has a row for each user whom it names, so one user's rows at one second are one post.
+    rows = pl.DataFrame({"user": log.user, "time": log.stamps.values, "retweet": log.kind == RETWEET})
+    first = pl.struct("user", "time").is_first_distinct() & ~pl.col("retweet").any().over("user", "time")
+    kept = rows.select(pl.col("retweet") | first).to_series().to_numpy()
+    reading.tally.add("same_post", int((~kept).sum()))
+    return log if kept.all() else log.take(np.flatnonzero(kept))
 
 
 FORMAT = TableFormat(_detect, _read)

@@ -85,6 +85,8 @@ def _read(table: Table, reading: Reading) -> Log:
         reposts |= (
             as_text(table, flag).str.strip_chars().str.to_lowercase().is_in(["true", "t", "1", "yes"]).fill_null(False)
         )
+    if post and (history := first_named(header, ("edithistorytweetids",))):
+        cells |= _as_first_versions(table.frame[history], cells, reposts)
     table = table.with_frame(by_role(roles).frame.with_columns(**cells))
     if kind_name is not None:
         table = table.with_frame(table.frame.with_columns(kind=roles.table.frame[kind_name]))
@@ -95,7 +97,24 @@ def _read(table: Table, reading: Reading) -> Log:
     log = log_from_table(table, parse_times(table, reading.time_format, reading.time_zone), kind, later=later)
     note_day_numbers(log, time, reading)
     posts = table.frame.select("post", "refers").with_columns(direct=pl.lit(parent is not None))
-    return replace(log, posts=posts, labels=(user, author or (f"the author of {refers}" if refers else "")))
+    log = replace(log, posts=posts, labels=(user, author or (f"the author of {refers}" if refers else "")))
+    if "version" not in table.frame.columns:
+        return log
+    earliest = pl.col("version").get(pl.col("time").arg_min()).over("post")
+    kept = table.frame.with_columns(time=log.stamps.values).select(pl.col("version").eq_missing(earliest)).to_series()
+    reading.tally.add("edits", len(kept) - int(kept.sum()))
+    return log.take(kept.arg_true().to_numpy())
+
+
+def _as_first_versions(history: pl.Series, cells: dict[str, pl.Series], reposts: pl.Series) -> dict[str, pl.Series]:
+    """An edit has an id of its own, and lists all of the post's, earliest first."""
+    listed = history.cast(pl.List(pl.String)).list.join(" ") if history.dtype.is_nested() else history.cast(pl.String)
+    versions = (
+        pl.DataFrame({"first": listed.str.extract(r"(\d+)"), "version": cells["post"]}).filter(~reposts).drop_nulls()
+    )
+    versions = versions.unique("version")
+    firsts = {name: cells[name].replace(versions["version"], versions["first"]) for name in ("post", "refers")}
+    return firsts | {"version": cells["post"]}
 
 
 FORMAT = TableFormat(_detect, _read)

@@ -15,7 +15,8 @@ def _records(line: dict[str, Any]) -> Iterator[Record]:
         key, time, user = as_id(tweet["id"]), as_id(tweet["created_at"]), as_id(tweet["author_id"])
         entry = next((entry for entry in tweet.get("referenced_tweets") or [] if entry["type"] == "retweeted"), None)
         if entry is None:
-            yield Record(key, time, "tweet", user, user)
+            versions = tweet.get("edit_history_tweet_ids") or [key]
+            yield Record(key, time, "tweet", user, user, first_version=as_id(versions[0]) if versions[1:] else None)
         elif author := entry.get("author_id") or authors.get(entry["id"]):
             yield Record(key, time, "retweet", user, as_id(author))
         else:

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
+import torch
 import torch.distributed as dist
 from torch import Tensor
 
@@ -19,9 +20,9 @@ def world() -> tuple[int, int]:
 
 
 @contextmanager
-def alone() -> Iterator[None]:
+def alone(wanted: bool = True) -> Iterator[None]:
     """For work that one rank does by itself, while the group stands."""
-    token = _alone.set(True)
+    token = _alone.set(wanted)
     try:
         yield
     finally:
@@ -30,10 +31,34 @@ def alone() -> Iterator[None]:
 
 def total(values: Tensor) -> Tensor:
     """Sum over the ranks, in place."""
-    if world()[1] > 1:
-        with naming_lost_ranks():
-            dist.all_reduce(values)
-    return values
+    if world()[1] == 1:
+        return values
+    hosted = values.device.type == "cpu" and dist.get_backend() == "nccl"  # which takes no tensor from the host
+    with naming_lost_ranks():
+        dist.all_reduce(summed := values.cuda() if hosted else values.contiguous())
+    return values if summed is values else values.copy_(summed)
+
+
+def agreed(number: int, device: torch.device) -> int:
+    """The largest of the ranks' numbers, which are 0 or more."""
+    rank, ranks = world()
+    if ranks == 1:
+        return number
+    return int(total(torch.tensor([number * (at == rank) for at in range(ranks)]).to(device)).max())
+
+
+def from_leader(content: bytes, device: torch.device) -> bytes:
+    """Rank 0's bytes, on every rank."""
+    if world()[1] == 1:
+        return content
+    if not (size := agreed(len(content) * (leads := world()[0] == 0), device)):
+        return b""
+    mine = torch.frombuffer(bytearray(content if leads else size), dtype=torch.uint8)
+    return total(mine.to(device)).cpu().numpy().tobytes()
+
+
+class LostRank(CoevolveError):
+    """After it, the group can do no more."""
 
 
 @contextmanager
@@ -42,7 +67,14 @@ def naming_lost_ranks() -> Iterator[None]:
     try:
         yield
     except RuntimeError as error:
-        if world()[1] == 1:
+        if world()[1] == 1 or isinstance(error, torch.OutOfMemoryError):
             raise
-        cause = str(error).partition("\n")[0][:160]
-        raise CoevolveError(f"Another rank has stopped ({cause}). Start the job again with resume=true.") from None
+        raise LostRank(
+            f"Another rank has stopped, or cannot be reached ({cause_of(error)}). Start the job again with resume=true."
+        ) from None
+
+
+def cause_of(error: Exception) -> str:
+    """On one line. NCCL names the cause last, after its own source file and version."""
+    text = " ".join(str(error).partition("Exception raised from")[0].split())
+    return text if len(text) <= 500 else f"{text[:150]} … {text[-350:]}"

@@ -1,7 +1,6 @@
 """Splitting a fit by source: over the ranks of torch.distributed, and into shards that fit a memory budget."""
 
 import math
-import tempfile
 from collections.abc import Iterator
 
 import numpy as np
@@ -10,6 +9,7 @@ from torch import Tensor
 
 from coevolve_torch.data.trace import Trace
 from coevolve_torch.fitting.shards.ranks import total, world
+from coevolve_torch.fitting.shards.spilling import Spill
 from coevolve_torch.models.interface import Fittable
 from coevolve_torch.signals.plan import Plan
 from coevolve_torch.signals.resident import BYTES_PER_ITEM
@@ -34,6 +34,12 @@ def balanced_parts(work: Array, parts: int) -> Array:
     return np.minimum(part, parts - 1)
 
 
+def bytes_needed(model: Fittable, trace: Trace) -> float:
+    """Roughly, for the plan and the design of the whole trace."""
+    columns = max(map(model.width, model.processes))
+    return (len(trace) + len(trace.edges)) * (_BYTES_PER_ITEM + _BYTES_PER_COLUMN * columns)
+
+
 class Shards:
     """This rank's plans. Under a memory budget none is kept: each is built when needed, and its rows go to disk."""
 
@@ -44,10 +50,9 @@ class Shards:
         self.whole, self.device, self.memory = model.plan(trace), model.device, memory
         self.trace, (rank, ranks) = self.whole.trace, (0, 1) if alone else world()
         self.total = (lambda values: values) if alone else total
-        self.per_batch = 1
+        self.per_batch, self._spill = 1, Spill()
         if memory is not None:
-            columns = max(map(model.width, model.processes))
-            needed = (len(trace) + len(trace.edges)) * (_BYTES_PER_ITEM + _BYTES_PER_COLUMN * columns) / ranks
+            needed = bytes_needed(model, trace) / ranks
             if trace.share is not None:  # shares differ in size, and all ranks must agree on streaming
                 needed = float(total(torch.tensor([needed], device=self.device)))
             self.per_batch = max(1, math.ceil(needed / memory / batches))
@@ -78,16 +83,7 @@ class Shards:
 
     def keep(self, values: Tensor) -> Tensor:
         """Where a shard's tensor waits between passes."""
-        if not self.streaming or not values.numel():
-            return values
-        host = values.cpu().numpy()
-        try:
-            with tempfile.TemporaryFile() as file:
-                host.tofile(file)
-                file.flush()
-                return torch.from_numpy(np.memmap(file, host.dtype, "r+", shape=host.shape))
-        except OSError as error:
-            raise CoevolveError(f"Cannot spill a shard to disk: {error}. Point TMPDIR at a folder with room.") from None
+        return self._spill.keep(values) if self.streaming and values.numel() else values
 
     def release(self, process: str) -> None:
         for plan in self._kept.values():

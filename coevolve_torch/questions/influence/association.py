@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import scipy.stats
+import torch
 
 from coevolve_torch.data.trace import Trace
 from coevolve_torch.fitting.fit import fit
@@ -26,7 +27,9 @@ class ExposureTest(NamedTuple):
         return f"ExposureTest({', '.join(f'{name}={value!r}' for name, value in self._asdict().items())})\n{self.note}"
 
 
-def exposure_test(trace: Trace, *, trigger: str = "exposure", decay: float | None = None) -> ExposureTest:
+def exposure_test(
+    trace: Trace, *, trigger: str = "exposure", decay: float | None = None, device: str | torch.device = "auto"
+) -> ExposureTest:
     """Test whether follows are associated with exposure. For whether exposure causes them, use `influence`.
 
     A source who is famous, or in the news, is both seen more and followed more, and this test then rejects.
@@ -37,9 +40,12 @@ def exposure_test(trace: Trace, *, trigger: str = "exposure", decay: float | Non
     """
     check_choice("trigger", trigger, TRIGGERS)
     baseline = Term("mu", "follow")
-    null = fit(trace, [baseline])
+    null = fit(trace, [baseline], device=device)
     grid = [decay] if decay is not None else decay_grid(quick_pace(trace.time), trace.observed).tolist()
-    fits = [fit(trace, [baseline, Term("alpha", "follow", trigger, "shared", decay=rate)], tol=1e-7) for rate in grid]
+    fits = [
+        fit(trace, [baseline, Term("alpha", "follow", trigger, "shared", decay=rate)], tol=1e-7, device=device)
+        for rate in grid
+    ]
     heights = [result.outcomes["follow"].log_likelihood for result in (null, *fits)]
     best = max(range(len(grid)), key=lambda at: heights[at + 1])
     statistic = max(0.0, 2 * (heights[best + 1] - heights[0]))

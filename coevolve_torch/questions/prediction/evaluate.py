@@ -32,6 +32,7 @@ from coevolve_torch.questions.prediction.tasks import (
 )
 from coevolve_torch.questions.prediction.weng import weng
 from coevolve_torch.support.choices import PROTOCOLS
+from coevolve_torch.support.devices import determinism
 from coevolve_torch.support.errors import CoevolveError, check_choice, check_number
 
 _NOT_REFITTED = "The model was not refitted. If it was fitted on the test events, these scores flatter it."
@@ -105,12 +106,25 @@ def evaluate(
     if max_test_events is not None:
         check_number("max_test_events", max_test_events, whole=True)
     trace = model.align(trace) if isinstance(model, Model) else trace
-    if protocol == "dyglib":
-        if curve or network or split != 0.85:
-            raise CoevolveError(
-                "The dyglib protocol has its own cuts, and one model. Leave out split, curve and network."
-            )
-        return _dyglib(trace, model, baselines, seed, fitting)
+    if protocol == "dyglib" and (curve or network or split != 0.85):
+        raise CoevolveError("The dyglib protocol has its own cuts, and one model. Leave out split, curve and network.")
+    with determinism(fitting.get("deterministic", False)):
+        if protocol == "dyglib":
+            return _dyglib(trace, model, baselines, seed, fitting)
+        return _ranking(trace, model, split, baselines, network, max_test_events, curve, seed, fitting)
+
+
+def _ranking(
+    trace: Trace,
+    model: str | Sequence[Term] | AnyModel,
+    split: float,
+    baselines: bool,
+    network: bool,
+    max_test_events: int | None,
+    curve: int,
+    seed: int,
+    fitting: FitKeywords,
+) -> Evaluation:
     training, test = split_trace(trace, split)
     fitted, result = _fitted(training, model, seed, fitting)
     events = slice(len(training), len(trace))
