@@ -34,6 +34,7 @@ _HOMES = {
     "questions.prediction.predict": ["predict"],
     "questions.structure.cascades": ["cascades"],
     "questions.structure.networks": ["network_statistics"],
+    "reporting.report": ["report"],
     "signals.kernels": ["Kernel"],
     "signals.schedules": ["Schedule"],
     "signals.signal": ["Signal"],
@@ -80,6 +81,7 @@ if TYPE_CHECKING:  # the same names, for editors and type checkers
     from coevolve_torch.questions.structure.cascades import cascades as cascades
     from coevolve_torch.questions.structure.networks import network_statistics as network_statistics
     from coevolve_torch.reporting import figures as figures
+    from coevolve_torch.reporting.report import report as report
     from coevolve_torch.signals.kernels import Kernel as Kernel
     from coevolve_torch.signals.schedules import Schedule as Schedule
     from coevolve_torch.signals.signal import Signal as Signal

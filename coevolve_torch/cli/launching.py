@@ -23,6 +23,7 @@ from coevolve_torch.cli.varied import announce
 from coevolve_torch.support.errors import CoevolveError, out_of_memory
 from coevolve_torch.support.files import config_folder, write_json
 from coevolve_torch.support.placement import rank_and_size
+from coevolve_torch.support.wording import for_the_command
 
 
 class _Failure(BaseException):
@@ -71,6 +72,11 @@ def _check_sweep_folder(folder: Path, again: bool) -> None:
 
 def run_job(composed: DictConfig) -> float | None:
     """Returns the validation score, for a sweeper to maximise."""
+    with for_the_command():  # a launcher may run it in another process
+        return _job(composed)
+
+
+def _job(composed: DictConfig) -> float | None:
     job = HydraConfig.get()
     overrides = [word for word in job.overrides.task if not word.startswith("out=")]
     if job.mode != RunMode.MULTIRUN:

@@ -5,6 +5,7 @@ import sys
 
 from coevolve_torch import __version__
 from coevolve_torch.support.errors import CoevolveError, Stopped, out_of_memory
+from coevolve_torch.support.wording import for_the_command
 
 HELP = """\
 coevolve: simulate, fit and predict how posts and follows drive each other
@@ -43,7 +44,8 @@ def main() -> None:
     elif "--version" in words:
         print(f"coevolve_torch {__version__}")
     else:
-        sys.exit(_run(words))
+        with for_the_command():
+            sys.exit(_run(words))
 
 
 def _run(words: list[str]) -> int | str:

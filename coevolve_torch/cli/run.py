@@ -81,7 +81,8 @@ class Run:
             self.resuming = ledger.is_requeued(settings) or (
                 config["resume"] and (CHECKPOINT in taken or not ledger.finished)
             )
-            if taken and not (self.resuming or config["overwrite"]):
+            worth_keeping = ledger.finished or {CHECKPOINT, "metrics.json"} & set(taken)  # and not left by a failure
+            if taken and worth_keeping and not (self.resuming or config["overwrite"]):
                 resume = ", or resume=true" * (CHECKPOINT in taken and not ledger.finished)
                 raise CoevolveError(
                     f"{folder} holds {taken[-1]} already. Choose another out=, or set overwrite=true{resume}."

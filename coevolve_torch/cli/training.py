@@ -5,8 +5,6 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-import polars as pl
-
 from coevolve_torch.cli.group import together
 from coevolve_torch.cli.inputs import model_keywords, note_strangers, read_input
 from coevolve_torch.cli.ownership import CHECKPOINT
@@ -19,7 +17,7 @@ from coevolve_torch.fitting.fit import fit
 from coevolve_torch.fitting.held_out import held_out_likelihood, split_trace
 from coevolve_torch.fitting.relative.neural_fit import NeuralFit
 from coevolve_torch.fitting.result import FitResult
-from coevolve_torch.fitting.settings import Step
+from coevolve_torch.fitting.settings import Step, history_table
 from coevolve_torch.models.loading import AnyModel
 from coevolve_torch.questions.influence.association import exposure_test
 from coevolve_torch.support.errors import CoevolveError
@@ -82,7 +80,7 @@ def record_fit(run: Run, result: FitResult | NeuralFit) -> None:
     run.say(result)
     run.notes += result.notes
     result.model.save(run.path("model.safetensors"))
-    run.write("history", pl.DataFrame(result.history, Step._fields, orient="row", infer_schema_length=None))
+    run.write("history", history_table(result.history))
     if isinstance(result, NeuralFit):
         run.metrics |= {
             name: getattr(result, name) for name in ("converged", "stop_reason", "steps", "validation_score")

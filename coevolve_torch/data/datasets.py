@@ -13,13 +13,14 @@ import numpy as np
 
 from coevolve_torch.data.downloads import cache_folder, fetch
 from coevolve_torch.data.formats.gharchive import GITHUB_KINDS
+from coevolve_torch.data.made_up import made_up_trace
 from coevolve_torch.data.reading import ReadingOptions, read_trace
 from coevolve_torch.data.trace import Trace
 from coevolve_torch.support.arrays import Array
 from coevolve_torch.support.errors import CoevolveError
 from coevolve_torch.support.files import PathLike
 
-__all__ = ["enron", "github2013", "uci"]
+__all__ = ["enron", "example", "github2013", "uci"]
 
 _URL = "https://raw.githubusercontent.com/uoguelph-mlrg/LDG/203695748fb6d12cef40a801e634fbdab5e23692/Github"
 _CHECKSUMS = {
@@ -54,11 +55,38 @@ _INTERACTIONS = {
 }
 
 
+def example(seed: int = 0) -> Trace:
+    """A made-up network of 200 users over 60 days, which needs no file and no download.
+
+    Posts are passed on, and their authors followed, within hours of being seen, and now and then by chance. Each
+    user has an `age`, which has no effect.
+
+    Args:
+        seed: Another seed makes another network.
+
+    Returns:
+        A trace of about 9,000 events.
+
+    Examples:
+        >>> print(ct.datasets.example())
+    """
+    return made_up_trace(200, seed)
+
+
 def github2013(folder: PathLike | None = None, **reading: Unpack[ReadingOptions]) -> Trace:
     """282 GitHub users over 326 days, collected by GH Archive and selected by Knyazev, Augusta and Taylor.
 
-    A retweet is a star or fork of the source's repository, and a tweet is any other activity. The files are kept in
-    `folder`, by default under the user's cache. Other keywords go to `read_trace`.
+    A retweet is a star or fork of the source's repository, and a tweet is any other activity.
+
+    Args:
+        folder: Where the files are kept, and looked for first; by default under your cache.
+        **reading: Further arguments of `read_trace`.
+
+    Returns:
+        The trace, downloaded on first use.
+
+    Examples:
+        >>> trace = ct.datasets.github2013()  # doctest: +SKIP
     """
     home = cache_folder("github2013", folder)
     activity, earlier = (_unpickle(_fetch(home / name, checksum)) for name, checksum in _CHECKSUMS.items())
@@ -68,12 +96,34 @@ def github2013(folder: PathLike | None = None, **reading: Unpack[ReadingOptions]
 
 
 def uci(folder: PathLike | None = None, **reading: Unpack[ReadingOptions]) -> Trace:
-    """59,835 private messages among 1,899 students, as interactions. The arguments are those of `github2013`."""
+    """59,835 private messages among 1,899 students (Panzarasa, Opsahl and Carley, 2009).
+
+    Args:
+        folder: Where the files are kept, and looked for first; by default under your cache.
+        **reading: Further arguments of `read_trace`.
+
+    Returns:
+        The trace, read as interactions, and downloaded on first use.
+
+    Examples:
+        >>> trace = ct.datasets.uci()  # doctest: +SKIP
+    """
     return _interactions("uci", folder, reading)
 
 
 def enron(folder: PathLike | None = None, **reading: Unpack[ReadingOptions]) -> Trace:
-    """125,235 emails among 184 people at Enron, as interactions. The arguments are those of `github2013`."""
+    """125,235 emails among 184 people at Enron (Priebe, Conroy, Marchette and Park, 2005).
+
+    Args:
+        folder: Where the files are kept, and looked for first; by default under your cache.
+        **reading: Further arguments of `read_trace`.
+
+    Returns:
+        The trace, read as interactions, and downloaded on first use.
+
+    Examples:
+        >>> trace = ct.datasets.enron()  # doctest: +SKIP
+    """
     return _interactions("enron", folder, reading)
 
 

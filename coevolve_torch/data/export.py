@@ -18,13 +18,35 @@ def _links_at(trace: Trace, time: Any) -> tuple[Array, Array]:
 
 
 def to_scipy(trace: Trace, time: Any = None) -> scipy.sparse.csr_array:
-    """Entry (user, source) is 1 where the link holds at `time`; by default, after the last event."""
+    """The follower graph as a sparse matrix.
+
+    Args:
+        trace: The events, from `read_trace`.
+        time: The links that hold at this time, on the events' clock; by default after the last event.
+
+    Returns:
+        A CSR array whose entry (user, source) is 1 where the link holds, in the order of `trace.users`.
+
+    Examples:
+        >>> followers = ct.to_scipy(ct.datasets.example()).sum(axis=0)
+    """
     user, source = _links_at(trace, time)
     return scipy.sparse.csr_array((np.ones(len(user)), (user, source)), shape=(len(trace.ids),) * 2)
 
 
 def to_networkx(trace: Trace, time: Any = None) -> Any:
-    """A DiGraph on the users' ids, with an edge from each follower to her source."""
+    """The follower graph for NetworkX.
+
+    Args:
+        trace: The events, from `read_trace`.
+        time: The links that hold at this time, on the events' clock; by default after the last event.
+
+    Returns:
+        A DiGraph on the users' ids, with an edge from each follower to her source.
+
+    Examples:
+        >>> graph = ct.to_networkx(ct.datasets.example(), time="2024-02-01")
+    """
     try:
         import networkx
     except ImportError:
@@ -36,7 +58,19 @@ def to_networkx(trace: Trace, time: Any = None) -> Any:
 
 
 def write_graphml(trace: Trace, path: PathLike, time: Any = None) -> None:
-    """The graph of `to_networkx` as GraphML, whose node ids are the users' own."""
+    """Write the graph of `to_networkx` as GraphML, for Gephi and the like. Node ids are the users' own.
+
+    Args:
+        trace: The events, from `read_trace`.
+        path: The file to write.
+        time: The links that hold at this time, on the events' clock; by default after the last event.
+
+    Returns:
+        Nothing.
+
+    Examples:
+        >>> ct.write_graphml(ct.datasets.example(), "graph.graphml")
+    """
     names = [quoteattr(name) for name in trace.users]
     lines = [
         '<?xml version="1.0" encoding="UTF-8"?>',
@@ -49,7 +83,17 @@ def write_graphml(trace: Trace, path: PathLike, time: Any = None) -> None:
 
 
 def to_temporal_data(trace: Trace) -> dict[str, Any]:
-    """Tensors for PyG's `TemporalData(**...)`: src (the user), dst (the source), t, and msg (the kind, one-hot)."""
+    """The events as tensors, for PyTorch Geometric's `TemporalData(**tensors)`.
+
+    Args:
+        trace: The events, from `read_trace`.
+
+    Returns:
+        A mapping of src (the user), dst (the source), t, and msg (the kind, one-hot).
+
+    Examples:
+        >>> tensors = ct.to_temporal_data(ct.datasets.example())
+    """
     import torch
 
     return {

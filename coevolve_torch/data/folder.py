@@ -41,7 +41,21 @@ def write_table(frame: pl.DataFrame, path: Path) -> None:
 
 
 def write_trace(trace: Trace, folder: PathLike, *, format: str = "csv", overwrite: bool = False) -> None:
-    """Write a folder that `read_trace` reads back as the same trace."""
+    """Write a folder that `read_trace` reads back as the same trace.
+
+    Args:
+        trace: What to write.
+        folder: Where. It gets the tables events, edges and users, and trace.json.
+        format: "csv" or "parquet".
+        overwrite: Replace a trace that is stored there. No other file is ever replaced.
+
+    Returns:
+        Nothing.
+
+    Examples:
+        >>> ct.write_trace(ct.datasets.example(), "stored")
+        >>> trace = ct.read_trace("stored")
+    """
     check_choice("format", format, TABLE_FORMS)
     folder, earlier = Path(folder).expanduser(), None
     if (folder / "trace.json").exists():

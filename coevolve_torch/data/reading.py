@@ -86,18 +86,47 @@ def read_trace(
     table: str | None = None,
     query: str | None = None,
 ) -> Trace:
-    """Read events (time, kind, user, source), initial links (user, source) and users (user, features).
+    """Read an event log, with its initial links and its users.
 
-    Each may be a path, a glob, a list of paths, a pandas or polars frame, a mapping of arrays or a list of rows.
-    `events` may also be a capture, a run's folder, a NetworkX graph with times on its edges or a TemporalData, and
-    `edges` a graph or a SciPy matrix. Print the trace to see how the first row was understood.
+    Each table may be a path, a glob, a list of paths, a pandas or polars frame, a mapping of arrays or a list of
+    rows. Print the trace to see how its first row was understood, and what was dropped.
 
-    `columns` gives the names or positions of columns. `kind` is the kind of every row, and `kinds` maps a file's words
-    to kinds, or to "skip". `follows`, `retweets` and `tweets` are tables of one kind each. `two_mode` says that sources
-    are items. `table` or `query` picks the events from an SQLite file.
+    Args:
+        events: Rows of (time, kind, user, source). Also a capture, a run's folder, a partitioned trace, a NetworkX
+            graph with times on its edges, or a TemporalData.
+        edges: Rows of (user, source): who followed whom before the first event. Also a graph or a SciPy matrix.
+        users: Rows of a user and her features, and perhaps the time from which they hold.
+        start: Where the window starts; by default at the first event. Earlier events are history, and are not
+            scored.
+        end: Where it ends; by default at the last event. Later events are left out.
+        format: The file's format, such as "jetstream" or "table", if it is not to be detected.
+        columns: Names or positions for "time", "kind", "user" and "source", if they are not to be detected.
+        time_unit: The unit of rates and decays: "day", "hour" or a number of the clock's units.
+        time_format: "s", "ms", "us", "ns" or "excel" for numbers; "dayfirst", "monthfirst" or a % pattern for
+            dates.
+        time_zone: For dates that have none.
+        encoding: Of text files, if it is not UTF-8.
+        decimal: "point" or "comma", where numbers leave it open.
+        strict: Refuse faulty rows, and do not drop and count them.
+        arrivals: Take each user's first appearance for her join.
+        most_active: Keep so many users, with the events and links among them.
+        only_users: Keep these users likewise.
+        gaps: The (start, end) of spans that were not observed.
+        kind: The kind of every row.
+        kinds: Maps the file's words to kinds, or to "skip".
+        follows: A table of follows alone.
+        retweets: A table of retweets alone.
+        tweets: A table of tweets alone.
+        two_mode: Whether sources are items, which never act.
+        table: Which table of an SQLite file holds the events.
+        query: A SELECT that gives them.
 
-    Events before `start` are history, and those after `end` are left out. `gaps` lists the (start, end) of spans that
-    were not observed. What had to be dropped is counted in the trace's `counts`, or refused if `strict`.
+    Returns:
+        The trace. Its `counts` and `notes` say what was dropped or changed.
+
+    Examples:
+        >>> rows = [(0.0, "tweet", "a", "a"), (1.5, "retweet", "b", "a")]
+        >>> print(ct.read_trace(rows, edges=[("b", "a")], end=2))
     """
     given = dict(locals())
     reading, window = reading_from(given), list(window_from(given))

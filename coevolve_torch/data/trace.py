@@ -21,6 +21,7 @@ from coevolve_torch.data.tables.times import parse_instant
 from coevolve_torch.data.tally import counted
 from coevolve_torch.support.arrays import Array
 from coevolve_torch.support.errors import CoevolveError
+from coevolve_torch.support.wording import all_worded
 
 
 @dataclass(frozen=True)
@@ -83,6 +84,7 @@ class Trace:
     share: Share | None = None
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "notes", tuple(all_worded(self.notes)))
         for name in ("kind", "user", "source", "edges"):
             object.__setattr__(self, name, _frozen(getattr(self, name)))
 
@@ -250,7 +252,18 @@ class Trace:
         return found
 
     def window(self, start: Any = None, end: Any = None) -> "Trace":
-        """The same trace with another window. Earlier events become history, and later ones are left out."""
+        """The same trace with another window.
+
+        Args:
+            start: Earlier events become history. A number or a date, on the events' clock.
+            end: Later events are left out.
+
+        Returns:
+            The new trace.
+
+        Examples:
+            >>> print(ct.datasets.example().window(start="2024-02-01"))
+        """
         first = self.span[0] if start is None else self.instant(start, "start")
         last = self.span[1] if end is None else self.instant(end, "end")
         check_window(first, last)
@@ -329,7 +342,7 @@ class Trace:
 
     def remarks(self) -> list[str]:
         """What reading dropped, changed or assumed."""
-        return [*counted(self.counts), *self.notes, *self._remarks_on_gaps()]
+        return all_worded([*counted(self.counts), *self.notes, *self._remarks_on_gaps()])
 
     def _remarks_on_gaps(self) -> list[str]:
         remarks, time = [], self.time[self.history :]

@@ -89,13 +89,43 @@ def fit(
     module: Body | None = None,
     **options: Unpack[ModelKeywords],
 ) -> FitResult | NeuralFit:
-    """Fit "rich", "paper" or a list of terms, to within `tol` nats per event of the optimum; or train "neural".
+    """Fit a model to a trace. The defaults need no tuning.
 
-    Other keywords are the model's options, such as `retweet_decay`, `prior` or `unfollow`. `learning_rate`,
-    `batches` and `validation` concern Adam. A `checkpoint` that exists is resumed. Inside a torch.distributed
-    process group the ranks share the work: each must call this with the same arguments.
+    Inside a torch.distributed process group the ranks share the work, and each must call this with the same
+    arguments.
 
-    For "neural", `max_steps` counts epochs, and `module` replaces its hidden layers with a torch module of your own.
+    Args:
+        trace: The events, from `read_trace`. Or the folder of a partitioned trace, of which each rank then reads
+            only its share.
+        model: "rich", "paper", "neural" or a list of `Term`. A model that was fitted before is fitted again from
+            its weights, with its own options, and takes in new users.
+        solver: "auto", "newton", "mm" or "adam".
+        tol: The gap allowed: how far below the optimum the fit may stop, in nats per event.
+        max_steps: Stop after so many steps, or for "neural" epochs.
+        learning_rate: For Adam.
+        batches: For Adam, the mini-batches of sources in an epoch.
+        validation: For Adam and "neural", the share of the window's end to hold out for early stopping.
+        device: "auto", "cpu" or "cuda:N".
+        precision: "float32" stores and multiplies the rows in single precision.
+        deterministic: The same result on every run on a GPU, at some cost in speed.
+        memory: A budget such as "4GB", within which the fit streams its rows from disk.
+        checkpoint: A file to save the fit's state in. If it exists, the fit resumes from it.
+        checkpoint_every: Seconds between saves, or a duration.
+        seed: Fixes all that is random.
+        callback: Called after each step with its process, stage, step, log_likelihood and gap.
+        module: For "neural", a torch module to replace its hidden layers, or a function that makes one for so many
+            inputs.
+        **options: The model's options, such as `prior`, `retweet_decay` or `unfollow`: the `model.*` keys of the
+            command.
+
+    Returns:
+        A `FitResult`, whose `model` is what the other functions take. Print it to see how the fit went.
+
+    Examples:
+        >>> trace = ct.datasets.example()
+        >>> result = ct.fit(trace.window(end="2024-02-20"))
+        >>> print(result)
+        >>> later = ct.fit(trace, model=result.model)
     """
     history: list[Step] = []
 
@@ -117,7 +147,7 @@ def fit(
             earlier = model if isinstance(model, NeuralModel) else None
             try:
                 return fit_neural(trace, options, module, settings, chosen, budget, store, history, earlier)
-            except torch.OutOfMemoryError:
+            except torch.cuda.OutOfMemoryError:
                 raise out_of_memory(chosen, (budget or 4e8) / 4) from None
         if module is not None:
             raise CoevolveError('module is for the model "neural". For a network inside a term, use link.')

@@ -20,6 +20,7 @@ from coevolve_torch.models.additive.model import Model
 from coevolve_torch.models.additive.parameters import long_table, parameter_table
 from coevolve_torch.models.additive.weights import Network, natural_coefficients
 from coevolve_torch.support.arrays import Array
+from coevolve_torch.support.wording import all_worded, worded
 
 # From the worst end to the best.
 _ENDS = {
@@ -74,6 +75,7 @@ class FitResult:
                 f"{self.impossible_events:,} events have intensity 0, since no weight that could explain them had any "
                 "time at risk. Set model.prior=1, or widen the window."
             )
+        self.notes = all_worded(self.notes)
 
     @cached_property
     def trace(self) -> Trace:
@@ -94,9 +96,17 @@ class FitResult:
         return flags
 
     def table(self, *, intervals: bool = True, long: bool = False) -> pl.DataFrame:
-        """The parameters, with standard errors and 95% intervals unless told not to.
+        """The parameters.
 
-        The paper's model has a row per user, unless `long`; any other has a row per parameter.
+        Args:
+            intervals: Add standard errors and 95% intervals.
+            long: Give a row for each parameter even for the paper's model, which otherwise has one for each user.
+
+        Returns:
+            A polars frame.
+
+        Examples:
+            >>> print(ct.fit(ct.datasets.example(), "paper").table())
         """
         statistics = {key: dict(found) for key, found in self._statistics[0].items()} if intervals else {}
         for name, flags in self.identified.items():
@@ -147,8 +157,9 @@ class FitResult:
         solvers = " and ".join(sorted(set(self.solvers.values())))
         gap = "" if self.gap is None else f", gap {self.gap:.2g} nats per event"
         parts = ", ".join(f"{process} {value:,.2f}" for process, value in self.log_likelihood.items())
+        end = worded(_ENDS[self.stop_reason])
         lines = [
-            f"Fit of the {self.model.name} model by {solvers}: {_ENDS[self.stop_reason]} ({self.steps:,} steps{gap})",
+            f"Fit of the {self.model.name} model by {solvers}: {end} ({self.steps:,} steps{gap})",
             f"log-likelihood: {parts}",
             *(
                 f"{process} decay: {decay:.6g} (half-life {duration_text(self._fitted_on, math.log(2) / decay)})"

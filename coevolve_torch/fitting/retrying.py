@@ -8,6 +8,7 @@ import torch
 from coevolve_torch.fitting.result import FitResult
 from coevolve_torch.fitting.shards.ranks import LostRank, world
 from coevolve_torch.support.errors import CoevolveError
+from coevolve_torch.support.wording import worded
 
 _TRIES = 4
 
@@ -22,11 +23,13 @@ def within_memory(
     for tried in range(_TRIES if world()[1] == 1 else 1):
         try:
             result = attempt(budget)
-        except torch.OutOfMemoryError:
+        except torch.cuda.OutOfMemoryError:
             budget = min(budget or float("inf"), needed() / world()[1]) / 4
         else:
             if tried and budget is not None:
-                result.notes.append(f"{device} ran out of memory, so the fit ran again with memory={_size(budget)}.")
+                result.notes.append(
+                    worded(f"{device} ran out of memory, so the fit ran again with memory={_size(budget)}.")
+                )
             return result
         gc.collect()  # the traceback held the failed try's tensors
         torch.cuda.empty_cache()

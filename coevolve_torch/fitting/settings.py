@@ -5,6 +5,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import polars as pl
+
 from coevolve_torch.support.choices import PRECISIONS, SOLVERS
 from coevolve_torch.support.errors import CoevolveError, check_choice, check_number
 
@@ -20,6 +22,10 @@ class Step(NamedTuple):
     step: int
     log_likelihood: float | None
     gap: float | None
+
+
+def history_table(history: list[Step]) -> pl.DataFrame:
+    return pl.DataFrame(history, Step._fields, orient="row", infer_schema_length=None)
 
 
 @dataclass(frozen=True)

@@ -21,7 +21,19 @@ from coevolve_torch.models.additive.terms import Term
 def build_model(trace: Trace, model: str | Sequence[Term] = "paper", **options: Unpack[ModelKeywords]) -> Model:
     """An unfitted model on the trace's users, for a training loop of your own or for `set_weights`.
 
-    Each weight starts at its term's shared fit. Other keywords are the model's options.
+    Args:
+        trace: The events, from `read_trace`.
+        model: "paper", "rich" or a list of `Term`.
+        **options: The model's options, such as `prior`, `retweet_decay` or `unfollow`: the `model.*` keys of the
+            command.
+
+    Returns:
+        A `Model` in which each weight is at its term's shared fit.
+
+    Examples:
+        >>> trace = ct.datasets.example()
+        >>> model = ct.build_model(trace, "paper")
+        >>> model.log_likelihood(trace).backward()
     """
     wanted = specify(trace, model, options)
     built = wanted.blank(trace, torch.device("cpu"))

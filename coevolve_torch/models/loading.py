@@ -13,10 +13,20 @@ AnyModel = Model | NeuralModel
 
 
 def load_model(path: PathLike, *, modules: Mapping[str, Body] | None = None) -> AnyModel:
-    """Open a saved model, or the one in a run's folder.
+    """Open a saved model. A file holds no code, and opening it runs none.
 
-    A file holds no code. If the model had a kernel or network of your own, pass a fresh one in `modules`, under the
-    key "TERM.kernel" or "TERM.link", or "module" for a neural model.
+    Args:
+        path: A file that `save` wrote, or a run's folder.
+        modules: If the model had a kernel or network of your own, a fresh one under "TERM.kernel" or "TERM.link",
+            or under "module" for a neural model.
+
+    Returns:
+        A `Model` or a `NeuralModel`, on the CPU.
+
+    Examples:
+        >>> model = ct.paper_model(ct.draw_parameters(50), retweet_decay=1, follow_decay=1)
+        >>> model.save("model.safetensors")
+        >>> again = ct.load_model("model.safetensors")
     """
     path = Path(path).expanduser()
     path = path / "model.safetensors" if path.is_dir() else path

@@ -15,7 +15,21 @@ from coevolve_torch.support.errors import check_choice
 
 
 def backtest(found: Backtest, trace: Trace, measure: str = "retweets", ax: Axes | None = None) -> Axes:
-    """A backtest's forecasts of a total, over the trace's own count in the horizon that starts at each time."""
+    """A backtest's forecasts of a total, over the trace's own count in the horizon that starts at each time.
+
+    Args:
+        found: From `backtest`.
+        trace: The events, from `read_trace`.
+        measure: "retweets", "new_followers" or "tweets".
+        ax: The Matplotlib axes to draw on; by default new ones.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> trace = ct.datasets.example()
+        >>> ct.figures.backtest(ct.backtest(trace, horizon="2d", cuts=[0.9], runs=20), trace)
+    """
     return backtest_table(found.table, trace, found.horizon, measure, ax)
 
 

@@ -20,6 +20,7 @@ from coevolve_torch.questions.diagnostics.shares import mean_kernel
 from coevolve_torch.questions.structure.networks import network_statistics
 from coevolve_torch.reporting.backtest_figure import backtest
 from coevolve_torch.reporting.influence_figures import lags
+from coevolve_torch.reporting.names import METHODS, TASKS
 from coevolve_torch.reporting.relative_figures import effects
 from coevolve_torch.reporting.style import COLOURS, GREY, axes, empty, literal, series
 from coevolve_torch.support.arrays import Array
@@ -41,7 +42,18 @@ __all__ = [
 
 
 def convergence(history: Sequence[Any], ax: Axes | None = None) -> Axes:
-    """The certified gap at each step, or for Adam the distance from the best likelihood, from a fit's `history`."""
+    """The gap at each step of a fit, or for Adam the distance from the best likelihood.
+
+    Args:
+        history: A fit's `history`.
+        ax: The Matplotlib axes to draw on; by default new ones.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> ct.figures.convergence(ct.fit(ct.datasets.example()).history)
+    """
     ax, steps = axes(ax), [step for step in history if step[1] == "weights"]
     if not steps:
         return empty(ax, "Nothing was fitted.")
@@ -59,7 +71,22 @@ def convergence(history: Sequence[Any], ax: Axes | None = None) -> Axes:
 
 
 def weights(table: pl.DataFrame, term: str, ax: Axes | None = None, count: int = 12) -> Axes:
-    """A term's largest weights with their 95% intervals, from a fit's `table()`."""
+    """A term's largest weights, with their 95% intervals.
+
+    Args:
+        table: A fit's `table()`.
+        term: The term's name.
+        ax: The Matplotlib axes to draw on; by default new ones.
+        count: How many to show.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> trace = ct.datasets.example()
+        >>> result = ct.fit(trace, "paper")
+        >>> ct.figures.weights(result.table(), "beta")
+    """
     ax = axes(ax)
     if "term" in table.columns:
         rows = table.filter((pl.col("term") == term) & (pl.col("parameter") == "weight"))
@@ -93,7 +120,21 @@ def weights(table: pl.DataFrame, term: str, ax: Axes | None = None, count: int =
 
 @torch.no_grad()
 def kernels(model: Model, trace: Trace, ax: Axes | None = None) -> Axes:
-    """How the effect of one exposure fades, for the average user, in each process."""
+    """How the effect of one exposure fades, for the average user, in each process.
+
+    Args:
+        model: A fitted or given model with rates, which is any but the neural one.
+        trace: The events, from `read_trace`.
+        ax: The Matplotlib axes to draw on; by default new ones.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> trace = ct.datasets.example()
+        >>> model = ct.fit(trace).model
+        >>> ct.figures.kernels(model, trace)
+    """
     check_rates(model, "show kernels")
     ax, found = axes(ax), {p: kernel for p in model.processes if (kernel := mean_kernel(model, trace, p)) is not None}
     if not found:
@@ -111,7 +152,22 @@ def kernels(model: Model, trace: Trace, ax: Axes | None = None) -> Axes:
 
 
 def intensities(model: Model, trace: Trace, source: Any = None, ax: Axes | None = None) -> Axes:
-    """Retweets and follows of one source (by default the busiest) as ticks, under their intensities over all users."""
+    """Retweets and follows of one source as ticks, under their rates over all users.
+
+    Args:
+        model: A fitted or given model with rates, which is any but the neural one.
+        trace: The events, from `read_trace`.
+        source: Her id; by default the busiest.
+        ax: The Matplotlib axes to draw on; by default new ones.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> trace = ct.datasets.example()
+        >>> model = ct.fit(trace).model
+        >>> ct.figures.intensities(model, trace, "3")
+    """
     check_rates(model, "show intensities")
     ax, plan = axes(ax), model.plan(trace)
     trace, bins = plan.trace, 150
@@ -140,7 +196,18 @@ def intensities(model: Model, trace: Trace, source: Any = None, ax: Axes | None 
 
 
 def cross_covariance(traces: Mapping[str, Trace], ax: Axes | None = None) -> Axes:
-    """Follows of a source against retweets of her, averaged over the 20 busiest sources, for each labelled trace."""
+    """Follows of a source against retweets of her, by lag, averaged over the 20 busiest sources.
+
+    Args:
+        traces: Each under its label.
+        ax: The Matplotlib axes to draw on; by default new ones.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> ct.figures.cross_covariance({"observed": ct.datasets.example()})
+    """
     ax, bins, steps, first = axes(ax), 200, 25, next(iter(traces.values()))
     if not (first.duration and first.event_counts()["retweet"] and first.event_counts()["follow"]):
         return empty(ax, "This needs both retweets and follows.")
@@ -161,7 +228,20 @@ def cross_covariance(traces: Mapping[str, Trace], ax: Axes | None = None) -> Axe
 
 
 def qq(residuals: Residuals, ax: Axes | None = None) -> Axes:
-    """Rescaled gaps against the unit exponential; a model that fits lies on the diagonal."""
+    """Rescaled waits against the unit exponential. A model that fits lies on the diagonal.
+
+    Args:
+        residuals: From `check_residuals`.
+        ax: The Matplotlib axes to draw on; by default new ones.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> trace = ct.datasets.example()
+        >>> model = ct.fit(trace).model
+        >>> ct.figures.qq(ct.check_residuals(model, trace))
+    """
     ax, found = axes(ax), {process: gaps for process, gaps in residuals.gaps.items() if len(gaps) > 1}
     if not found:
         return empty(ax, "There are too few events to check.")
@@ -171,7 +251,7 @@ def qq(residuals: Residuals, ax: Axes | None = None) -> Axes:
             expected, np.quantile(gaps, -np.expm1(-expected)), label=process, linestyle="none", **series(index, True)
         )
     ax.axline((0, 0), slope=1, color=GREY, linewidth=0.8)
-    ax.set(xlabel="exponential quantile (expected events)", ylabel="observed quantile (expected events)")
+    ax.set(xlabel="wait if the model were right (events)", ylabel="wait that was seen (events)")
     ax.legend()
     return ax
 
@@ -187,7 +267,18 @@ def tail(values: Array, ax: Axes, **look: Any) -> None:
 
 
 def degrees(traces: Mapping[str, Trace], ax: Axes | None = None) -> Axes:
-    """Follower counts at the end of each labelled trace, with a Poisson and a power-law fit to the first."""
+    """Follower counts at the end, with a Poisson and a power-law fit to the first trace.
+
+    Args:
+        traces: Each under its label.
+        ax: The Matplotlib axes to draw on; by default new ones.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> ct.figures.degrees({"observed": ct.datasets.example()})
+    """
     ax, found = axes(ax), {label: network_statistics(trace, 0) for label, trace in traces.items()}
     first = next(iter(found.values()))
     if not first.followers.any():
@@ -209,7 +300,21 @@ def degrees(traces: Mapping[str, Trace], ax: Axes | None = None) -> Axes:
 
 
 def cascades(tables: Mapping[str, pl.DataFrame], measure: str = "size", ax: Axes | None = None) -> Axes:
-    """The distribution of "size" or "depth", for each labelled table of `ct.cascades`."""
+    """How many cascades reach each size or depth.
+
+    Args:
+        tables: Each `table` of `ct.cascades` under its label.
+        measure: "size" or "depth".
+        ax: The Matplotlib axes to draw on; by default new ones.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> trace = ct.datasets.example()
+        >>> model = ct.fit(trace).model
+        >>> ct.figures.cascades({"observed": ct.cascades(trace, model).table})
+    """
     ax = axes(ax)
     if not any((table["size"] > 1).any() for table in tables.values()):
         return empty(ax, "No post has a retweet that can be traced to it.")
@@ -222,12 +327,24 @@ def cascades(tables: Mapping[str, pl.DataFrame], measure: str = "size", ax: Axes
 
 
 def scores(metrics: Mapping[str, Any], task: str = "link", ax: Axes | None = None) -> Axes:
-    """Each method's mean reciprocal rank with its 95% interval, from an evaluation's `metrics`."""
+    """Each method's mean reciprocal rank, with its 95% interval.
+
+    Args:
+        metrics: An evaluation's `metrics`.
+        task: "link", "activity" or "unfollow".
+        ax: The Matplotlib axes to draw on; by default new ones.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> ct.figures.scores(ct.evaluate(ct.datasets.example()).metrics)
+    """
     ax, found = axes(ax), {method: s for method, s in reversed(metrics.get(task, {}).items()) if s["mrr"] is not None}
     if not found:
         return empty(ax, f"The {task} task has no test events.")
     ax.barh(
-        list(found),
+        [METHODS.get(method, method) for method in found],
         [s["mrr"] for s in found.values()],
         0.6,
         color=[COLOURS[0] if m in ("coevolve", "network") else "#BBBBBB" for m in found],
@@ -237,9 +354,20 @@ def scores(metrics: Mapping[str, Any], task: str = "link", ax: Axes | None = Non
     return ax
 
 
+def yields(ids: pl.Series, values: Array, label: str, ax: Axes) -> Axes:
+    top = np.argsort(-values, kind="stable")[:12][::-1]
+    if not values.any():
+        return empty(ax, "In this model, nothing comes of seeing a post.")
+    ax.barh(range(len(top)), values[top], 0.6, color=COLOURS[0])
+    ax.set_yticks(range(len(top)), [literal(name) for name in ids.gather(top)])
+    ax.xaxis.set_major_locator(MaxNLocator(4))
+    ax.set(xlabel=label)
+    return ax
+
+
 def learning_curve(curve: pl.DataFrame, ax: Axes) -> Axes:
     for index, name in enumerate(name for name in curve.columns if name.endswith("_mrr")):
-        ax.plot(curve["training_events"], curve[name], label=name.removesuffix("_mrr"), **series(index, True))
+        ax.plot(curve["training_events"], curve[name], label=TASKS[name.removesuffix("_mrr")], **series(index, True))
     ax.set(xlabel="training events", ylabel="mean reciprocal rank")
     ax.legend()
     return ax

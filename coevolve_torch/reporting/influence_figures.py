@@ -11,7 +11,20 @@ from coevolve_torch.reporting.style import COLOURS, GREY, axes, empty, literal, 
 
 
 def lags(found: ProcessInfluence, trace: Clocked, ax: Axes | None = None) -> Axes:
-    """Her followees' retweets of the source over those expected, by lag, before she acted and after; 90% bands."""
+    """Her followees' retweets of the source over those expected, by lag, before she acted and after, with 90% bands.
+
+    Args:
+        found: The `follow` or `retweet` of `influence`.
+        trace: The trace, for its clock.
+        ax: The Matplotlib axes to draw on; by default new ones.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> trace = ct.datasets.example()
+        >>> ct.figures.lags(ct.influence(trace).follow, trace)
+    """
     ax = axes(ax)
     if not found.lags.height:
         return empty(ax, "Too few retweets by followees are close to these events.")

@@ -1,6 +1,7 @@
-"""What a report shows, gathered from a run's folder, its model and its trace."""
+"""What a report shows, gathered from a run's metrics and tables, its model and its trace."""
 
 import copy
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -21,43 +22,55 @@ from coevolve_torch.questions.influence.result import Influence
 from coevolve_torch.questions.structure.cascades import cascades
 from coevolve_torch.simulation.simulate import resimulate
 from coevolve_torch.support.errors import CoevolveError
-from coevolve_torch.support.files import read_json
 
-_TEXT_COLUMNS = ("user", "source", "via", "term", "column")
+_TEXT_COLUMNS = {"user", "source", "process", "stage", "task", "method", "measure", "cut_text", "effect"}
+
+
+Tables = Callable[[str], pl.DataFrame | None]
+_CHECKED = 5  # times as many events as are simulated
+
+
+def tables_in(folder: Path, files: Sequence[str]) -> Tables:
+    """The tables that a run wrote, by name."""
+
+    def table(name: str) -> pl.DataFrame | None:
+        path = folder / f"{name}.csv"
+        if f"{name}.parquet" in files and path.with_suffix(".parquet").is_file():
+            return pl.read_parquet(path.with_suffix(".parquet"), glob=False)
+        if path.name not in files or not path.is_file():
+            return None
+        cells = pl.read_csv(path, infer_schema=False, glob=False)
+        return pl.DataFrame(
+            [unescape_formulas(c) if c.name in _TEXT_COLUMNS else c.cast(pl.Float64, strict=False) for c in cells]
+        )
+
+    return table
 
 
 class RunData:
-    """What every report has, with a model or without."""
+    """What every report has, with a model or without. `metrics` are as in a run's metrics.json."""
 
-    def __init__(self, folder: Path, trace: Trace, found: Influence | None = None) -> None:
-        self.folder, self.metrics, self.trace = folder, read_json(folder / "metrics.json"), trace
-        self._influence = found
+    def __init__(self, metrics: dict[str, Any], tables: Tables, trace: Trace, found: Influence | None = None) -> None:
+        self.metrics, self.table, self.trace, self._influence = metrics, tables, trace, found
 
     @cached_property
     def influence(self) -> Influence:
         return self._influence or influence(self.trace)
 
-    def table(self, name: str, rows: Any = True) -> pl.DataFrame | None:
-        """A table that the run wrote, or just its rows that meet a condition."""
-        files, path = self.metrics.get("files", ()), self.folder / f"{name}.csv"
-        if f"{name}.parquet" in files and path.with_suffix(".parquet").is_file():
-            return pl.scan_parquet(path.with_suffix(".parquet"), glob=False).filter(rows).collect()
-        if path.name not in files or not path.is_file():
-            return None
-        cells = pl.scan_csv(path, infer_schema=False, glob=False).filter(rows).collect()
-        words = (*_TEXT_COLUMNS, "process", "stage", "parameter", "task", "method", "measure", "cut_text", "effect")
-        return pl.DataFrame(
-            [unescape_formulas(c) if c.name in words else c.cast(pl.Float64, strict=False) for c in cells]
-        )
+    @property
+    def asks_about_influence(self) -> bool:
+        return self._influence is not None or self.metrics["task"] not in ("backtest", "effects")
 
 
 class ReportData(RunData):
-    """The model's checks run on `sample`, which is the whole trace unless that is long."""
+    """The model is checked on `sample`, and simulated over `short`. Each is the whole trace unless that is long."""
 
-    def __init__(self, folder: Path, model: Model, trace: Trace, found: Influence | None = None) -> None:
+    def __init__(
+        self, metrics: dict[str, Any], tables: Tables, model: Model, trace: Trace, found: Influence | None = None
+    ) -> None:
         self.model = model if model.device.type == "cpu" else copy.deepcopy(model).cpu()
-        super().__init__(folder, self.model.align(trace), found)
-        self.sample = affordable_head(self.trace)
+        super().__init__(metrics, tables, self.model.align(trace), found)
+        self.sample, self.short = affordable_head(self.trace, _CHECKED), affordable_head(self.trace)
 
     @cached_property
     def shares(self) -> pl.DataFrame:
@@ -69,16 +82,16 @@ class ReportData(RunData):
 
     @cached_property
     def traces(self) -> dict[str, Trace]:
-        """The sample, and the model's own version of it where one can be simulated."""
+        """The events, and the model's own version of it where one can be simulated."""
         if self.metrics["task"] == "simulate":
-            return {"simulated": self.sample}
+            return {"simulated": self.short}
         try:
-            if self.model.fitted and self.sample.observed > 0:
-                return {"observed": self.sample, "simulated": paced_replica(self.model, self.sample)}
-            twin = resimulate(self.model, self.sample, max_events=3 * len(self.sample) + 1000)
-            return {"observed": self.sample, "simulated": twin}
+            if self.model.fitted and self.short.observed > 0:
+                return {"observed": self.short, "simulated": paced_replica(self.model, self.short)}
+            twin = resimulate(self.model, self.short, max_events=3 * len(self.short) + 1000)
+            return {"observed": self.short, "simulated": twin}
         except CoevolveError:
-            return {"observed": self.sample}
+            return {"observed": self.short}
 
     @cached_property
     def cascades(self) -> dict[str, pl.DataFrame]:

@@ -21,6 +21,9 @@ from coevolve_torch.signals.weight_index import WeightIndex
 from coevolve_torch.support.arrays import Array, take
 from coevolve_torch.support.compiled import in_threads
 from coevolve_torch.support.devices import on_device, resident
+from coevolve_torch.support.memory import release_freed_memory
+
+_LONG = 500_000  # events, from which memory matters more than the time to get it back
 
 
 class Design(NamedTuple):
@@ -89,8 +92,11 @@ class Plan:
         """Index the covariates of one process, on all cores."""
         if not (covariates := [covariate for covariate in covariates if covariate.name not in self._indexed]):
             return
+        if len(self.trace) > _LONG:
+            release_freed_memory()
         index, process = self.builder, covariates[0].process
-        together: Any = in_threads if self.device.type == "cpu" and not self.resident else map
+        # A rank that holds only its share wants memory more than speed.
+        together: Any = in_threads if self.device.type == "cpu" and not (self.resident or self.trace.share) else map
         _ = index.trace.presence, self.count(process)
         risk = Risk(index.trace, process, index.sources)
         _, queries = together(call, [lambda: index.trace.spells, lambda: self._ready(covariates)])
@@ -100,6 +106,9 @@ class Plan:
             jobs.append(partial(covariate.audience.mass, index, risk, covariate, slots, self.device))
             jobs.append(partial(covariate.audience.rows, index, covariate, slots, queries, self.device))
         done: list[Any] = list(together(call, jobs))
+        if len(self.trace) > _LONG:
+            del risk, queries, jobs
+            release_freed_memory()
         self._names.setdefault(covariates[0].process, set()).update(covariate.name for covariate in covariates)
         self._indexed.update(
             {covariate.name: (done[2 * at + 1], done[2 * at]) for at, covariate in enumerate(covariates)}

@@ -91,12 +91,12 @@ class Risk:
 
     def _linked(self) -> Intervals:
         spells, (start, end) = self.trace.spells, self.trace.bounds
-        linked = Intervals(spells.user, spells.source, np.maximum(spells.begin, start), np.minimum(spells.end, end))
-        chosen = linked.begin < linked.end
+        chosen = (spells.begin < end) & (spells.end > start) & (spells.begin < spells.end) & (start < end)
         for side, flags in self.flags.items():
             if not flags.all():
                 chosen &= take(flags, getattr(spells, side))
-        return linked.where(chosen)
+        linked = Intervals(spells.user, spells.source, spells.begin, spells.end).where(chosen)
+        return linked._replace(begin=np.maximum(linked.begin, start), end=np.minimum(linked.end, end))
 
 
 def spells_of_pairs(trace: Trace, user: Array, source: Array) -> tuple[Array, Array]:

@@ -20,9 +20,16 @@ _MAX_YEARS = 200
 
 @dataclass(frozen=True)
 class Schedule:
-    """A `period` (hour or weekday, in `time_zone`), `breaks` on the trace's clock, or both; or bins of account `ages`.
+    """Bins of time in which a baseline takes different values.
 
-    A period reads the clock as Unix seconds. A user with no join is in the oldest bin of age.
+    Args:
+        period: "hour" or "weekday". It reads the clock as Unix seconds.
+        breaks: Times on the trace's clock at which the baseline changes.
+        time_zone: Of the period.
+        ages: Bins of account age, in place of those. A user with no join is in the oldest.
+
+    Examples:
+        >>> ct.Term("eta", "tweet", schedule=ct.Schedule("hour", time_zone="Europe/Paris"))
     """
 
     period: str | None = None

@@ -9,10 +9,15 @@ from coevolve_torch.support.errors import check_choice
 
 @dataclass(frozen=True)
 class Signal:
-    """A decayed count of the earlier events of the kinds in `counts`.
+    """A fading count of earlier events, for a `Term`.
 
-    An event by v with source s is `heard_by` the "followers" of v, the "pair" (v, s), its "reverse", every pair
-    with that "source", every pair with that "user", or "everyone".
+    Args:
+        counts: The kinds of event that count.
+        heard_by: Which pairs hear an event by v with source s: the "followers" of v, the "pair" (v, s), its
+            "reverse", every pair with that "source", every pair with that "user", or "everyone".
+
+    Examples:
+        >>> ct.Term("endorsed", "follow", ct.Signal(counts=("retweet",), heard_by="followers"))
     """
 
     counts: tuple[str, ...]

@@ -45,12 +45,25 @@ def simulate(
     seed: int = 0,
     progress: Callable[[int, float], Any] | None = None,
 ) -> Trace:
-    """Sample exactly, from time 0 until `end`, `max_events` or a `sparsity` of links, whichever comes first.
+    """Sample events from a model, exactly, from time 0 until the first of the three rules stops it.
 
-    `edges` and `users` are tables as in `read_trace`: the initial links, and further users or their features. With a
-    model of joins, `newcomers` is how many new users may arrive, or a list of the users who do, in order. `progress`
-    is told the number of events and the time. The trace's `stop_reason` says which rule ended it. An `end` such as "7d"
-    takes the clock that the model was fitted on to count seconds.
+    Args:
+        model: Any model but the neural one.
+        end: The time at which to stop. One such as "7d" takes the model's clock to count seconds.
+        max_events: Stop after so many events.
+        sparsity: Stop when this share of all possible links holds.
+        edges: The initial links, as in `read_trace`.
+        users: Further users, or their features, as in `read_trace`.
+        newcomers: With a model of joins, how many new users may arrive, or a list of those who do, in order.
+        seed: Fixes all that is random.
+        progress: Called now and then with the number of events and the time.
+
+    Returns:
+        A trace with each event's `parent`, and a `stop_reason`.
+
+    Examples:
+        >>> model = ct.paper_model(ct.draw_parameters(50), retweet_decay=1, follow_decay=1)
+        >>> print(ct.simulate(model, end=20.0, seed=1))
     """
     check_rates(model, "simulate")
     if not isinstance(model, Model):

@@ -7,6 +7,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from fractions import Fraction
 from importlib import metadata
 from typing import Any, NamedTuple
 
@@ -14,8 +15,8 @@ import numpy as np
 import torch
 
 from coevolve_torch import __version__
-from coevolve_torch.data.kinds import FOLLOW, KINDS, RETWEET, TWEET
-from coevolve_torch.data.reading import read_trace
+from coevolve_torch.data.kinds import RETWEET
+from coevolve_torch.data.made_up import made_up_trace
 from coevolve_torch.data.trace import Trace
 from coevolve_torch.fitting.fit import fit
 from coevolve_torch.fitting.shards.ranks import alone, total, world
@@ -56,23 +57,14 @@ def environment() -> dict[str, str]:
     }
 
 
-def made_up_trace(events: int) -> Trace:
-    """Posts that followers pass on, and sources that they then follow. The simulator would compile too long."""
-    random, users, posts = np.random.default_rng(0), events // 20, events // 3
-    followers = random.integers(users, size=(users, 8))
-    time, user = [random.uniform(0, 20, posts)], [random.integers(users, size=posts)]
-    for _ in range(3):
-        time.append(time[-1] + random.exponential(size=posts))
-        user.append(followers[user[-1], random.integers(8, size=posts)])
-    kind = np.array(KINDS)[np.repeat([TWEET, RETWEET, RETWEET, FOLLOW], posts)]
-    kept = random.random(4 * posts) < np.repeat([1, 1, 0.8, 0.2], posts)
-    columns = (np.concatenate(time), kind, np.concatenate(user), np.tile(user[0], 4))
-    return read_trace(tuple(column[kept] for column in columns), (followers.ravel(), np.arange(users).repeat(8)))
+def _trace(events: int) -> Trace:
+    """The simulator would take too long to compile."""
+    return replace(made_up_trace(events // 44), unit=Fraction(3600))
 
 
 def against_the_cpu(device: torch.device) -> Iterator[Comparison]:
     """If the device is the CPU too, its side uses the plan that a GPU would."""
-    trace, short = made_up_trace(EVENTS), made_up_trace(FEW_EVENTS)
+    trace, short = _trace(EVENTS), _trace(FEW_EVENTS)
 
     def compare(what: str, allowed: float, work: Callable[[torch.device], Any]) -> Comparison:
         with alone():
@@ -98,7 +90,7 @@ def _of_rates(name: str, trace: Trace, short: Trace, compare: Callable[..., Comp
 
     def gradient(device: torch.device) -> torch.Tensor:
         moved = copy.deepcopy(model).to(device)
-        (value := moved.log_likelihood(short.window(start=10))).backward()
+        (value := moved.log_likelihood(short.window(start=(short.start + short.end) // 2))).backward()
         return torch.cat([p.grad.reshape(-1) / value.detach() for p in moved.parameters() if p.grad is not None])
 
     def ranking(device: torch.device) -> torch.Tensor:
@@ -121,7 +113,7 @@ def _of_rates(name: str, trace: Trace, short: Trace, compare: Callable[..., Comp
 
 def among_ranks(device: torch.device) -> Iterator[Comparison]:
     """Each rank alone, against all together."""
-    (rank, ranks), trace = world(), made_up_trace(EVENTS)
+    (rank, ranks), trace = world(), _trace(EVENTS)
     summed = _timed(lambda: total(torch.full((1 << 20,), rank + 1.0, dtype=torch.float64, device=device)))
     yield _compared("ranks: a sum of 8 MB", 0, (np.array(ranks * (ranks + 1) / 2), 0.0), summed)
     for name, options in (("paper", _DECAYS), ("rich", {})):

@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-import igraph
 import numpy as np
 import polars as pl
 from matplotlib.collections import LineCollection
@@ -13,6 +12,7 @@ from coevolve_torch.data.trace import Trace
 from coevolve_torch.questions.structure.cascades import SHAPES, cascades
 from coevolve_torch.questions.structure.networks import graph_after, network_statistics, snapshot
 from coevolve_torch.reporting import figures
+from coevolve_torch.reporting.layout import spring_layout
 from coevolve_torch.reporting.style import COLOURS, GREY, empty, series
 from coevolve_torch.simulation.simulate import simulate
 from coevolve_torch.studies.study import Study, synthetic
@@ -123,9 +123,7 @@ def snapshots(study: Study) -> None:
 
 
 def _draw_graph(ax: Any, trace: Trace, events: int, seed: int) -> None:
-    graph: igraph.Graph = graph_after(trace, events)
-    start = np.random.default_rng(seed).normal(size=(graph.vcount(), 2)).tolist()
-    places, (user, source) = np.array(graph.layout_fruchterman_reingold(seed=start).coords), trace.links_after(events)
+    places, (user, source) = spring_layout(graph_after(trace, events), seed), trace.links_after(events)
     ax.add_collection(
         LineCollection(
             np.stack([places[user], places[source]], axis=1).tolist(), colors=GREY, linewidths=0.2, alpha=0.5

@@ -6,9 +6,14 @@ from collections.abc import Iterable
 from numbers import Integral, Real
 from typing import Any
 
+from coevolve_torch.support.wording import worded
+
 
 class CoevolveError(ValueError):
     """Input that cannot be used. The message names the cause and the remedy."""
+
+    def __init__(self, message: str = "") -> None:
+        super().__init__(worded(message))
 
 
 class Stopped(KeyboardInterrupt):

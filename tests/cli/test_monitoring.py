@@ -13,7 +13,7 @@ from tensorboard.plugins.hparams.plugin_data_pb2 import HParamsPluginData
 import coevolve_torch as ct
 from coevolve_torch.reporting.tensorboard import TensorBoardLog
 
-FIT = ["fit", "data.events=trace", "solver=mm", *PAPER, *QUICK]
+FIT = ["fit", "data.events=trace", "solver=mm", "model.prior=1", "solver.tol=1e-11", *PAPER, *QUICK]
 
 
 @pytest.fixture(autouse=True)
@@ -32,7 +32,7 @@ def stopped(monkeypatch, *words, number=signal.SIGTERM):
 
     def watch(log, now):
         step(log, now)
-        if (now.process, now.step) == ("follow", 5):
+        if (now.process, now.step) == ("follow", 2):
             os.kill(os.getpid(), number)
 
     with monkeypatch.context() as patch:

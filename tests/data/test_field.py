@@ -159,21 +159,23 @@ def test_moved_columns_are_read_right_or_refused(tmp_path_factory, seed):
     try:
         found = ct.read_trace(path).to_polars().filter(kind="retweet")
     except ct.CoevolveError as error:
-        assert not plain and "data.columns.time=" in str(error)
+        assert not plain and 'columns={"time": ' in str(error)
     else:
         assert [list(row) for row in found.select("user", "source").rows()] == pairs
 
 
 def test_doubtful_guesses_are_refused_with_the_rows_and_a_setting_that_works(save):
     path = save("".join(f"{7000 + 3 * n % 41} {n % 5} {100 + 7 * n}\n" for n in range(40)))
-    with pytest.raises(ct.CoevolveError, match=r"(?s)appears once.*line 1: time '100', user '7000'.*time=3 .*user=1"):
+    with pytest.raises(
+        ct.CoevolveError, match=r"(?s)appears once.*line 1: time '100', user '7000'.*\"time\": 3, \"user\": 1"
+    ):
         ct.read_trace(path)
     for columns in ({"time": 3, "user": 1, "source": 2}, {"time": 2, "user": 0, "source": 1}):
         assert ct.read_trace(path, columns=columns).to_polars().row(0) == (100, "retweet", "7000", "0")
     swapped = "user,source,time\n" + "".join(f"{T + n},{n % 7},{n * 3 % 7 + 1}\n" for n in range(40))
     weighted = "".join(f"{n % 9} {n * 2 % 9 + 1} {n % 3 + 1}\n" for n in range(40))
     for content in (swapped, weighted, "10 1 2\n20 3 4\n30 5 6\n", lines("{u},en,{t}", "user,lang,time")):
-        with pytest.raises(ct.CoevolveError, match=r"data\.columns\.time="):
+        with pytest.raises(ct.CoevolveError, match=r'columns=\{"time": '):
             ct.read_trace(save(content))
     with pytest.raises(ct.CoevolveError, match="position from 1 to 3"):
         ct.read_trace(path, columns={"time": 9})
@@ -210,7 +212,7 @@ def test_changes_of_ties(save):
     assert events_of(ct.read_trace(save("% asym dynamic\n" + body))) == changes
     signed = ct.read_trace(save("% asym multisigned\n" + body))
     assert not signed.event_counts()["unfollow"] and "1 negative" in repr(signed)
-    with pytest.raises(ct.CoevolveError, match=r"no times.*data\.edges"):
+    with pytest.raises(ct.CoevolveError, match=r"no times.*`edges`"):
         ct.read_trace(path := save("% sym unweighted\n1 2\n"))
     assert ct.read_trace(RETWEETS, path).edges.tolist() == [[0, 1], [1, 0]]
 

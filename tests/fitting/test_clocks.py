@@ -1,5 +1,6 @@
 """Gaps, coarse clocks and durations, as they bear on what is learned."""
 
+import ast
 from datetime import timedelta
 
 import numpy as np
@@ -26,14 +27,14 @@ def test_a_declared_gap_of_a_million_time_constants_leaves_the_decays(events):
     assert result.decays == pytest.approx(whole.decays, rel=0.1)
     assert ct.fit(silent, "paper").decays != pytest.approx(whole.decays, rel=0.1)
     assert ct.check_residuals(result.model, declared).tests["p_value"].min() > 0.001
-    assert "data.gaps=[[34.9" in repr(silent) and "data.gaps" not in repr(declared)
+    assert " gaps=[[34.9" in repr(silent) and "gaps=" not in repr(declared)
 
 
 def test_the_setting_that_a_silence_suggests_can_be_pasted(events):
     dated = events.with_columns(time=(1.7e9 + 3600 * (pl.col("time") + 500 * (pl.col("time") > 35))).cast(pl.Int64))
     summary = repr(ct.read_trace(dated, EDGES))
     assert "from 2023-11-14 22:1" in summary and "silent for 20.8 days" in summary
-    gap = summary.split("data.gaps=[[")[1].split("]]")[0].split(",")
+    gap = ast.literal_eval(summary.split(" gaps=")[1])[0]
     trace = ct.read_trace(dated, EDGES, gaps=[gap])
     assert "silent" not in repr(trace) and trace.observed == pytest.approx(70 * 3600, rel=0.01)
     assert sum(trace.event_counts().values()) == len(events)

@@ -58,8 +58,8 @@ def test_a_launchers_own_handler_gets_a_checkpoint_and_decides(small, tmp_path):
 
 
 def test_a_sweep_whose_jobs_are_preempted_twice(events, tmp_path):
-    slow = ["solver=mm", "solver.tol=1e-300", "solver.max_steps=700", "solver.checkpoint_every=0.1", "validation=false"]
-    words = ["fit", "-m", events, *PAPER[::2], "model.retweet_decay=1,2", *slow, *QUICK, "overwrite=true"]
+    slow = ["solver=mm", "solver.tol=1e-300", "solver.max_steps=800", "solver.checkpoint_every=0.1", "validation=false"]
+    words = ["fit", "-m", events, "model.prior=0", "model.retweet_decay=1,2", *slow, *QUICK, "overwrite=true"]
     sweep = start("-m", "coevolve_torch", *words, "hydra/launcher=submitit_local", f"out={tmp_path / 'a'}")
     signalled, written = {"0": [], "1": []}, {}
     while sweep.poll() is None:
@@ -160,7 +160,7 @@ def test_a_device_that_runs_out_of_memory(small, events, tmp_path, monkeypatch):
     def scarce(fewest):
         def within(shards, *given):
             if shards.per_batch < fewest:
-                raise torch.OutOfMemoryError("CUDA out of memory.")
+                raise torch.cuda.OutOfMemoryError("CUDA out of memory.")
             return plans(shards, *given)
 
         monkeypatch.setattr(splitting.Shards, "plans", within)

@@ -21,7 +21,7 @@ def perform(run: Run) -> None:
     device, faults = choose_device(run.config["device"]), list[str]()
     if device.type == "cpu":
         run.say("No GPU is in use, so the second column is the CPU again, with the plan that a GPU would use.")
-    run.say(f"Fits are of {self_check.EVENTS:,} made-up events, and the rest of {self_check.FEW_EVENTS:,}.")
+    run.say(f"Fits are of about {self_check.EVENTS:,} made-up events, and the rest of {self_check.FEW_EVENTS:,}.")
     faults += _show(run, self_check.against_the_cpu(device), "cpu", str(device))
     if run.ranks > 1:
         with together(run):
@@ -48,7 +48,9 @@ def _show(run: Run, comparisons: Iterable[Comparison], first: str, second: str) 
 
 def _of_all_ranks(run: Run, device: torch.device, faults: list[str]) -> list[str]:
     faults = faults + _show(run, self_check.among_ranks(device), "alone", "together")
-    card = str(torch.cuda.get_device_properties(device).uuid) if device.type == "cuda" else None
+    card = None
+    if device.type == "cuda":
+        card = f"{socket.gethostname()} {getattr(torch.cuda.get_device_properties(device), 'uuid', dist.get_rank())}"
     everyone: list[tuple[str, str | None, str, list[str]]] = [("", None, "", [])] * run.ranks
     dist.all_gather_object(everyone, (f"{socket.gethostname()}, {device}", card, torch.__version__, faults))
     for rank, (where, _, version, _) in enumerate(everyone):

@@ -1,11 +1,10 @@
 """What makes users choose one source over another, as a table of effects."""
 
-import polars as pl
-
 from coevolve_torch.cli.inputs import read_input
 from coevolve_torch.cli.run import Run, Subject
 from coevolve_torch.data.kinds import PAIR_KINDS
 from coevolve_torch.questions.effects.effects import effects
+from coevolve_torch.questions.effects.result import effects_together
 from coevolve_torch.support.errors import CoevolveError
 from coevolve_torch.support.files import write_text
 
@@ -26,10 +25,8 @@ def perform(run: Run) -> Subject | None:
         raise next(iter(refusals.values()))
     for process, refusal in refusals.items():
         run.note(f"There is no table for {process}s: {refusal}")
-    run.metrics["effects"] = {process: one.metrics() for process, one in found.items()}
+    run.metrics["effects"], table = effects_together(found)
     if run.leads:
-        run.write(
-            "effects", pl.concat(one.table.select(pl.lit(p).alias("process"), pl.all()) for p, one in found.items())
-        )
+        run.write("effects", table)
         write_text(run.path("effects.tex"), "\n".join(one.to_latex() for one in found.values()))
     return Subject(None, trace)

@@ -23,16 +23,6 @@ def perform(run: Run) -> Subject | None:
         newcomers = run.config["simulation"]["newcomers"]
         found = forecast(model, trace, **options, scenario=scenario, newcomers=newcomers, progress=bar.update)
     run.say(found)
-    totals = {row.pop("measure"): row for row in found.totals.to_dicts()}
-    run.metrics["forecast"] = {
-        "horizon": found.horizon,
-        "runs": found.runs,
-        "level": found.level,
-        "capped": found.capped,
-        "totals": totals,
-        "calibrated": found.calibrated,
-        "notes": list(found.notes),
-        "support": None if found.support is None else found.support.to_dicts(),
-    }
+    run.metrics["forecast"] = found.metrics()
     run.write("forecast", found.users)
     return Subject(model, trace)

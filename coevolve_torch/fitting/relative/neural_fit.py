@@ -21,6 +21,7 @@ from coevolve_torch.models.relative.columns import choose_encoding, column_names
 from coevolve_torch.models.relative.history import History
 from coevolve_torch.models.relative.neural import Body, NeuralModel, Shape
 from coevolve_torch.support.errors import CoevolveError
+from coevolve_torch.support.wording import worded
 
 _VALIDATION_SHARE, _FEW_EVENTS = 0.15, 200
 
@@ -46,7 +47,9 @@ class NeuralFit:
             "when the validation score no longer rose" if self.converged else "at solver.max_steps, which can be raised"
         )
         score = [] if self.validation_score is None else [f"validation score: {self.validation_score:.3f} per event"]
-        return "\n  ".join([f"Fit of the neural model: stopped {end} ({self.steps} epochs)", *score, *self.notes])
+        return "\n  ".join(
+            [f"Fit of the neural model: stopped {worded(end)} ({self.steps} epochs)", *score, *self.notes]
+        )
 
     def _repr_html_(self) -> str:
         return f"<pre>{html.escape(repr(self))}</pre>"

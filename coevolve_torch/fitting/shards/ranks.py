@@ -67,7 +67,7 @@ def naming_lost_ranks() -> Iterator[None]:
     try:
         yield
     except RuntimeError as error:
-        if world()[1] == 1 or isinstance(error, torch.OutOfMemoryError):
+        if world()[1] == 1 or isinstance(error, torch.cuda.OutOfMemoryError):
             raise
         raise LostRank(
             f"Another rank has stopped, or cannot be reached ({cause_of(error)}). Start the job again with resume=true."

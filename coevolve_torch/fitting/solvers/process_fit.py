@@ -17,6 +17,7 @@ from coevolve_torch.fitting.solvers.problem import Point, Problem
 from coevolve_torch.fitting.solvers.weight_vector import WeightVector
 from coevolve_torch.models.additive.model import Model
 from coevolve_torch.models.additive.weights import WeightTable
+from coevolve_torch.support.memory import release_freed_memory
 
 _SHARED_TOLERANCE = 1e-11  # the shared weights define the objective, so they are found to nearly every digit
 _MANY_EVENTS, _THINNING = 50_000, 16  # from so many on, a sample of the events brings those weights close
@@ -134,6 +135,8 @@ class ProcessFit:
     def adopt(self, solution: Solution, shared: Solution | None) -> Outcome:
         """Put the weights into the model. Users whom it never saw get the shared ones, or the mean by mass."""
         problem, terms = solution.problem, solution.problem.vector.terms
+        if problem.count > _MANY_EVENTS:
+            release_freed_memory()  # the weights are about to fill theirs
         centres, likelihood = shared.parts if shared else [None] * len(terms), problem.mass.new_zeros(())
         parts = zip(terms, problem.parts(solution.point.weights), problem.data_masses, centres, strict=True)
         for term, part, mass, centre in parts:

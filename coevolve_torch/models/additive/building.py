@@ -76,10 +76,19 @@ def _looks_fitted(model: Model) -> bool:
 
 
 def paper_model(params: Any, *, time_unit: Duration | None = None, **options: Unpack[ModelKeywords]) -> Model:
-    """The paper's model with given weights, and numbers for its decays.
+    """The paper's model with given weights.
 
-    `params` is a table (user, eta, beta, mu, alpha and perhaps rho), or a path to one. Unfollows add the columns
-    zeta and nu; joins epsilon and theta; leaves pi and psi. Other keywords are the model options of `fit`.
+    Args:
+        params: A table, or its path, with the columns user, eta, beta, mu, alpha and perhaps rho. Unfollows add
+            zeta and nu; joins epsilon and theta; leaves pi and psi.
+        time_unit: The unit of those rates, as in `read_trace`.
+        **options: As in `fit`. `retweet_decay` and `follow_decay` must be numbers.
+
+    Returns:
+        A `Model` of just those users.
+
+    Examples:
+        >>> model = ct.paper_model(ct.draw_parameters(50), retweet_decay=1, follow_decay=1)
     """
     chosen = model_options(options)
     if chosen.features or chosen.connections or chosen.rhythm or chosen.breaks:
@@ -104,9 +113,19 @@ def paper_model(params: Any, *, time_unit: Duration | None = None, **options: Un
 
 
 def draw_parameters(users: int = 400, *, seed: int = 0, **weights: float | Sequence[float]) -> pl.DataFrame:
-    """A table for `paper_model`. Each weight is a number, or a range (low, high) to draw from uniformly.
+    """Draw weights for `paper_model`.
 
-    The defaults are the paper's: eta (0, 1.5), beta (0, 0.1), mu (0, 4e-4) and alpha (0, 0.1).
+    Args:
+        users: How many.
+        seed: Fixes all that is random.
+        **weights: For each, a number or a range (low, high) to draw from uniformly. The defaults are the paper's:
+            eta (0, 1.5), beta (0, 0.1), mu (0, 4e-4) and alpha (0, 0.1).
+
+    Returns:
+        A table with a row for each user.
+
+    Examples:
+        >>> table = ct.draw_parameters(100, eta=1.0, beta=(0, 0.05))
     """
     check_number("users", users, whole=True)
     check_number("seed", seed, whole=True, zero=True)

@@ -81,11 +81,30 @@ class Model(nn.Module):
         return {process: rate.item() for process, rate in rates.items() if len(rate) == 1}
 
     def weights(self) -> dict[str, Tensor]:
-        """Each term's coefficients, of shape (users or 1, columns) or (columns, 1 + features), without axes of 1."""
+        """Each term's weights.
+
+        Returns:
+            Tensors by name, of shape (users or 1, columns) or (columns, 1 + features), without the axes of 1.
+
+        Examples:
+            >>> model = ct.paper_model(ct.draw_parameters(50), retweet_decay=1, follow_decay=1)
+            >>> print(model.weights()["eta"][:3])
+        """
         return {term.name: self.table_of(term).coefficients().squeeze() for term in self.terms}
 
     def set_weights(self, **weights: Any) -> "Model":
-        """Set terms by name, to a number or to an array shaped as in `weights`."""
+        """Set weights in place.
+
+        Args:
+            **weights: By term, a number or an array shaped as in `weights`.
+
+        Returns:
+            The model.
+
+        Examples:
+            >>> model = ct.paper_model(ct.draw_parameters(50), retweet_decay=1, follow_decay=1)
+            >>> model.set_weights(beta=0.05)
+        """
         for name, given in weights.items():
             check_choice("A term", name, self.tables)
             table = self.table_of(next(term for term in self.terms if term.name == name))
@@ -100,11 +119,36 @@ class Model(nn.Module):
         return self
 
     def plan(self, trace: Trace) -> Plan:
-        """Index a trace once, for repeated calls of `log_likelihood`."""
+        """Index a trace once, for repeated calls of `log_likelihood`.
+
+        Args:
+            trace: The events, from `read_trace`.
+
+        Returns:
+            A plan, which stands in for the trace.
+
+        Examples:
+            >>> model = ct.paper_model(ct.draw_parameters(50), retweet_decay=1, follow_decay=1)
+            >>> trace = ct.simulate(model, end=10.0)
+            >>> value = model.log_likelihood(model.plan(trace))
+        """
         return self._plan_aligned(self.align(trace))
 
     def log_likelihood(self, trace: Trace | Plan, process: str | None = None) -> Tensor:
-        """A differentiable float64 scalar, for one process or all. It is -inf if an event has intensity 0."""
+        """The log-likelihood of the events in the trace's window.
+
+        Args:
+            trace: The events, or a plan of them.
+            process: One process alone; by default all.
+
+        Returns:
+            A differentiable float64 scalar. It is -inf if an event has intensity 0.
+
+        Examples:
+            >>> model = ct.paper_model(ct.draw_parameters(50), retweet_decay=1, follow_decay=1)
+            >>> trace = ct.simulate(model, end=10.0)
+            >>> model.log_likelihood(trace).backward()
+        """
         plan = self._planned(trace)
         if process is not None:
             check_choice("process", process, self.processes)
@@ -112,14 +156,46 @@ class Model(nn.Module):
         return torch.stack([value - torch.where(impossible > 0, torch.inf, 0.0) for value, impossible in parts]).sum()
 
     def intensity(self, trace: Trace | Plan, process: str, user: Any, source: Any, time: Any) -> Tensor:
-        """Intensities at ids and times, which broadcast. Each sees the strictly earlier events of the trace."""
+        """The rates of events for given pairs at given times.
+
+        Args:
+            trace: The history, or a plan of it. Each query sees the strictly earlier events.
+            process: "tweet", "retweet", "follow" and so on.
+            user: An id, or an array of them.
+            source: Likewise; None for a tweet.
+            time: A time on the events' clock, or an array of them.
+
+        Returns:
+            A tensor of the shape that user, source and time broadcast to.
+
+        Examples:
+            >>> model = ct.paper_model(ct.draw_parameters(50), retweet_decay=1, follow_decay=1)
+            >>> trace = ct.simulate(model, end=10.0)
+            >>> print(model.intensity(trace, "follow", "3", ["4", "5"], 10.0))
+        """
         check_choice("process", process, self.processes)
         plan = self._planned(trace)
         queries, shape = pairs_at(plan.trace, user, source, time)
         return torch.stack(list(self.rates(plan, process, queries).values())).sum(0).reshape(shape)
 
     def score(self, trace: Trace | Plan, process: str, user: Any, source: Any, time: Any) -> Tensor:
-        """The log of `intensity`, even where that is too small for a float. Ids need not be in the trace."""
+        """The log of `intensity`, even where that is too small for a float. Ids need not be in the trace.
+
+        Args:
+            trace: The history, or a plan of it. Each query sees the strictly earlier events.
+            process: "tweet", "retweet", "follow" and so on.
+            user: An id, or an array of them.
+            source: Likewise; None for a tweet.
+            time: A time on the events' clock, or an array of them.
+
+        Returns:
+            A tensor as from `intensity`, with -inf for a pair that cannot have the event.
+
+        Examples:
+            >>> model = ct.paper_model(ct.draw_parameters(50), retweet_decay=1, follow_decay=1)
+            >>> trace = ct.simulate(model, end=10.0)
+            >>> print(model.score(trace, "follow", "3", ["4", "5"], 10.0))
+        """
         check_choice("process", process, self.processes)
         plan = self._planned(trace if isinstance(trace, Plan) else with_ids(trace, user, source))
         queries, shape = pairs_at(plan.trace, user, source, time)
@@ -128,7 +204,18 @@ class Model(nn.Module):
         return (torch.stack(list(parts.values())).sum(0).log() + shift).masked_fill(~able, -torch.inf).reshape(shape)
 
     def save(self, path: PathLike) -> None:
-        """Write a safetensors file for `load_model`."""
+        """Write a safetensors file for `load_model`.
+
+        Args:
+            path: The file.
+
+        Returns:
+            Nothing.
+
+        Examples:
+            >>> model = ct.paper_model(ct.draw_parameters(50), retweet_decay=1, follow_decay=1)
+            >>> model.save("model.safetensors")
+        """
         store(path, "model", {**self.state_dict(), "users": text_as_tensor(self.users)}, self._description())
 
     def extra_repr(self) -> str:

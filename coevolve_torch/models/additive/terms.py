@@ -19,11 +19,26 @@ from coevolve_torch.support.errors import CoevolveError, check_choice, check_num
 
 @dataclass(frozen=True)
 class Term:
-    """Adds weight × signal to the intensity of one process.
+    """One row of a model's table. It adds weight × signal to the intensity of one process.
 
-    The weight is `per` user, source, pair or path, or shared. With `features` it is a function of those columns,
-    through `link`: linear, exp, softplus or a torch module. `decay` is a number, a list of them, or "auto" to learn
-    it. `components` and `shares` shape a mixture, `exponent` a power law, and `threshold` the idleness signal.
+    Args:
+        name: A word of letters, digits and _.
+        process: "tweet", "retweet", "follow", "unfollow", "join" or "leave".
+        signal: A signal's name, such as "exposure", or a `Signal`.
+        per: Whose weight it is: "user", "source", "pair", "path" or "shared".
+        kernel: How the signal fades: "exponential", "timescales", "mixture", "power_law" or a `Kernel`.
+        decay: A number, a list of them, or "auto" to learn it.
+        components: How many exponentials a mixture has.
+        shares: Their fixed shares.
+        exponent: A power law's fixed exponent.
+        features: Columns of the users or edges table, of which the weight is a function.
+        link: That function: "linear", "exp", "softplus" or a torch module.
+        schedule: For a baseline, a `Schedule` of the bins in which it differs.
+        threshold: For the signal "idleness", the activity below which a user is idle.
+
+    Examples:
+        >>> terms = [ct.Term("mu", "follow"), ct.Term("seen", "follow", "exposure", per="shared")]
+        >>> print(ct.fit(ct.datasets.example(), terms))
     """
 
     name: str

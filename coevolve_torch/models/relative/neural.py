@@ -94,10 +94,25 @@ class NeuralModel(nn.Module):
     def score(
         self, trace: Trace, process: str, user: Any, source: Any, time: Any, *, decoys: bool | None = None
     ) -> Tensor:
-        """The log intensity at ids and times, which broadcast, up to a function of time; -inf if not at risk.
+        """The log intensity of pairs, up to a function of time.
 
-        With `decoys`, a retweet's score is its log odds against a decoy: the same user with a random source, or a pair
-        that has met before. That is the question of link prediction, so it is the default for a model of interactions.
+        Args:
+            trace: The history. Each query sees the strictly earlier events.
+            process: "tweet", "retweet", "follow" and so on.
+            user: An id, or an array of them.
+            source: Likewise; None for a tweet.
+            time: A time on the events' clock, or an array of them.
+            decoys: Give a retweet's log odds against a decoy: the same user with a random source, or a pair that
+                has met before. Link prediction asks that, so it is the default for a model of interactions.
+
+        Returns:
+            A tensor of the shape that user, source and time broadcast to, with -inf for a pair that cannot have the
+                event.
+
+        Examples:
+            >>> trace = ct.datasets.example().window(end="2024-01-08")
+            >>> model = ct.fit(trace, "neural", max_steps=1).model
+            >>> print(model.score(trace, "retweet", "3", ["4", "5"], trace.end))
         """
         check_choice("process", process, self.processes)
         if decoys and process != "retweet":

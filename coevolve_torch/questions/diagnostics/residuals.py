@@ -32,9 +32,22 @@ class Residuals(NamedTuple):
 
 
 def check_residuals(model: Model, trace: Trace, users: int | Iterable[Any] = 0) -> Residuals:
-    """`users` is a list of ids, or a number of the most active. Each costs about one likelihood.
+    """Check the timing of events against a model. If it is right, it expects one event between one and the next.
 
-    Tied times give gaps of 0, so a coarse clock alone can fail the test.
+    Tied times give waits of 0, so a coarse clock alone can fail the test.
+
+    Args:
+        model: A fitted or given model with rates, which is any but the neural one.
+        trace: The events, from `read_trace`.
+        users: Also check these ids, or so many of the most active. Each costs about one likelihood.
+
+    Returns:
+        Each process's rescaled waits as `gaps`, and their Kolmogorov-Smirnov `tests`.
+
+    Examples:
+        >>> trace = ct.datasets.example()
+        >>> model = ct.fit(trace).model
+        >>> print(ct.check_residuals(model, trace).tests)
     """
     check_rates(model, "have its timing checked")
     plan = model.plan(trace)

@@ -28,6 +28,19 @@ def explain(model: Model, trace: Trace) -> Explanation:
     """Split each event among the terms, in proportion to their intensities at that moment.
 
     This describes the fit. What a term is given, it need not have caused: for that, use `influence`.
+
+    Args:
+        model: A fitted or given model with rates, which is any but the neural one.
+        trace: The events, from `read_trace`.
+
+    Returns:
+        Two tables: `terms`, with each term's events and share, and `users`, with the shares of each user's own
+            events.
+
+    Examples:
+        >>> trace = ct.datasets.example()
+        >>> model = ct.fit(trace).model
+        >>> print(ct.explain(model, trace).terms)
     """
     check_rates(model, "divide events among terms")
     plan, overall = model.plan(trace), []

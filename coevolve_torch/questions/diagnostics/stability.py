@@ -42,8 +42,18 @@ def _exposure_terms(model: Model) -> list[Term]:
 def cascade_ratio(model: Model, trace: Trace) -> float:
     """How near cascades are to exploding on the trace's final graph, which they do past 1.
 
-    It is the largest β / ω times the graph's spectral radius: an upper bound, as a source does not retweet herself.
     It covers exposure alone, at each source's own weight.
+
+    Args:
+        model: A fitted or given model with rates, which is any but the neural one.
+        trace: The events, from `read_trace`.
+
+    Returns:
+        The largest β / ω times the graph's spectral radius: an upper bound, as a source does not retweet herself.
+
+    Examples:
+        >>> model = ct.paper_model(ct.draw_parameters(50), retweet_decay=1, follow_decay=1)
+        >>> print(ct.cascade_ratio(model, ct.simulate(model, end=40.0)))
     """
     check_rates(model, "say how cascades grow")
     plan = model.plan(trace)
@@ -68,8 +78,19 @@ def cascade_ratio(model: Model, trace: Trace) -> float:
 def stationary_activity(model: Model, trace: Trace, sources: Iterable[Any] | None = None) -> pl.DataFrame:
     """Long-run rates of each source's tweets, and of retweets of them, if the final graph stayed as it is.
 
-    The rates r of passing on source s solve r = η e + ρ + (β / ω) A r, where s herself only tweets. `retweets` is
-    infinite for a source whose cascades explode.
+    The rates r of passing on source s solve r = η e + ρ + (β / ω) A r, where s herself only tweets.
+
+    Args:
+        model: A model of baselines and exposure alone, such as the paper's.
+        trace: The events, from `read_trace`.
+        sources: Their ids; by default everyone.
+
+    Returns:
+        A table of source, tweets and retweets. The last is infinite for a source whose cascades explode.
+
+    Examples:
+        >>> model = ct.paper_model(ct.draw_parameters(50), retweet_decay=1, follow_decay=1)
+        >>> print(ct.stationary_activity(model, ct.simulate(model, end=40.0), ["0"]))
     """
     check_rates(model, "give long-run rates")
     plan, exposure = model.plan(trace), _exposure_terms(model)

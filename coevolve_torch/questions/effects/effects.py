@@ -30,12 +30,24 @@ def effects(
     device: str | torch.device = "auto",
     progress: Callable[[int], Any] | None = None,
 ) -> Effects:
-    """Fit a conditional logit of whom users "retweet", "follow" or "unfollow", among those they could have chosen.
+    """How many times as likely each fact about a pair makes a source to be chosen: a conditional logit.
 
-    `terms` names the effects, such as ["linked", "exposure(1d)", "same(floor)"]. One that cannot be estimated is
-    refused; if it is of the default set, it is left out with a note. `sample` is "all" for whole risk sets, or the
-    number of rivals to draw for each event; "auto" draws only past ten million pairs. `progress` is told of each
-    batch of events, on each pass over them.
+    Args:
+        trace: The events, from `read_trace`.
+        process: "retweet", "follow" or "unfollow".
+        terms: The effects, such as ["linked", "exposure(1d)", "same(floor)"]. One that cannot be estimated is
+            refused; if it is of the default set, it is left out with a note.
+        sample: "all" to set each event against every source that could have been chosen, or how many rivals to
+            draw. "auto" draws only past ten million pairs.
+        seed: Fixes all that is random.
+        device: "auto", "cpu" or "cuda:N".
+        progress: Called with the size of each batch of events, on each pass.
+
+    Returns:
+        `Effects`, whose `table` has each rate ratio with its interval.
+
+    Examples:
+        >>> print(ct.effects(ct.datasets.example(), "follow", ["exposure(3h)", "difference(age)"]))
     """
     check_trace(trace)
     check_choice("process", process, PAIR_KINDS)

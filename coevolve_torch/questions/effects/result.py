@@ -107,3 +107,9 @@ def _ratio(value: float) -> str:
 
 def _for_latex(text: str) -> str:
     return "".join(_LATEX.get(letter, "\\" * (letter in "&%$#_{}") + letter) for letter in text)
+
+
+def effects_together(found: dict[str, Effects]) -> tuple[dict[str, Any], pl.DataFrame]:
+    """The metrics and the table of several processes."""
+    tables = (one.table.select(pl.lit(process).alias("process"), pl.all()) for process, one in found.items())
+    return {process: one.metrics() for process, one in found.items()}, pl.concat(tables)

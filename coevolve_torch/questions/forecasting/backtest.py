@@ -84,10 +84,25 @@ def backtest(
     progress: Callable[[], Any] | None = None,
     **options: Unpack[FitKeywords],
 ) -> Backtest:
-    """At each cut, fit on what came before, forecast the next `horizon`, and score that against what happened.
+    """At each cut, fit on what came before, forecast, and score that against what happened.
 
-    `horizon` is by default 1/40 of the observed time. `cuts` are shares of that time, or how many to spread from 50%
-    to 95%. A `Model` is used as it is, and otherwise other keywords go to `fit`. `progress` is told of each cut.
+    Args:
+        trace: The events, from `read_trace`.
+        model: What `fit` takes, or a `Model`, which is used as it is.
+        horizon: How far each forecast looks; by default 1/40 of the observed time.
+        cuts: Shares of that time, or how many to spread from 50% to 95%.
+        runs: How many futures each forecast simulates.
+        level: Of the intervals.
+        calibrate: As in `forecast`.
+        seed: Fixes all that is random.
+        progress: Called after each cut.
+        **options: Further arguments of `fit`.
+
+    Returns:
+        A `Backtest`, with two simple methods scored beside the model.
+
+    Examples:
+        >>> print(ct.backtest(ct.datasets.example(), horizon="2d", cuts=[0.9], runs=20))
     """
     check_rates(model, "forecast")
     check_trace(trace)

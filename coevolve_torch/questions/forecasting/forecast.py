@@ -40,6 +40,12 @@ class Forecast:
     support: pl.DataFrame | None = None
     horizon_text: str = ""
 
+    def metrics(self) -> dict[str, Any]:
+        plain = {name: getattr(self, name) for name in ("horizon", "runs", "level", "capped", "calibrated")}
+        totals = {row.pop("measure"): row for row in self.totals.to_dicts()}
+        support = None if self.support is None else self.support.to_dicts()
+        return plain | {"totals": totals, "notes": list(self.notes), "support": support}
+
     def __repr__(self) -> str:
         lines = [f"Forecast of {self.horizon_text} from {self.runs:,} runs, with {self.level:.0%} intervals"]
         for row in self.totals.iter_rows(named=True):
@@ -67,14 +73,30 @@ def forecast(
     progress: Callable[[], Any] | None = None,
     calibrate: bool | str = "auto",
 ) -> Forecast:
-    """Continue the trace from the end of its window for `horizon`: "7d", a timedelta, or a number of time units.
+    """Continue the trace many times from the end of its window, and count what comes.
 
-    What its events still excite at that time is carried over. `retweets` counts retweets of a user's posts. A run
-    stops at `max_events`, by default 20 times what the trace's own pace would give. `progress` is told of each run.
+    Args:
+        model: A fitted or given model with rates, which is any but the neural one.
+        trace: The events, from `read_trace`.
+        horizon: How far ahead: "7d", a timedelta, or a number of time units.
+        runs: How many futures to simulate.
+        level: Of the intervals.
+        scenario: A `Scenario` to compare with the unchanged future.
+        max_events: Where a run stops; by default at 20 times what the trace's own pace would give.
+        newcomers: With a model of joins, how many new users may arrive, or a list of those who do.
+        seed: Fixes all that is random.
+        progress: Called after each run.
+        calibrate: Correct it by how the model did earlier in the trace. "auto" does for a fitted model, and not for
+            weights that you gave. Without it, this is the plain simulation of the model.
 
-    With `calibrate`, the forecast follows the present level of activity, and its intervals are as wide as its errors
-    on the periods just past. Without, it is the plain simulation of the model. "auto" calibrates a fitted model, and
-    not weights that you gave.
+    Returns:
+        A forecast. Its `totals` and `users` have the mean and interval of new followers, retweets of one's posts,
+            and tweets, and its `notes` say how far to trust them.
+
+    Examples:
+        >>> trace = ct.datasets.example()
+        >>> model = ct.fit(trace).model
+        >>> print(ct.forecast(model, trace, "2d", runs=50))
     """
     check_rates(model, "forecast")
     check_level(level)

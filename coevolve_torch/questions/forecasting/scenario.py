@@ -18,10 +18,16 @@ from coevolve_torch.support.errors import CoevolveError, check_number
 
 @dataclass(frozen=True)
 class Scenario:
-    """A change to the future.
+    """A change to the future, for `forecast`.
 
-    `posts` are tweets to add, each a user or (user, delay). `add_links` and `cut_links` are (user, source) pairs
-    that change at once. `scale` multiplies users' rates of tweeting.
+    Args:
+        posts: Tweets to add, each a user or (user, delay).
+        add_links: (user, source) pairs that are linked at once.
+        cut_links: Pairs whose link ends at once.
+        scale: For each user, a factor on her rate of tweeting.
+
+    Examples:
+        >>> ct.Scenario(posts=["3", ("3", "1h")], scale={"7": 2})
     """
 
     posts: Sequence[Any] = ()

@@ -32,11 +32,22 @@ def exposure_test(
 ) -> ExposureTest:
     """Test whether follows are associated with exposure. For whether exposure causes them, use `influence`.
 
-    A source who is famous, or in the news, is both seen more and followed more, and this test then rejects.
+    A source who is famous, or in the news, is both seen more and followed more, and this test then rejects. It is a
+    likelihood-ratio test of α = 0 against one α shared by all users, each of whom keeps her own baseline. α lies on
+    the boundary, so the statistic is an even mixture of 0 and χ²₁.
 
-    It is a likelihood-ratio test of α = 0 against one α shared by all users, each of whom keeps her own baseline.
-    α lies on the boundary, so the statistic is an even mixture of 0 and χ²₁. Without a `decay`, the best of a grid
-    is taken and the p-value is multiplied by the grid's size.
+    Args:
+        trace: The events, from `read_trace`.
+        trigger: "exposure", or "own" for her own retweets of the source.
+        decay: How fast exposure fades. Without it the best of a grid is taken, and the p-value is multiplied by the
+            grid's size.
+        device: "auto", "cpu" or "cuda:N".
+
+    Returns:
+        Its `statistic` and `p_value`, with the best `alpha` and `decay`.
+
+    Examples:
+        >>> print(ct.exposure_test(ct.datasets.example()).p_value)
     """
     check_choice("trigger", trigger, TRIGGERS)
     baseline = Term("mu", "follow")

@@ -37,8 +37,17 @@ def influence(trace: Trace, *, by: str | Sequence[str] | None = None) -> Influen
     Each event is compared with itself: did her followees speak of the source more just before she acted than just
     after? Fame, news, taste and the time of day raise both sides alike. It needs no fitted model.
 
-    `by` names columns of the users table to break the shares down by. The default is every column that holds numbers,
-    or at most 12 values.
+    Args:
+        trace: The events, from `read_trace`.
+        by: Columns of the users table to break the shares down by. The default is every column that holds numbers,
+            or at most 12 values.
+
+    Returns:
+        An `Influence`. Its `follow` and `retweet` each have a `verdict`, and a `share` between `low` and `high`.
+
+    Examples:
+        >>> found = ct.influence(ct.datasets.example())
+        >>> print(found.follow.share, found.follow.low, found.follow.high)
     """
     check_trace(trace)
     columns, retweets = _columns(trace, by), retweets_by_source(trace)

@@ -34,6 +34,7 @@ from coevolve_torch.questions.prediction.weng import weng
 from coevolve_torch.support.choices import PROTOCOLS
 from coevolve_torch.support.devices import determinism
 from coevolve_torch.support.errors import CoevolveError, check_choice, check_number
+from coevolve_torch.support.wording import all_worded
 
 _NOT_REFITTED = "The model was not refitted. If it was fitted on the test events, these scores flatter it."
 
@@ -95,11 +96,27 @@ def evaluate(
     protocol: str = "ranking",
     **fitting: Unpack[FitKeywords],
 ) -> Evaluation:
-    """Rank the true source of each test follow, and the true user of each test retweet, among all candidates.
+    """Fit on the first part of a trace, and see how well the rest is predicted.
 
-    Other keywords go to `fit`; a fitted Model is used as it is. `max_test_events` samples each task's events, and
-    never its candidates. `curve` is the number of further fits, each on half as many training events. `network`
-    also ranks by a neural model. `protocol="dyglib"` runs the published benchmark of link prediction in place of this.
+    It ranks the true source of each test follow, and the true user of each test retweet, among all candidates.
+
+    Args:
+        trace: The events, from `read_trace`.
+        model: What `fit` takes, or a fitted model, which is used as it is.
+        split: The share of the retweets and follows that come before the cut.
+        baselines: Also rank by simple rules, for comparison.
+        network: Also rank by a neural model.
+        max_test_events: Sample so many events of each task. Candidates are never sampled.
+        curve: The number of further fits, each on half as many training events.
+        seed: Fixes all that is random.
+        protocol: "dyglib" runs the published benchmark of link prediction in place of the ranking.
+        **fitting: Further arguments of `fit`.
+
+    Returns:
+        An `Evaluation`. Print it, or take its `table()`.
+
+    Examples:
+        >>> print(ct.evaluate(ct.datasets.example()))
     """
     check_choice("protocol", protocol, PROTOCOLS)
     check_number("curve", curve, whole=True, zero=True)
@@ -172,7 +189,7 @@ def _ranking(
             shorter = trace.before(cut)
             scores = _test(fit(shorter, model, seed=seed, **quiet).model, trace, test, tasks, [])
             points.insert(0, _point(len(shorter) - shorter.history, *scores))
-    return Evaluation(fitted, result, metrics, pl.DataFrame(points), notes)
+    return Evaluation(fitted, result, metrics, pl.DataFrame(points), all_worded(notes))
 
 
 def _fitted(

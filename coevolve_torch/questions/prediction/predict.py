@@ -41,17 +41,33 @@ def predict(
     seed: int = 0,
     calibrate: bool | str = "auto",
 ) -> pl.DataFrame:
-    """The top `k` for each of `ids` (by default everyone), just after the trace's end.
+    """Whom users will follow next, or who will retweet a source, just after the trace's end.
 
-    For "follow" and "unfollow" the ids are users, and for "retweet" sources; "leave" has one row for each user. A row
-    has the rate, each term's share of it, and the probability within `horizon` (by default a hundredth of the
-    training window). With `calibrate`, which "auto" means for a fitted model, that probability is corrected by how
-    such predictions did earlier in the trace. Without, it lets present excitation fade and assumes no other event
-    first. For leaving it comes from a forecast. An id that the model never saw has the shared weights.
+    An id that the model never saw has the shared weights. Among over 2,000 users, a neural model scores only the
+    candidates that it fetches.
 
-    A neural model gives no rates or probabilities, but `choice`: the chance that a row's candidate is the next one.
-    Among over 2,000 users it scores only candidates that it fetches, and `missed` is how often that lost the true one
-    lately. With `network`, a neural model, given or trained now, ranks the follows and retweets for another model.
+    Args:
+        model: Any model.
+        trace: The events, from `read_trace`.
+        process: "follow", "retweet", "unfollow" or "leave".
+        ids: The users to predict for, or for "retweet" the sources; by default everyone.
+        k: How many candidates to give for each.
+        horizon: The time within which a probability counts; by default a hundredth of the training window.
+        network: Rank by a neural model, which is given or is trained now.
+        seed: Fixes all that is random.
+        calibrate: Correct the probabilities by how the model did earlier in the trace. "auto" does for a fitted
+            model, and not for weights that you gave. Without it, present excitation fades and no other event is
+            assumed first.
+
+    Returns:
+        A table with each candidate's rate, each term's share of that, the largest as the `reason`, and the
+            `probability`. A neural model gives `choice`, the chance of being the next one, and `missed`, how often
+            fetching lost the true one lately. For "leave" each user has one row, from a forecast.
+
+    Examples:
+        >>> trace = ct.datasets.example()
+        >>> model = ct.fit(trace).model
+        >>> print(ct.predict(model, trace, "follow", ["3"], k=3, horizon="1d"))
     """
     check_choice("process", process, [name for name in PREDICTED if name in model.processes])
     check_number("k", k, whole=True)

@@ -39,9 +39,23 @@ class Cascades(NamedTuple):
 
 
 def cascades(trace: Trace, model: Model | None = None, *, seed: int = 0) -> Cascades:
-    """The parents that a log records are used, and a model's posterior gives the other retweets theirs.
+    """Each post with its retweets, as a tree.
 
-    A simulation's own parents are used only without a model, so that the two can be compared.
+    The parents that a log records are used. A simulation's own are used only without a model, so that the two can
+    be compared.
+
+    Args:
+        trace: The events, from `read_trace`.
+        model: Draws the other retweets' parents from its posterior.
+        seed: Fixes all that is random.
+
+    Returns:
+        Each event's `parent`, and a `table` of each cascade's size, depth, virality and shape.
+
+    Examples:
+        >>> trace = ct.datasets.example()
+        >>> model = ct.fit(trace).model
+        >>> print(ct.cascades(trace, model).table["size"].max())
     """
     check_rates(model, "infer parents")
     if model is None and trace.parent is None:

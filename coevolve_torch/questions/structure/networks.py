@@ -2,16 +2,19 @@
 
 from typing import Any, NamedTuple
 
-import igraph
 import numpy as np
 import polars as pl
+import scipy.optimize
+import scipy.sparse
+import scipy.special
 import scipy.stats
+from scipy.sparse import csgraph, csr_array
 
 from coevolve_torch.data.trace import Trace
 from coevolve_torch.support.arrays import Array
 from coevolve_torch.support.errors import check_number
 
-_EXACT_WORK, _SWEEPS = 5e7, 60
+_EXACT_WORK, _SWEEPS, _MINIMA = 5e7, 60, 300
 
 
 class NetworkStatistics(NamedTuple):
@@ -28,6 +31,18 @@ class NetworkStatistics(NamedTuple):
 
 
 def network_statistics(trace: Trace, snapshots: int = 10) -> NetworkStatistics:
+    """Degrees, diameter and clustering of the follower graph.
+
+    Args:
+        trace: The events, from `read_trace`.
+        snapshots: At how many evenly spaced times to measure the graph.
+
+    Returns:
+        Each user's final `followers` and `followees`, Poisson and power-law `fits` of both, and the table `growth`.
+
+    Examples:
+        >>> print(ct.network_statistics(ct.datasets.example(), 3).growth)
+    """
     check_number("snapshots", snapshots, whole=True, zero=True)
     followees, followers = (np.bincount(end, minlength=len(trace.ids)) for end in trace.links_after(len(trace)))
     times = np.linspace(*trace.bounds, snapshots + 1)[1:]
@@ -42,38 +57,52 @@ def network_statistics(trace: Trace, snapshots: int = 10) -> NetworkStatistics:
     return NetworkStatistics(followers, followees, fits, pl.DataFrame(rows))
 
 
-def graph_after(trace: Trace, events: int) -> igraph.Graph:
-    return igraph.Graph(len(trace.ids), np.stack(trace.links_after(events), axis=1))
+def graph_after(trace: Trace, events: int) -> csr_array:
+    """Undirected, and symmetric."""
+    (user, source), users = trace.links_after(events), len(trace.ids)
+    directed = csr_array(
+        (np.ones(len(user), bool), (user.astype(np.int32), source.astype(np.int32))), shape=(users, users)
+    )
+    return (directed + directed.T).astype(np.int32)
 
 
 def snapshot(trace: Trace, events: int) -> dict[str, Any]:
-    graph, users = graph_after(trace, events), len(trace.ids)
-    links = graph.ecount()
-    giant = graph.simplify().connected_components().giant()
-    diameter, exact = _diameter(giant)
+    graph, users, links = graph_after(trace, events), len(trace.ids), len(trace.links_after(events)[0])
+    component = csgraph.connected_components(graph, directed=False)[1]
+    giant = np.flatnonzero(component == np.argmax(np.bincount(component)))
+    diameter, exact = _diameter(graph[giant][:, giant])
     return {
         "links": links,
         "sparsity": links / max(users * (users - 1), 1),
-        "largest_component": giant.vcount(),
+        "largest_component": len(giant),
         "diameter": diameter,
         "diameter_exact": exact,
-        "clustering": graph.transitivity_avglocal_undirected(mode="zero"),
+        "clustering": _clustering(graph),
     }
 
 
-def _diameter(graph: igraph.Graph) -> tuple[int, bool]:
-    """On a large graph, searches from the nodes that could still be the farthest out bound every eccentricity."""
-    if graph.vcount() * graph.ecount() <= _EXACT_WORK:
-        return graph.diameter(), True
-    upper, lower, node = np.full(graph.vcount(), np.inf), np.zeros(graph.vcount()), int(np.argmax(graph.degree()))
-    for sweep in range(_SWEEPS):
-        distance = np.array(graph.distances(node)[0])
+def _diameter(graph: csr_array) -> tuple[int, bool]:
+    """Searches from the nodes that could still be the farthest out bound every eccentricity. A large graph gets few."""
+    nodes, node, lengths = graph.shape[0], int(np.argmax(np.diff(graph.indptr))), graph.astype(float)
+    upper, lower = np.full(nodes, np.inf), np.zeros(nodes)
+    for sweep in range(nodes if nodes * graph.nnz / 2 <= _EXACT_WORK else _SWEEPS):
+        distance = csgraph.dijkstra(lengths, indices=node, unweighted=True)
         upper = np.minimum(upper, distance.max() + distance)
         lower = np.maximum(lower, np.maximum(distance, distance.max() - distance))
         if upper.max() <= lower.max():
             break
         node = int(np.argmin(np.where(lower < upper, lower, np.inf)) if sweep % 4 == 3 else np.argmax(upper))
     return int(lower.max()), bool(upper.max() <= lower.max())
+
+
+def _clustering(graph: csr_array) -> float:
+    """Links are turned toward the end of higher degree, so that no hub's neighbours are paired with each other."""
+    degree = np.diff(graph.indptr).astype(float)
+    order = np.argsort(degree, kind="stable")
+    upward = csr_array(scipy.sparse.triu(graph[order][:, order], 1))
+    lowest_and_highest, upper_two = (upward @ upward).multiply(upward), (upward.T @ upward).multiply(upward)
+    triangles = lowest_and_highest.sum(0) + lowest_and_highest.sum(1) + upper_two.sum(1)
+    return float(np.mean(2 * triangles / np.maximum(degree[order] * (degree[order] - 1), 1)))
 
 
 def degree_fits(degrees: Array) -> dict[str, Any]:
@@ -86,11 +115,20 @@ def degree_fits(degrees: Array) -> dict[str, Any]:
         "poisson": {"mean": mean, "ks": float(distance)},
         "power_law": None,
     }
-    if np.count_nonzero(counts[1:]) > 2:
-        positive = np.sort(degrees[degrees > 0])
-        law = igraph.power_law_fit(
-            positive[:: -(len(positive) // 20_000 + 1)].tolist(), method="discrete", p_precision=0.5
-        )
-        tail = float((degrees >= law.xmin).mean())
-        fits["power_law"] = {"exponent": law.alpha, "minimum": law.xmin, "tail": tail, "ks": law.D}
+    if len(values := np.flatnonzero(counts[1:]) + 1) > 2:
+        laws = (_power_law(values[first:], counts[values[first:]]) for first in range(min(len(values) - 2, _MINIMA)))
+        law = min(laws, key=lambda law: law["ks"])
+        fits["power_law"] = law | {"tail": float((degrees >= law["minimum"]).mean())}
     return fits
+
+
+def _power_law(values: Array, counts: Array) -> dict[str, float]:
+    """The discrete law from the least value on, by maximum likelihood (Clauset, Shalizi and Newman, 2009)."""
+    least, shares = float(values[0]), counts / counts.sum()
+    mean_log = float(shares @ np.log(values))
+    exponent = scipy.optimize.minimize_scalar(
+        lambda power: power * mean_log + np.log(scipy.special.zeta(power, least)), bounds=(1.001, 50), method="bounded"
+    ).x
+    as_many = scipy.special.zeta(exponent, values) / scipy.special.zeta(exponent, least)
+    distance = np.abs(1 - (np.cumsum(shares) - shares) - as_many).max()
+    return {"exponent": float(exponent), "minimum": least, "ks": float(distance)}

@@ -12,7 +12,7 @@ from coevolve_torch.signals.link_join import hearing_pairs, through_links
 from coevolve_torch.signals.risk import Intervals, Risk
 from coevolve_torch.signals.streams import Index, Slices, Streams
 from coevolve_torch.signals.weight_index import WeightIndex
-from coevolve_torch.support.arrays import Array, search_ranges, take
+from coevolve_torch.support.arrays import Array, rows_where, search_ranges, take
 
 
 class Followers(Audience):
@@ -63,17 +63,20 @@ class FeedSearch:
 def _total_through_links(index: Index, risk: Risk, covariate: Covariate, slots: WeightIndex) -> HeardIntervals:
     """Each spell hears its followee's one stream, whatever the sources in it."""
     trace, streams = index.trace, index.streams(covariate.kinds, "poster")
-    spells = trace.spells
-    first, stop = take(streams.offsets, spells.source), take(streams.offsets[1:], spells.source)
+    heard = take(np.diff(streams.offsets) > 0, trace.spells.source)
     if not risk.flags["user"].all():
-        stop = np.where(take(risk.flags["user"], spells.user), stop, first)
-    low, late = first.astype(np.int32), np.flatnonzero(spells.opened > 0)
-    low[late] = search_ranges(streams.event, *(take(column, late) for column in (first, stop, spells.opened)))
-    begin, end = np.clip(spells.begin, *trace.bounds), np.clip(spells.end, *trace.bounds)
+        heard &= take(risk.flags["user"], trace.spells.user)
+    spell = rows_where(heard)
+    first, stop = (take(ends, take(trace.spells.source, spell)) for ends in (streams.offsets, streams.offsets[1:]))
+    low, late = first.astype(np.int32), np.flatnonzero(take(trace.spells.opened > 0, spell))
+    low[late] = search_ranges(
+        streams.event, take(first, late), take(stop, late), take(trace.spells.opened, spell[late])
+    )
+    begin, end = (np.clip(take(times, spell), *trace.bounds) for times in (trace.spells.begin, trace.spells.end))
     if slots.side != "user":
         slot = slots.owner(streams.event, take(trace.source, streams.event))
         return HeardIntervals(TOTAL, streams, first, low, stop, begin, end, slot, by_event=True)
-    which, slot, begin, end = slots.split(spells.user, begin, end)
+    which, slot, begin, end = slots.split(take(trace.spells.user, spell), begin, end)
     return HeardIntervals(TOTAL, streams, first[which], low[which], stop[which], begin, end, slot)
 
 
