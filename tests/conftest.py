@@ -11,6 +11,16 @@ settings.register_profile(
 settings.load_profile("quick")
 
 
+QUICK = ("test_reading", "test_formats", "test_captures", "test_gradients", "test_simulation", "test_promises")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if item.path.stem in QUICK:
+            item.add_marker("quick")
+
+
 @pytest.fixture(scope="session")
 def small():
     """A paper model, and a trace of a few thousand of its events."""

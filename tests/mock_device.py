@@ -1,11 +1,11 @@
 """A CPU-backed device that refuses to mix with host tensors and counts host syncs."""
 
 import collections
+import functools
 import time
 
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode, return_and_correct_aliasing
-from torch.utils._pytree import tree_leaves, tree_map_only
 from torch.utils.backend_registration import _setup_privateuseone_for_python_backend
 
 _setup_privateuseone_for_python_backend("mock")
@@ -64,9 +64,22 @@ def _timed(where, func, args, kwargs):
         seconds[where] += time.perf_counter() - began
 
 
+def _mapped(kind, change, value):
+    """Torch's own tree_map takes most of a small fit's time."""
+    if isinstance(value, list | tuple):
+        return (list if isinstance(value, list) else tuple)([_mapped(kind, change, item) for item in value])
+    return change(value) if isinstance(value, kind) else value
+
+
+@functools.cache
+def _aliases(func):
+    return any(part.alias_info for part in (*func._schema.arguments, *func._schema.returns))
+
+
 def _run(func, args, kwargs):
     op = func.overloadpacket
-    tensors = [t for t in tree_leaves((args, kwargs)) if isinstance(t, torch.Tensor)]
+    given = [*args, *kwargs.values()]
+    _mapped(torch.Tensor, (tensors := []).append, given)
     on_device = any(isinstance(t, Mock) for t in tensors)
     target = kwargs.get("device")
     to_device = on_device if target is None else target.type == "mock"
@@ -85,15 +98,16 @@ def _run(func, args, kwargs):
         or (op in INDEXING and any(i is not None and i.dtype == torch.bool for i in args[1]))
     ):
         syncs[op.__name__] += 1
-    a, k = tree_map_only(Mock, lambda t: t.host, (args, kwargs))
+    hosted = _mapped(Mock, lambda t: t.host, given)
+    a, k = hosted[: len(args)], dict(zip(kwargs, hosted[len(args) :], strict=True))
     if target is not None:
         k = {**k, "device": CPU}
     dispatched[func.name()] += 1
     out = _timed("device", func, a, k)
     if not to_device:
         return out
-    out = tree_map_only(torch.Tensor, Mock, out)
-    return out if out is None else return_and_correct_aliasing(func, args, kwargs, out)
+    out = _mapped(torch.Tensor, Mock, out)
+    return out if out is None or not _aliases(func) else return_and_correct_aliasing(func, args, kwargs, out)
 
 
 class MockMode(TorchDispatchMode):

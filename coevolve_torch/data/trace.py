@@ -308,13 +308,27 @@ class Trace:
         return flags
 
     def event_counts(self) -> dict[str, int]:
-        """Events in the window and in no gap, by kind."""
+        """Count the events that are in the window and in no gap.
+
+        Returns:
+            A count for each kind.
+
+        Examples:
+            >>> print(ct.datasets.example().event_counts())
+        """
         if self.share is not None:
             return self.share.counts
         return {kind: int(np.count_nonzero(self.scored & (self.kind == code))) for code, kind in enumerate(KINDS)}
 
     def to_polars(self) -> pl.DataFrame:
-        """Events as time, kind, user and source, with the input's own times and ids."""
+        """The events, with the input's own times and ids.
+
+        Returns:
+            A frame of time, kind, user and source, with parent and via if the trace knows them.
+
+        Examples:
+            >>> print(ct.datasets.example().to_polars())
+        """
         columns = {
             "time": self.stamps.column(),
             "kind": pl.Series(KINDS).gather(self.kind),
@@ -325,6 +339,14 @@ class Trace:
         return pl.DataFrame(columns | known)
 
     def to_pandas(self) -> Any:
+        """The events for pandas, which the extra `export` installs.
+
+        Returns:
+            The frame of `to_polars`.
+
+        Examples:
+            >>> print(ct.datasets.example().to_pandas())
+        """
         return self.to_polars().to_pandas()
 
     def __repr__(self) -> str:

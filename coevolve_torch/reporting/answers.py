@@ -4,6 +4,7 @@ import re
 from typing import Any
 
 import numpy as np
+import polars as pl
 import scipy.optimize
 
 from coevolve_torch.data.clock import duration_text
@@ -51,6 +52,14 @@ def forecast(found: RunData) -> list[str]:
     if not ahead.get("calibrated"):
         lines.append("This is the plain simulation of the model, not checked on this trace; a backtest does that.")
     return lines + ahead.get("notes", [])
+
+
+def backtest(found: RunData) -> list[str]:
+    title, *lines = found.metrics["backtest"]["summary"]
+    if (table := found.table("backtest")) is None or not (ours := table.filter(method="coevolve")).height:
+        return [*lines, f"{title}."]
+    held, level = ours.filter(pl.col("truth").is_between("low", "high")).height, found.metrics["backtest"]["level"]
+    return [f"{held} of {ours.height} totals fell within their {level:.0%} intervals.", f"{title}.", *lines]
 
 
 def division(found: ReportData) -> list[str]:
@@ -106,8 +115,9 @@ def effects(found: dict[str, Any]) -> list[str]:
     rows = {name: row for name, row in found.items() if isinstance(row, dict)}
     sureness = {name: abs(row["estimate"]) / max(row["se"], row["se_clustered"] or 0) for name, row in rows.items()}
     lines = [
-        f"“{effect_name(name)}” makes it {rows[name]['ratio']:.3g} times as likely ({_careful_interval(rows[name])})."
-        for name in sorted(rows, key=lambda name: -sureness[name])[:3]
+        f"{'Next' if place else 'The clearest effect'} is “{effect_name(name)}”: {rows[name]['ratio']:.3g} times as "
+        f"likely ({_careful_interval(rows[name])})."
+        for place, name in enumerate(sorted(rows, key=lambda name: -sureness[name])[:3])
         if sureness[name] > 2 and rows[name]["high"] is not None
     ]
     caution = (
@@ -135,7 +145,7 @@ def prediction(found: RunData) -> list[str]:
         methods = {name: scores for name, scores in found.metrics.get(task, {}).items() if scores["mrr"] is not None}
         network = methods.pop("network", None)
         if ours := methods.pop("coevolve", None):
-            line = f"On {words}, its first guess is right {ours['top1']:.0%} of the time."
+            line = f"On {words}, the model's first guess is right {ours['top1']:.0%} of the time."
             if methods:
                 name, best = max(methods.items(), key=lambda item: item[1]["mrr"])
                 low, high = ours["intervals"]["mrr"]

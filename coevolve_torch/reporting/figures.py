@@ -389,5 +389,6 @@ def forecasts(users: pl.DataFrame, measure: str, ax: Axes) -> Axes:
         )
     ax.set_yticks(range(rows.height), [literal(name) for name in rows["user"]])
     ax.set(xlabel=f"{measure.replace('_', ' ')} within the horizon")
-    ax.legend(loc="lower right")
+    if f"{measure}_scenario_mean" in rows.columns:
+        ax.legend(loc="lower right")
     return ax

@@ -55,8 +55,7 @@ def questions(found: RunData) -> Iterator[Part]:
     if "forecast" in metrics:
         yield Part("What comes next?", answers.forecast(found), panels.forecasts(found))
     if "backtest" in metrics:
-        title, *lines = metrics["backtest"]["summary"]
-        yield Part("Did forecasts come true?", [*lines, f"{title}."], panels.backtests(found))
+        yield Part("Did forecasts come true?", answers.backtest(found), panels.backtests(found))
     if metrics.keys() & {*TASKS, "dyglib"}:
         yield Part("How well does it predict?", answers.prediction(found), panels.scores(found))
     if isinstance(found, ReportData):

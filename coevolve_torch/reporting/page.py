@@ -109,6 +109,8 @@ def _table(table: pl.DataFrame) -> str:
     def cell(name: str, value: Any) -> str:
         if isinstance(value, float) and name == "share":
             return f"{value:.1%}"
+        if isinstance(value, float) and name.startswith("p_value") and value < 0.001:
+            return "&lt;0.001"
         if isinstance(value, float) and value.is_integer() and abs(value) > 1:
             return f"{value:,.0f}"
         if isinstance(value, float):

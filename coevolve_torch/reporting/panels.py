@@ -129,11 +129,13 @@ def residuals(found: ReportData) -> Iterator[Panel]:
 
 
 def busiest(found: ReportData) -> Iterator[Panel]:
-    source = int(covariance.busiest_sources(found.sample, 1)[0])
+    leaders = found.leading_sources["source"].head(1).to_list()
+    source = int((found.sample.positions(leaders) if leaders else covariance.busiest_sources(found.sample, 1))[0])
+    name = found.sample.ids[source]
     retweets, follows = (len(covariance.spikes(found.sample, process, source)) for process in ("retweet", "follow"))
-    finding = f"Source {found.sample.ids[source]} drew {retweets:,} retweets and {follows:,} follows in all."
+    finding = f"Source {name} drew {retweets:,} retweets and {follows:,} follows in all."
     key = "Ticks are events, and lines are the model's rates."
-    yield Panel("The busiest source", finding, key, partial(figures.intensities, found.model, found.sample))
+    yield Panel("The leading source", finding, key, partial(figures.intensities, found.model, found.sample, name))
 
 
 @torch.no_grad()

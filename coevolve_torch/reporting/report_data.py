@@ -95,10 +95,9 @@ class ReportData(RunData):
 
     @cached_property
     def cascades(self) -> dict[str, pl.DataFrame]:
-        return {
-            name: cascades(trace, self.model if name == "observed" else None).table
-            for name, trace in self.traces.items()
-        }
+        """A twin is simulated in stages and forgets the parents of earlier ones, so they are drawn as the log's are."""
+        model = self.model if "observed" in self.traces else None
+        return {name: cascades(trace, model).table for name, trace in self.traces.items()}
 
     @cached_property
     @torch.no_grad()

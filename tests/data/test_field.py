@@ -362,7 +362,7 @@ def test_sqlite_is_read_and_never_changed(tmp_path):
 
 def test_spreadsheet_day_numbers(save):
     path = save("date,kind,user,source\n44087.51851852,tweet,a,a\n44088.5,tweet,a,a\n")
-    assert ct.read_trace(path).end == 44088.5 and "time_format=excel" in repr(ct.read_trace(path))
+    assert ct.read_trace(path).end == 44088.5 and 'time_format="excel"' in repr(ct.read_trace(path))
     trace = ct.read_trace(path, time_format="excel", end=44089)
     assert (trace.start, trace.end) == (T, 1600128000) and "excel" not in repr(trace)
 

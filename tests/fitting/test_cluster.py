@@ -57,36 +57,33 @@ def test_a_launchers_own_handler_gets_a_checkpoint_and_decides(small, tmp_path):
     assert found == [True] and result.converged
 
 
+PREEMPTION = """
+import os, pathlib, signal, sys
+if "submitit.core._submit" in sys.orig_argv:
+    from coevolve_torch.reporting.tensorboard import TensorBoardLog
+    log, steps = TensorBoardLog.step, []
+    marks = pathlib.Path(__file__).with_name("job-" + os.environ["SUBMITIT_LOCAL_JOB_ID"])
+    def step(self, one):
+        log(self, one), steps.append(one)
+        if len(steps) == 4 and len(earlier := marks.read_text() if marks.exists() else "") < 2:
+            marks.write_text(earlier + "x")
+            os.kill(os.getpid(), signal.SIGTERM), os.kill(os.getpid(), signal.SIGUSR2)  # as Slurm sends them
+    TensorBoardLog.step = step
+"""
+
+
 def test_a_sweep_whose_jobs_are_preempted_twice(events, tmp_path):
-    slow = ["solver=mm", "solver.tol=1e-300", "solver.max_steps=800", "solver.checkpoint_every=0.1", "validation=false"]
+    (tmp_path / "sitecustomize.py").write_text(PREEMPTION)
+    slow = ["solver=mm", "solver.tol=1e-300", "solver.max_steps=100", "validation=false"]
     words = ["fit", "-m", events, "model.prior=0", "model.retweet_decay=1,2", *slow, *QUICK, "overwrite=true"]
-    sweep = start("-m", "coevolve_torch", *words, "hydra/launcher=submitit_local", f"out={tmp_path / 'a'}")
-    signalled, written = {"0": [], "1": []}, {}
-    while sweep.poll() is None:
-        time.sleep(0.02)
-        for job, earlier in signalled.items():
-            folder = tmp_path / "a" / job
-            if len(earlier) < 2 and (folder / "checkpoint.safetensors").exists():
-                for task in psutil.Process(sweep.pid).children(recursive=True):
-                    if (
-                        task.pid not in earlier
-                        and logs_to(task, folder)
-                        and written.setdefault(task.pid, time.time())
-                        < (folder / "checkpoint.safetensors").stat().st_mtime
-                    ):
-                        task.send_signal(signal.SIGTERM), task.send_signal(signal.SIGUSR2), earlier.append(task.pid)
-    assert sweep.returncode == 0 and [len(pids) for pids in signalled.values()] == [2, 2], sweep.communicate()
+    launched = ["hydra/launcher=submitit_local", f"out={tmp_path / 'a'}"]
+    sweep = start("-m", "coevolve_torch", *words, *launched, PYTHONPATH=os.pathsep.join([str(tmp_path), str(ROOT)]))
+    said = sweep.communicate(timeout=400)
+    assert sweep.returncode == 0 and [path.read_text() for path in tmp_path.glob("job-*")] == ["xx", "xx"], said
     assert coevolve(*words, f"out={tmp_path / 'b'}")[0] == 0
-    for job in signalled:
+    for job in "01":
         assert "Resumed" in json.loads((tmp_path / "a" / job / "metrics.json").read_text())["notes"][0]
         assert len({(tmp_path / name / job / "params.csv").read_text() for name in "ab"}) == 1
-
-
-def logs_to(process, folder):
-    try:
-        return any(file.path.startswith(str(folder / "tensorboard")) for file in process.open_files())
-    except psutil.Error:
-        return False
 
 
 @pytest.mark.parametrize("launcher", ["torchrun", "srun"])

@@ -95,7 +95,7 @@ def test_background_is_added_with_its_reason_or_refused():
     assert result.identified["beta"].tolist() == [True, False, False]
     assert not result.table().select(pl.col(pl.Float64).is_nan().any()).to_numpy().any()
     assert "rho" not in ct.fit(trace.window(end=1), "paper", **KNOWN).model.weights()
-    with pytest.raises(ct.CoevolveError, match=r"1 of 2 retweets.*background=auto"):
+    with pytest.raises(ct.CoevolveError, match=r'1 of 2 retweets.*background="auto"'):
         ct.fit(trace, "paper", background=False, **KNOWN)
 
 

@@ -53,7 +53,7 @@ def test_a_saved_model_keeps_the_two_modes(name, tmp_path):
         assert table.height and table["source"].str.starts_with("item:").all()
         assert not table["user"].str.starts_with("item:").any()
     assert ct.forecast(model, trace, 10, runs=5).users.filter(pl.col("retweets_mean") > 0).height <= 7
-    with pytest.raises(ct.CoevolveError, match="two_mode=true"):
+    with pytest.raises(ct.CoevolveError, match="two_mode=True"):
         model.log_likelihood(ct.read_trace(purchases(20), two_mode=False))
 
 

@@ -13,6 +13,8 @@ from playwright.sync_api import sync_playwright
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import coevolve_torch as ct
+from coevolve_torch.questions.diagnostics import overview
+from coevolve_torch.reporting.report_data import ReportData
 
 
 @pytest.fixture(scope="module")
@@ -59,6 +61,37 @@ def test_the_example_with_no_arguments(browser):
         Path(report).stat().st_size < 1e6
         and len(EventAccumulator(str(Path(report).parent / "tensorboard")).Reload().Tags()["images"]) > 9
     )
+
+
+def test_a_report_from_python_answers_each_question_in_plain_words(browser):
+    trace = ct.datasets.example()
+    result, found = ct.fit(trace), ct.influence(trace)
+    more = [ct.effects(trace, "follow"), ct.forecast(result.model, trace, "3d", runs=10, calibrate=False)]
+    more.append(ct.backtest(trace, result.model, horizon="3d", cuts=2, runs=10, calibrate=False))
+    written = ct.report(result, *more, path="report.html")
+    shown, drawn = opened(browser, written.path, 390)
+    assert shown.count("Exposure caused") == 2 and f"{found.follow.share:.0%} of the {found.follow.events:,}" in shown
+    assert all(title in shown for title in ("What makes a user follow", "What comes next?", "Did forecasts come true?"))
+    assert "The model puts" in written.html and "The model puts" not in shown and "sample" not in shown
+    assert re.findall(r"Source (\S+) drew", shown)[0] == re.search(r"Source (\S+) drew [^.]* in all", shown)[1]
+    words = re.sub("<[^>]*>", " ", re.sub("(?s)<style>.*</style>", "", written.html)) + drawn
+    assert not re.findall(r"[a-z]+_[a-z]+|per unit", words)
+    with pytest.raises(ct.CoevolveError, match="overwrite=True"):
+        ct.report(result, path="report.html")
+    with pytest.raises(ct.CoevolveError, match="Pass the trace"):
+        ct.report(result.model)
+
+
+def test_a_sample_is_declared_at_the_top(small, monkeypatch):
+    monkeypatch.setattr(overview, "_MAX_EVENTS", 1000)
+    assert "on a sample: the first 1,000 events" in ct.report(*small).html.partition("<h2>Answers")[0]
+
+
+def test_a_models_twin_has_the_cascades_of_a_trace_that_it_fits(small):
+    logged = ct.read_trace(small[1].to_polars().select("time", "kind", "user", "source"))
+    model = ct.fit(logged, "paper", retweet_decay=1, follow_decay=1, prior=1).model
+    observed, twin = (t["size"].mean() - 1 for t in ReportData({"task": "fit"}, {}.get, model, logged).cascades.values())
+    assert twin == pytest.approx(observed, rel=0.25)
 
 
 def test_ids_show_as_typed(browser, small):

@@ -125,7 +125,15 @@ class NeuralModel(nn.Module):
         return scores.masked_fill(~able, -torch.inf).reshape(shape)
 
     def save(self, path: PathLike) -> None:
-        """Write a safetensors file for `load_model`."""
+        """Write a safetensors file for `load_model`.
+
+        Args:
+            path: The file to write.
+
+        Examples:
+            >>> trace = ct.datasets.example().window(end="2024-01-08")
+            >>> ct.fit(trace, "neural", max_steps=1).model.save("neural.safetensors")
+        """
         store(path, STORED_KIND, self.state_dict(), {"shape": asdict(self.shape), "custom": self.is_custom})
 
     def log_likelihood(self, *_: Any, **__: Any) -> NoReturn:

@@ -62,7 +62,14 @@ class Effects:
         return rows | {name: getattr(self, name) for name in names}
 
     def to_latex(self) -> str:
-        """A tabular that needs no package."""
+        """The table for a paper.
+
+        Returns:
+            A LaTeX tabular that needs no package.
+
+        Examples:
+            >>> print(ct.effects(ct.datasets.example(), "follow").to_latex())
+        """
 
         def line(cells: Sequence[str]) -> str:
             signed = [re.sub(r"^-", "$-$", _for_latex(cell)) for cell in cells]

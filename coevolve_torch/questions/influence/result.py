@@ -60,7 +60,17 @@ class Influence:
         return {process: found.metrics() for process, found in self.processes().items()}
 
     def table(self, name: str) -> pl.DataFrame:
-        """One of the tables, for both processes."""
+        """One of the tables, for both processes.
+
+        Args:
+            name: "lags", "voices", "groups" or "half_lives".
+
+        Returns:
+            Its rows for follows and for retweets, with a column `process`.
+
+        Examples:
+            >>> print(ct.influence(ct.datasets.example()).table("groups"))
+        """
         return pl.concat(
             getattr(found, name).select(pl.lit(process).alias("process"), pl.all()).head(getattr(found, name).height)
             for process, found in self.processes().items()

@@ -54,6 +54,14 @@ class Evaluation:
     notes: list[str]
 
     def table(self) -> pl.DataFrame:
+        """The scores, without their intervals.
+
+        Returns:
+            A row for each task and method.
+
+        Examples:
+            >>> print(ct.evaluate(ct.datasets.example()).table())
+        """
         if found := self.metrics.get("dyglib"):
             return pl.DataFrame([{"task": n, "method": m, **found[n][m]} for n in SAMPLERS for m in found[n]])
         rows = [
