@@ -7,9 +7,9 @@ theme:
   name: material
   font: false
   features: [navigation.sections, navigation.footer, content.code.copy, search.highlight]
+extra_css: [site.css]
 markdown_extensions:
-  - admonition
-  - pymdownx.highlight
+  - pymdownx.highlight: {pygments_lang_class: true}
   - pymdownx.superfences
   - toc: {permalink: true, toc_depth: 3}
 plugins:
@@ -31,7 +31,7 @@ plugins:
             line_length: 80
 nav:
   - Start:
-      - index.md
+      - Overview: index.md
       - install.md
       - tutorial.md
       - recipes.md

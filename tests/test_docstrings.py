@@ -27,8 +27,12 @@ FUNCTIONS = public_functions()
 @pytest.mark.parametrize("name", FUNCTIONS)
 def test_it_is_documented(name):
     text, signature = inspect.getdoc(FUNCTIONS[name]) or "", inspect.signature(FUNCTIONS[name])
-    assert set(re.findall(r"(?m)^    \**(\w+): ", text.partition("Returns:")[0])) == set(signature.parameters) - {"self"}
-    assert ">>> " in text and ("Returns:" in text or signature.return_annotation is None or isinstance(FUNCTIONS[name], type))
+    assert set(re.findall(r"(?m)^    \**(\w+): ", text.partition("Returns:")[0])) == set(signature.parameters) - {
+        "self"
+    }
+    assert ">>> " in text and (
+        "Returns:" in text or signature.return_annotation is None or isinstance(FUNCTIONS[name], type)
+    )
 
 
 @pytest.mark.examples

@@ -94,6 +94,7 @@ class TensorBoardLog:
         stage, process, value = "" if step.stage == "weights" else f"{step.stage}/", step.process, step.log_likelihood
         self._scalar(f"{stage}log_likelihood/{process}", value, step.step)
         self._scalar(f"{stage}gap/{process}", step.gap, step.step)
+        begins = (process, step.stage) not in self._stages  # after a resume, at a step that it did not take now
         self._stages[process, step.stage] = step.step + 1
         overall = sum(self._stages.values()) - 1
         if self._in_epochs:  # whose values are per event already
@@ -104,7 +105,7 @@ class TensorBoardLog:
             self._likelihoods[process] = value
             self._gaps |= {} if step.gap is None else {process: step.gap}
             self._totals(overall)
-        self._pace(overall)
+        self._pace(overall, begins)
 
     def _totals(self, step: int) -> None:
         value, counts = sum(self._likelihoods.values()), {p: self._counts.get(p, 0) for p in self._likelihoods}
@@ -114,10 +115,10 @@ class TensorBoardLog:
             events = max(sum(counts[process] for process in self._gaps), 1)
             self._scalar("gap/total", sum(gap * counts[process] for process, gap in self._gaps.items()) / events, step)
 
-    def _pace(self, step: int) -> None:
+    def _pace(self, step: int, begins: bool) -> None:
         (then, before), now = self._last, time.monotonic()
         self._last = now, step
-        if before < step <= before + 1000 and now > then:
+        if not begins and before < step and now > then:
             self._scalar(f"{_PACE}/steps_per_second", (step - before) / (now - then), step)
         self._scalar(f"{_PACE}/memory_GB", psutil.Process().memory_info().rss / 1e9, step)
         if torch.cuda.is_initialized():

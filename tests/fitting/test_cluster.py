@@ -5,10 +5,8 @@ import os
 import signal
 import subprocess
 import sys
-import time
 
 import polars as pl
-import psutil
 import pytest
 import torch
 from command import PAPER, QUICK, coevolve, run

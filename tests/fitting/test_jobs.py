@@ -19,6 +19,10 @@ from coevolve_torch.fitting.shards.splitting import Shards, balanced_parts
 KNOWN = {"retweet_decay": 1.0, "follow_decay": 1.0}
 LOOPBACK = os.environ | {"GLOO_SOCKET_IFNAME": "lo"}
 CUDA_PYTHON = sys.executable if torch.version.cuda else os.environ.get("COEVOLVE_CUDA_PYTHON")
+needs_mock = pytest.mark.skipif(
+    not hasattr(torch.utils.backend_registration, "_setup_privateuseone_for_python_backend"),
+    reason="this torch cannot have a device written in Python",
+)
 needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="there is no CUDA device")
 
 
@@ -27,13 +31,14 @@ def start(*arguments, **environment):
     return subprocess.Popen([sys.executable, *map(str, arguments)], text=True, env=LOOPBACK | environment, **pipes)
 
 
-@pytest.mark.parametrize("device", ["mock", pytest.param("cuda", marks=needs_cuda)])
+@pytest.mark.parametrize("device", [pytest.param("mock", marks=needs_mock), pytest.param("cuda", marks=needs_cuda)])
 def test_a_device_agrees_with_the_cpu_and_steps_never_wait(device, tmp_path):
     done = python(ROOT / "tests/on_device.py", device, tmp_path / "operations")
     assert done.stdout.strip() == "agreed", done.stderr[-3000:]
 
 
 @pytest.mark.skipif(not CUDA_PYTHON, reason="torch is no CUDA build, and COEVOLVE_CUDA_PYTHON names no Python with one")
+@needs_mock
 def test_every_operation_on_the_device_has_a_cuda_kernel(tmp_path):
     listed = tmp_path / "operations"
     assert python(ROOT / "tests/on_device.py", "mock", listed).stdout.strip() == "agreed"

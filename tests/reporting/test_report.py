@@ -90,7 +90,9 @@ def test_a_sample_is_declared_at_the_top(small, monkeypatch):
 def test_a_models_twin_has_the_cascades_of_a_trace_that_it_fits(small):
     logged = ct.read_trace(small[1].to_polars().select("time", "kind", "user", "source"))
     model = ct.fit(logged, "paper", retweet_decay=1, follow_decay=1, prior=1).model
-    observed, twin = (t["size"].mean() - 1 for t in ReportData({"task": "fit"}, {}.get, model, logged).cascades.values())
+    observed, twin = (
+        t["size"].mean() - 1 for t in ReportData({"task": "fit"}, {}.get, model, logged).cascades.values()
+    )
     assert twin == pytest.approx(observed, rel=0.25)
 
 

@@ -72,7 +72,9 @@ def _encode(column: pl.Series) -> tuple[pl.Series, Array]:
     text = column.cast(pl.String)
     categories = pl.Categories.random()
     coded = text.cast(pl.Categorical(categories))
-    return categories.to_series(), coded.to_physical().cast(pl.Int32).fill_null(-1).to_numpy()
+    # Polars 2 removed the older way.
+    distinct = categories.to_series() if hasattr(categories, "to_series") else coded.cat.get_categories()  # type: ignore[attr-defined]
+    return distinct, coded.to_physical().cast(pl.Int32).fill_null(-1).to_numpy()
 
 
 def plain_integers(text: pl.Series) -> pl.Series | None:
