@@ -1,7 +1,6 @@
 """A run: its config, its folder, and what it tells the user."""
 
 import os
-import shlex
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from functools import cached_property
@@ -16,7 +15,7 @@ from coevolve_torch.cli.ownership import CHECKPOINT, Ledger, settings_digest
 from coevolve_torch.cli.schema import PATHS
 from coevolve_torch.cli.varied import shown_settings
 from coevolve_torch.support.errors import CoevolveError
-from coevolve_torch.support.files import flatten, write_json, write_text
+from coevolve_torch.support.files import flatten, for_the_shell, write_json, write_text
 from coevolve_torch.support.placement import rank_and_size
 
 if TYPE_CHECKING:
@@ -179,7 +178,7 @@ class Run:
         if "report.html" in self.files:
             self.say(f"Report: {self.folder / 'report.html'}")
         if not self.in_sweep:
-            self.say(f"TensorBoard: tensorboard --logdir {shlex.quote(str(self.folder))}")
+            self.say(f"TensorBoard: tensorboard --logdir {for_the_shell(self.folder)}")
 
     def close(self) -> None:
         if "tensorboard" in vars(self):

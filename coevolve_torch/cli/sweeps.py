@@ -1,12 +1,11 @@
 """One table that compares the jobs of a sweep."""
 
-import shlex
 from pathlib import Path
 
 import polars as pl
 
 from coevolve_torch.data.folder import write_table
-from coevolve_torch.support.files import flatten, read_json
+from coevolve_torch.support.files import flatten, for_the_shell, read_json
 
 _SHOWN = (
     "validation_score",
@@ -44,5 +43,5 @@ def summarise_sweep(folder: Path) -> int:
         tbl_rows=50, tbl_cols=-1, tbl_hide_dataframe_shape=True, tbl_hide_column_data_types=True, fmt_str_lengths=200
     ):
         print(table.select(leading))
-    print(f"Compare the jobs in {folder / 'sweep.csv'}, or with: tensorboard --logdir {shlex.quote(str(folder))}")
+    print(f"Compare the jobs in {folder / 'sweep.csv'}, or with: tensorboard --logdir {for_the_shell(folder)}")
     return table["error"].count()
