@@ -174,7 +174,7 @@ class KernelSearch:
 
     def _slopes(self, value: Tensor) -> Array:
         slopes = torch.autograd.grad(value, self.parameters, retain_graph=True, materialize_grads=True)
-        return parameters_to_vector(slopes).cpu().numpy()
+        return parameters_to_vector(slopes).detach().cpu().numpy()
 
     def _vector(self) -> Array:
         return parameters_to_vector(self.parameters).detach().cpu().numpy()
