@@ -26,7 +26,7 @@ class Specification(NamedTuple):
     def blank(self, trace: Trace, device: torch.device) -> Model:
         """All weights are 0, and no pair or path has its own yet."""
         plain = [replace(term, per="source") if term.is_connected else term for term in self.terms]
-        model = blank_model(self.name, plain, trace).to(device)
+        model = blank_model(self.name, plain, trace, device)
         model.options = {"prior": self.prior, "background": self.background}
         return model
 

@@ -93,7 +93,7 @@ class Plan:
         if not (covariates := [covariate for covariate in covariates if covariate.name not in self._indexed]):
             return
         if len(self.trace) > _LONG:
-            release_freed_memory()
+            release_freed_memory(self.device)
         index, process = self.builder, covariates[0].process
         # A rank that holds only its share wants memory more than speed.
         together: Any = in_threads if self.device.type == "cpu" and not (self.resident or self.trace.share) else map
@@ -108,7 +108,7 @@ class Plan:
         done: list[Any] = list(together(call, jobs))
         if len(self.trace) > _LONG:
             del risk, queries, jobs
-            release_freed_memory()
+            release_freed_memory(self.device)
         self._names.setdefault(covariates[0].process, set()).update(covariate.name for covariate in covariates)
         self._indexed.update(
             {covariate.name: (done[2 * at + 1], done[2 * at]) for at, covariate in enumerate(covariates)}

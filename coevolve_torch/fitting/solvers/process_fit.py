@@ -136,7 +136,7 @@ class ProcessFit:
         """Put the weights into the model. Users whom it never saw get the shared ones, or the mean by mass."""
         problem, terms = solution.problem, solution.problem.vector.terms
         if problem.count > _MANY_EVENTS:
-            release_freed_memory()  # the weights are about to fill theirs
+            release_freed_memory(problem.mass.device)  # the weights are about to fill theirs
         centres, likelihood = shared.parts if shared else [None] * len(terms), problem.mass.new_zeros(())
         parts = zip(terms, problem.parts(solution.point.weights), problem.data_masses, centres, strict=True)
         for term, part, mass, centre in parts:

@@ -25,7 +25,7 @@ from coevolve_torch.support.errors import CoevolveError, check_number
 from coevolve_torch.support.tensor_files import refuse_mismatch, restore, text_from_tensor
 
 
-def blank_model(name: str, terms: Sequence[Term], trace: Trace) -> Model:
+def blank_model(name: str, terms: Sequence[Term], trace: Trace, device: torch.device) -> Model:
     """A model on the trace's users with all weights 0, and each automatic link chosen."""
     descriptions, features, chosen = {}, {}, []
     for term in terms:
@@ -35,12 +35,12 @@ def blank_model(name: str, terms: Sequence[Term], trace: Trace) -> Model:
             if term.link == "auto":
                 term = replace(term, link="exp" if (features[term.name] < 0).any() else "linear")
         chosen.append(term)
-    model = Model(name, chosen, trace.ids, trace.unit, trace.observed or 1.0, descriptions)
+    model = Model(name, chosen, trace.ids, trace.unit, trace.observed or 1.0, descriptions, device)
     model.two_mode = trace.two_mode
     for term in model.terms:
         if isinstance(table := model.table_of(term), Network):
             table.standardise(features[term.name])
-    return model
+    return model.to(device)
 
 
 def load_additive(path: Path, modules: Mapping[str, Any]) -> Model:

@@ -46,7 +46,9 @@ class Model(nn.Module):
         unit: Fraction = Fraction(1),
         duration: float = 1.0,
         descriptions: Mapping[str, dict[str, Any]] | None = None,
+        device: torch.device | None = None,
     ) -> None:
+        """The large tables are made on `device` at once, to save copying them. `to` moves the rest."""
         super().__init__()
         self.name, self.terms, self.ids, self.unit, self.duration = name, tuple(terms), ids, unit, duration
         self.closed = False  # a table of given weights says nothing about other users
@@ -58,7 +60,7 @@ class Model(nn.Module):
             if (kernel := term.new_kernel(duration)) is not None:
                 self.kernels[term.name] = copy.deepcopy(kernel)
             description = (descriptions or {}).get(term.name, {})
-            self.tables[term.name] = new_weights(term, len(ids), len(self.columns_of(term)), description)
+            self.tables[term.name] = new_weights(term, len(ids), len(self.columns_of(term)), description, device)
 
     @property
     def users(self) -> list[str]:

@@ -15,16 +15,22 @@ from coevolve_torch.signals.weight_index import WeightIndex, connection_keys
 from coevolve_torch.support.errors import CoevolveError
 
 
+def _zeros(shape: tuple[int, int], device: torch.device | None) -> Tensor:
+    if device is None or device.type == "cpu":
+        return torch.from_numpy(np.zeros(shape))  # which take no memory until they are assigned
+    return torch.zeros(shape, dtype=torch.float64, device=device)
+
+
 class Weights(nn.Module):
     """Non-negative coefficients, stored as scale · raw² with raw near 1, so that one learning rate suits them all."""
 
     scale: Tensor
 
-    def __init__(self, term: Term, shape: tuple[int, int]) -> None:
+    def __init__(self, term: Term, shape: tuple[int, int], device: torch.device | None = None) -> None:
         super().__init__()
         self.term = term
-        self.register_buffer("scale", torch.from_numpy(np.zeros(shape)))
-        self.raw = nn.Parameter(torch.from_numpy(np.zeros(shape)))  # NumPy's zeros take no memory until assigned
+        self.register_buffer("scale", _zeros(shape, device))
+        self.raw = nn.Parameter(_zeros(shape, device))
 
     def coefficients(self) -> Tensor:
         return self.scale.double() * self.raw.double().square()
@@ -45,9 +51,11 @@ class WeightTable(Weights):
     fallback: Tensor
     connections: Tensor
 
-    def __init__(self, term: Term, users: int, columns: int, connections: int = 0) -> None:
+    def __init__(
+        self, term: Term, users: int, columns: int, connections: int = 0, device: torch.device | None = None
+    ) -> None:
         self.owned = 1 if term.side == "shared" else users
-        super().__init__(term, (self.owned + connections, columns))
+        super().__init__(term, (self.owned + connections, columns), device)
         self.register_buffer("fallback", torch.zeros(columns, dtype=torch.float64))
         self.register_buffer("connections", torch.zeros(connections, 3, dtype=torch.int64))  # user, source, poster
 
@@ -136,9 +144,11 @@ def with_intercept(features: Tensor) -> Tensor:
     return nn.functional.pad(features, (1, 0), value=1.0)
 
 
-def new_weights(term: Term, users: int, columns: int, description: dict[str, Any]) -> WeightTable | Linear | Network:
+def new_weights(
+    term: Term, users: int, columns: int, description: dict[str, Any], device: torch.device | None
+) -> WeightTable | Linear | Network:
     if not term.features:
-        return WeightTable(term, users, columns, description.get("connections", 0))
+        return WeightTable(term, users, columns, description.get("connections", 0), device)
     return (Linear if term.link == "linear" else Network)(term, columns, description["encoding"])
 
 
