@@ -10,9 +10,9 @@ import torch
 import torch.distributed as dist
 
 from coevolve_torch.cli.run import Run
-from coevolve_torch.fitting.shards.ranks import LostRank, agreed, alone, cause_of
+from coevolve_torch.fitting.shards.ranks import agreed, alone, cause_of
 from coevolve_torch.support.devices import choose_device
-from coevolve_torch.support.errors import CoevolveError
+from coevolve_torch.support.errors import CoevolveError, LostRank
 from coevolve_torch.support.placement import attempt, rank_and_size
 
 _PATIENCE = timedelta(hours=6)  # the others wait while rank 0 writes a job's outputs

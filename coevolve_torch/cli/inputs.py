@@ -10,7 +10,7 @@ from coevolve_torch.cli.schema import defaults
 from coevolve_torch.data import datasets
 from coevolve_torch.data.partitions.storage import is_partitioned
 from coevolve_torch.data.reading import read_trace
-from coevolve_torch.data.tally import counted
+from coevolve_torch.data.tally import counted, events_in_words
 from coevolve_torch.data.trace import Trace, locate_ids
 from coevolve_torch.models.additive.building import paper_model
 from coevolve_torch.models.additive.model import Model
@@ -60,7 +60,7 @@ def describe_partitions(run: Run, index: dict[str, Any]) -> None:
     remarks = [*counted(index["counts"]), *index["notes"]]
     shown = {key: index[key] for key in ("users", "start", "end", "counts")}
     run.metrics |= {"events": index["events"], "data": {**shown, "partitions": len(index["rows"]), "remarks": remarks}}
-    events = ", ".join(f"{count:,} {kind}s" for kind, count in index["events"].items() if count) or "no events"
+    events = events_in_words(index["events"])
     run.say(
         "\n  ".join([f"Trace of {index['users']:,} users in {len(index['rows']):,} partitions: {events}", *remarks])
     )

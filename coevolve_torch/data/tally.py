@@ -40,6 +40,10 @@ ADJUSTMENTS = {
 }
 
 
+def events_in_words(counts: Mapping[str, int]) -> str:
+    return ", ".join(f"{count:,} {kind}s" for kind, count in counts.items() if count) or "no events"
+
+
 def counted(counts: Mapping[str, int]) -> list[str]:
     wording = {**ADJUSTMENTS, **{what: f"{words}, dropped" for what, words in FAULTS.items()}}
     return [f"{count:,} {wording.get(what, what)}" for what, count in counts.items()]

@@ -18,7 +18,7 @@ from coevolve_torch.data.links import NEVER, Links, Presence, Spells, find_prese
 from coevolve_torch.data.modes import are_items
 from coevolve_torch.data.stamps import Stamps, plain_time
 from coevolve_torch.data.tables.times import parse_instant
-from coevolve_torch.data.tally import counted
+from coevolve_torch.data.tally import counted, events_in_words
 from coevolve_torch.support.arrays import Array
 from coevolve_torch.support.errors import CoevolveError
 from coevolve_torch.support.wording import all_worded
@@ -350,14 +350,14 @@ class Trace:
         return self.to_polars().to_pandas()
 
     def __repr__(self) -> str:
-        events = ", ".join(f"{count:,} {kind}s" for kind, count in self.event_counts().items() if count)
+        events = events_in_words(self.event_counts())
         start, end = (instant_text(self, instant) for instant in self.span)
         length = f" ({duration_text(self, self.duration)})" if self.second else ""
         items = int(self.items.sum())
         people = f"{len(self.ids) - items:,} users" + f" and {items:,} items" * self.two_mode
         lines = [
             *[self.reading] * bool(self.reading),
-            f"Trace of {people} from {start} to {end}{length}: {events or 'no events'}",
+            f"Trace of {people} from {start} to {end}{length}: {events}",
             f"  {len(self.edges):,} initial links; {self.history:,} earlier events as history",
         ]
         return "\n".join([*lines, *(f"  {remark}" for remark in self.remarks())])

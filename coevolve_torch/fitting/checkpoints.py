@@ -15,8 +15,8 @@ import torch
 from torch import Tensor
 
 from coevolve_torch.data.trace import Trace
-from coevolve_torch.fitting.shards.ranks import LostRank, agreed, from_leader, world
-from coevolve_torch.support.errors import CoevolveError, Stopped
+from coevolve_torch.fitting.shards.ranks import agreed, from_leader, world
+from coevolve_torch.support.errors import CoevolveError, LostRank, Stopped
 from coevolve_torch.support.files import PathLike
 from coevolve_torch.support.tensor_files import as_bytes, from_bytes, restore, store
 

@@ -6,8 +6,8 @@ from collections.abc import Callable
 import torch
 
 from coevolve_torch.fitting.result import FitResult
-from coevolve_torch.fitting.shards.ranks import LostRank, world
-from coevolve_torch.support.errors import CoevolveError
+from coevolve_torch.fitting.shards.ranks import world
+from coevolve_torch.support.errors import CoevolveError, LostRank
 from coevolve_torch.support.wording import worded
 
 _TRIES = 4

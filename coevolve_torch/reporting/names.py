@@ -31,7 +31,6 @@ _EFFECTS = _SIGNALS | {
     "cyclic": "its followees follow her",
     "shared_followees": "followees in common",
     "shared_followers": "followers in common",
-    "exposure": "posts seen in her feed",
     "buzz": "everyone's posts of it",
 }
 _OF_COLUMNS = {"same": "the same {}", "difference": "difference in {}", "source": "the source's {}"}

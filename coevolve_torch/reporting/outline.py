@@ -7,6 +7,7 @@ from typing import NamedTuple
 import polars as pl
 
 from coevolve_torch.data.clock import duration_text, instant_text
+from coevolve_torch.data.tally import events_in_words
 from coevolve_torch.data.trace import Trace
 from coevolve_torch.reporting import answers, panels
 from coevolve_torch.reporting.names import METHODS, TASKS, cause_of, effect_name
@@ -29,7 +30,7 @@ class Part(NamedTuple):
 def lead(found: RunData, model_name: str | None) -> list[str]:
     """What it is about; then anything that was sampled."""
     trace = found.trace
-    counts = ", ".join(f"{count:,} {kind}s" for kind, count in trace.event_counts().items() if count) or "no events"
+    counts = events_in_words(trace.event_counts())
     dates = f", from {instant_text(trace, trace.span[0])} to {instant_text(trace, trace.span[1])}" * bool(trace.second)
     model = "" if model_name is None else f" The model is “{model_name}”."
     lines = [f"{len(trace.ids):,} users over {duration_text(trace, trace.duration)}{dates}: {counts}.{model}"]

@@ -16,6 +16,10 @@ class CoevolveError(ValueError):
         super().__init__(worded(message))
 
 
+class LostRank(CoevolveError):
+    """After it, a group of ranks can do no more."""
+
+
 class Stopped(KeyboardInterrupt):
     """The signal with this number stopped a fit. `saved` says that a checkpoint is known to exist."""
 

@@ -8,7 +8,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from coevolve_torch.support.errors import CoevolveError
+from coevolve_torch.support.errors import LostRank
 
 _alone = ContextVar("alone", default=False)
 
@@ -55,10 +55,6 @@ def from_leader(content: bytes, device: torch.device) -> bytes:
         return b""
     mine = torch.frombuffer(bytearray(content if leads else size), dtype=torch.uint8)
     return total(mine.to(device)).cpu().numpy().tobytes()
-
-
-class LostRank(CoevolveError):
-    """After it, the group can do no more."""
 
 
 @contextmanager
