@@ -9,6 +9,7 @@ import pytest
 import safetensors
 import safetensors.torch
 import torch
+from command import PAPER, QUICK, coevolve
 from helpers import ROOT
 
 import coevolve_torch as ct
@@ -83,6 +84,30 @@ def test_a_stored_neural_model_gives_its_scores_and_its_checkpoint_resumes(tmp_p
     shutil.copy(STORED / "neural/checkpoint.safetensors", tmp_path / "saved")
     resumed = ct.fit(trace, "neural", module=torch.nn.LazyLinear(2), max_steps=2, checkpoint=tmp_path / "saved")
     assert resumed.history[0].step == 2
+
+
+def test_a_stored_checkpoint_of_adam_resumes(tmp_path):
+    expected = json.loads((STORED / "adam-checkpoint.json").read_text())
+    shutil.copy(STORED / "adam-checkpoint.safetensors", tmp_path / "saved")
+    options = {"solver": "adam", "retweet_decay": 1, "follow_decay": 1, "prior": 1, "max_steps": expected["steps"]}
+    resumed = ct.fit(ct.read_trace(STORED / "trace"), "paper", checkpoint=tmp_path / "saved", **options)
+    assert resumed.log_likelihood == pytest.approx(expected["log_likelihood"], rel=1e-10)
+    assert resumed.history[0].step == expected["stopped_at"]
+
+
+def test_a_stored_run_is_reported_on_and_its_list_of_files_tells_ours_from_hers(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for folder in ("run", "trace"):
+        shutil.copytree(STORED / folder, folder)
+    assert coevolve("report", "run=run", "out=shown")[0] == 0
+    assert "not identified" in (tmp_path / "shown/report.html").read_text(encoding="utf-8")
+    again = ("fit", "data.events=trace", *PAPER, *QUICK, "out=run", "overwrite=true")
+    shares = tmp_path / "run/shares.csv"
+    as_written = shares.read_bytes()
+    shares.write_bytes(as_written + b"her own row\n")
+    assert "never replaced" in coevolve(*again)[0]
+    shares.write_bytes(as_written)
+    assert coevolve(*again)[0] == 0
 
 
 @pytest.mark.parametrize("name", ["paper", "checkpoint"])
