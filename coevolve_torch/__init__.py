@@ -7,10 +7,10 @@ __version__ = "0.1.0"
 
 # Names are imported on first use, so that `coevolve --help` does not wait for torch.
 _HOMES = {
-    "data.export": ["to_networkx", "to_scipy", "to_temporal_data", "write_graphml"],
-    "data.folder": ["write_trace"],
-    "data.reading": ["read_trace"],
-    "data.trace": ["Trace"],
+    "storage.export": ["to_networkx", "to_scipy", "to_temporal_data", "write_graphml"],
+    "storage.folder": ["write_trace"],
+    "storage.opening": ["read_trace"],
+    "trace.trace": ["Trace"],
     "fitting.fit": ["fit"],
     "fitting.result": ["FitResult"],
     "fitting.unfitted": ["build_model"],
@@ -18,7 +18,7 @@ _HOMES = {
     "models.additive.model": ["Model"],
     "models.additive.terms": ["Term"],
     "models.loading": ["load_model"],
-    "models.relative.neural": ["NeuralModel"],
+    "models.multiplicative.neural": ["NeuralModel"],
     "questions.diagnostics.residuals": ["check_residuals"],
     "questions.diagnostics.shares": ["explain"],
     "questions.diagnostics.stability": ["cascade_ratio", "stationary_activity"],
@@ -41,18 +41,10 @@ _HOMES = {
     "simulation.simulate": ["simulate"],
     "support.errors": ["CoevolveError"],
 }
-_MODULES = {"datasets": "data.datasets", "figures": "reporting.figures"}
+_MODULES = {"datasets": "storage.datasets", "figures": "reporting.figures"}
 _HOME_OF = {name: home for home, names in _HOMES.items() for name in names}
 
 if TYPE_CHECKING:  # the same names, for editors and type checkers
-    from coevolve_torch.data import datasets as datasets
-    from coevolve_torch.data.export import to_networkx as to_networkx
-    from coevolve_torch.data.export import to_scipy as to_scipy
-    from coevolve_torch.data.export import to_temporal_data as to_temporal_data
-    from coevolve_torch.data.export import write_graphml as write_graphml
-    from coevolve_torch.data.folder import write_trace as write_trace
-    from coevolve_torch.data.reading import read_trace as read_trace
-    from coevolve_torch.data.trace import Trace as Trace
     from coevolve_torch.fitting.fit import fit as fit
     from coevolve_torch.fitting.result import FitResult as FitResult
     from coevolve_torch.fitting.unfitted import build_model as build_model
@@ -61,7 +53,7 @@ if TYPE_CHECKING:  # the same names, for editors and type checkers
     from coevolve_torch.models.additive.model import Model as Model
     from coevolve_torch.models.additive.terms import Term as Term
     from coevolve_torch.models.loading import load_model as load_model
-    from coevolve_torch.models.relative.neural import NeuralModel as NeuralModel
+    from coevolve_torch.models.multiplicative.neural import NeuralModel as NeuralModel
     from coevolve_torch.questions.diagnostics.residuals import check_residuals as check_residuals
     from coevolve_torch.questions.diagnostics.shares import explain as explain
     from coevolve_torch.questions.diagnostics.stability import cascade_ratio as cascade_ratio
@@ -86,7 +78,15 @@ if TYPE_CHECKING:  # the same names, for editors and type checkers
     from coevolve_torch.signals.schedules import Schedule as Schedule
     from coevolve_torch.signals.signal import Signal as Signal
     from coevolve_torch.simulation.simulate import simulate as simulate
+    from coevolve_torch.storage import datasets as datasets
+    from coevolve_torch.storage.export import to_networkx as to_networkx
+    from coevolve_torch.storage.export import to_scipy as to_scipy
+    from coevolve_torch.storage.export import to_temporal_data as to_temporal_data
+    from coevolve_torch.storage.export import write_graphml as write_graphml
+    from coevolve_torch.storage.folder import write_trace as write_trace
+    from coevolve_torch.storage.opening import read_trace as read_trace
     from coevolve_torch.support.errors import CoevolveError as CoevolveError
+    from coevolve_torch.trace.trace import Trace as Trace
 else:
     __all__ = sorted([*_HOME_OF, *_MODULES])
 

@@ -7,9 +7,9 @@ from dataclasses import fields
 from helpers import ROOT, python
 
 import coevolve_torch as ct
-from coevolve_torch.data.reading import ReadingOptions
 from coevolve_torch.fitting.fit import FitKeywords
 from coevolve_torch.models.additive.options import ModelKeywords, ModelOptions
+from coevolve_torch.storage.opening import ReadingOptions
 
 
 def test_mypy_reports_a_misspelt_option_and_a_wrong_attribute(tmp_path):

@@ -10,9 +10,9 @@ import torch
 import torch.distributed as dist
 
 from coevolve_torch.cli.run import Run
-from coevolve_torch.fitting.shards.ranks import agreed, alone, cause_of
+from coevolve_torch.fitting.shards.workers import agreed, alone, cause_of
 from coevolve_torch.support.devices import choose_device
-from coevolve_torch.support.errors import CoevolveError, LostRank
+from coevolve_torch.support.errors import CoevolveError, LostWorker
 from coevolve_torch.support.placement import attempt, rank_and_size
 
 _PATIENCE = timedelta(hours=6)  # the others wait while rank 0 writes a job's outputs
@@ -32,7 +32,7 @@ def join(config: dict[str, Any]) -> None:
     try:
         dist.init_process_group("nccl" if device.type == "cuda" else "gloo", place, _PATIENCE, size, rank)
     except (RuntimeError, ValueError) as error:
-        raise LostRank(
+        raise LostWorker(
             f"There are {size} ranks, and they cannot meet ({cause_of(error)}). Start the job with torchrun, or set "
             "MASTER_ADDR."
         ) from None
@@ -64,4 +64,4 @@ def together(run: Run) -> Iterator[None]:
         except Exception as error:
             if run.ranks == 1:
                 raise
-            raise LostRank(f"This rank failed while the others went on: {error!r}. Mend that, and resume.") from error
+            raise LostWorker(f"This rank failed while the others went on: {error!r}. Mend that, and resume.") from error

@@ -7,19 +7,19 @@ import numpy as np
 
 from coevolve_torch.cli.run import Run
 from coevolve_torch.cli.schema import defaults
-from coevolve_torch.data import datasets
-from coevolve_torch.data.partitions.storage import is_partitioned
-from coevolve_torch.data.reading import read_trace
-from coevolve_torch.data.tally import counted, events_in_words
-from coevolve_torch.data.trace import Trace, locate_ids
 from coevolve_torch.models.additive.building import paper_model
 from coevolve_torch.models.additive.model import Model
 from coevolve_torch.models.interface import refuse_neural
 from coevolve_torch.models.loading import AnyModel, load_model
 from coevolve_torch.questions.diagnostics.overview import overview
+from coevolve_torch.storage import datasets
+from coevolve_torch.storage.opening import read_trace
+from coevolve_torch.storage.partitions.storage import is_partitioned
 from coevolve_torch.support.devices import choose_device
 from coevolve_torch.support.errors import CoevolveError
 from coevolve_torch.support.files import flatten
+from coevolve_torch.trace.tally import counted, events_in_words
+from coevolve_torch.trace.trace import Trace, locate_ids
 
 
 def trace_from(data: dict[str, Any]) -> Trace:

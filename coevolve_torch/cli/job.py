@@ -7,7 +7,7 @@ from typing import Any
 
 from coevolve_torch.cli.compiling import compiling
 from coevolve_torch.cli.run import Run
-from coevolve_torch.support.errors import CoevolveError, LostRank
+from coevolve_torch.support.errors import CoevolveError, LostWorker
 from coevolve_torch.support.placement import tasks
 
 _ON_ALL_RANKS = ("example", "fit", "evaluate", "predict", "forecast", "backtest", "check")
@@ -30,7 +30,7 @@ def perform(config: dict[str, Any], folder: Path | None, overrides: list[str]) -
 
 def _among_ranks(run: Run) -> None:
     from coevolve_torch.cli import group  # torch loads only now, so that a first run's compiling can start sooner
-    from coevolve_torch.fitting.shards.ranks import alone
+    from coevolve_torch.fitting.shards.workers import alone
     from coevolve_torch.support.devices import determinism
 
     if run.ranks > 1:
@@ -41,7 +41,7 @@ def _among_ranks(run: Run) -> None:
                 run.claim_folder()
             subject = import_module(f"coevolve_torch.cli.tasks.{run.config['task']}").perform(run)
         except Exception as error:
-            if not isinstance(error, LostRank):
+            if not isinstance(error, LostWorker):
                 group.meet(run, failed=True)
             raise
         group.meet(run, failed=False)

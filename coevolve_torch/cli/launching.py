@@ -20,7 +20,7 @@ from coevolve_torch.cli.arguments import Arguments
 from coevolve_torch.cli.ownership import Ledger, bears_our_mark, refuse_hers
 from coevolve_torch.cli.schema import checked_config, names_trace, needs_trace
 from coevolve_torch.cli.varied import announce
-from coevolve_torch.support.errors import CoevolveError, LostRank, out_of_memory
+from coevolve_torch.support.errors import CoevolveError, LostWorker, out_of_memory
 from coevolve_torch.support.files import config_folder, write_json
 from coevolve_torch.support.placement import rank_and_size
 from coevolve_torch.support.wording import for_the_command
@@ -94,7 +94,7 @@ def _job(composed: DictConfig) -> float | None:
         message = str(error) if isinstance(error, CoevolveError) else out_of_memory(error) or repr(error)
         if leads and not record.exists():
             write_json(record, {"error": message, "overrides": overrides})
-        if isinstance(error, LostRank):
+        if isinstance(error, LostWorker):
             raise _Failure from error
         return -math.inf
 

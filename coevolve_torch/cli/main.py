@@ -5,6 +5,7 @@ import sys
 
 from coevolve_torch import __version__
 from coevolve_torch.support.errors import CoevolveError, Stopped, out_of_memory
+from coevolve_torch.support.messages import for_command
 from coevolve_torch.support.wording import for_the_command
 
 HELP = """\
@@ -61,7 +62,7 @@ def _run(words: list[str]) -> int | str:
 
         return launch(arguments)
     except CoevolveError as error:
-        return f"coevolve: {error}"
+        return f"coevolve: {for_command(error.message)}"
     except (MemoryError, RuntimeError) as error:
         if (advice := out_of_memory(error)) is None:
             raise

@@ -3,12 +3,12 @@
 import math
 
 from coevolve_torch.cli.run import Run
-from coevolve_torch.data.folder import write_tables
-from coevolve_torch.data.trace import Trace
 from coevolve_torch.fitting.held_out import held_out_likelihood
 from coevolve_torch.models.additive.model import Model
 from coevolve_torch.questions.diagnostics.overview import affordable_head
 from coevolve_torch.questions.diagnostics.shares import explain
+from coevolve_torch.storage.folder import write_tables
+from coevolve_torch.trace.trace import Trace
 
 
 def record_trace(run: Run, trace: Trace) -> None:

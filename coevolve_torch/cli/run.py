@@ -16,15 +16,16 @@ from coevolve_torch.cli.schema import PATHS
 from coevolve_torch.cli.varied import shown_settings
 from coevolve_torch.support.errors import CoevolveError
 from coevolve_torch.support.files import flatten, for_the_shell, write_json, write_text
+from coevolve_torch.support.messages import for_command
 from coevolve_torch.support.placement import rank_and_size
 
 if TYPE_CHECKING:
     import polars as pl
 
-    from coevolve_torch.data.trace import Trace
     from coevolve_torch.models.loading import AnyModel
     from coevolve_torch.questions.influence.result import Influence
     from coevolve_torch.reporting.tensorboard import TensorBoardLog
+    from coevolve_torch.trace.trace import Trace
 
 FORMAT_VERSION = 1
 # So that a clash is refused before the work, and not after it. `Run.path` guards every file, listed here or not.
@@ -104,7 +105,7 @@ class Run:
 
     def say(self, text: object) -> None:
         if self.leads:
-            print(text, flush=True)
+            print(for_command(str(text)), flush=True)
 
     def note(self, text: str) -> None:
         self.notes.append(text)
@@ -131,7 +132,7 @@ class Run:
         return self._ledger.claim(name)
 
     def write(self, name: str, table: "pl.DataFrame") -> None:
-        from coevolve_torch.data.folder import write_table
+        from coevolve_torch.storage.folder import write_table
 
         write_table(table, self.path(f"{name}.{self.config['format']}"))
 

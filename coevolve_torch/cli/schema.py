@@ -9,7 +9,7 @@ from typing import Any
 
 import yaml
 
-from coevolve_torch.data.formats import FORMATS
+from coevolve_torch.reading.formats import FORMATS
 from coevolve_torch.support import choices
 from coevolve_torch.support.errors import CoevolveError, check_choice, check_number
 from coevolve_torch.support.files import config_folder, flatten
@@ -125,7 +125,7 @@ def checked_value(key: str, value: Any) -> Any:
         check_choice(key, value, _CHOICES[key])
     elif key in _DURATIONS:
         if isinstance(value, str):  # that import is slow, and numbers do without it
-            import_module("coevolve_torch.data.clock").check_duration(key, value)
+            import_module("coevolve_torch.trace.clock").check_duration(key, value)
         else:
             check_number(key, value, zero=key == "solver.checkpoint_every", also="a duration such as 7d or 12h")
     elif key in _NUMBERS:

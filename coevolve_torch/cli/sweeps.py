@@ -4,7 +4,7 @@ from pathlib import Path
 
 import polars as pl
 
-from coevolve_torch.data.folder import write_table
+from coevolve_torch.storage.folder import write_table
 from coevolve_torch.support.files import flatten, for_the_shell, read_json
 
 _SHOWN = (

@@ -10,17 +10,17 @@ from coevolve_torch.cli.inputs import model_keywords, note_strangers, read_input
 from coevolve_torch.cli.ownership import CHECKPOINT
 from coevolve_torch.cli.run import Run
 from coevolve_torch.cli.schema import defaults
-from coevolve_torch.data.partitions.storage import Partitions
-from coevolve_torch.data.reading import read_trace
-from coevolve_torch.data.trace import Trace
 from coevolve_torch.fitting.fit import fit
 from coevolve_torch.fitting.held_out import held_out_likelihood, split_trace
-from coevolve_torch.fitting.relative.neural_fit import NeuralFit
+from coevolve_torch.fitting.multiplicative.neural_fit import NeuralFit
 from coevolve_torch.fitting.result import FitResult
 from coevolve_torch.fitting.settings import Step, history_table
 from coevolve_torch.models.loading import AnyModel
 from coevolve_torch.questions.influence.association import exposure_test
+from coevolve_torch.storage.opening import read_trace
+from coevolve_torch.storage.partitions.storage import Partitions
 from coevolve_torch.support.errors import CoevolveError
+from coevolve_torch.trace.trace import Trace
 
 _MAX_TESTED_EVENTS = 200_000
 

@@ -2,13 +2,13 @@
 
 import torch
 
-from coevolve_torch.data.kinds import KINDS
-from coevolve_torch.data.trace import Trace
-from coevolve_torch.fitting.shards.ranks import total
 from coevolve_torch.fitting.shards.splitting import Shards
+from coevolve_torch.fitting.shards.workers import total
 from coevolve_torch.models.additive.model import Model
 from coevolve_torch.models.additive.options import is_background
 from coevolve_torch.support.errors import CoevolveError
+from coevolve_torch.trace.kinds import KINDS
+from coevolve_torch.trace.trace import Trace
 
 
 def settle_background(model: Model, shards: Shards, background: bool | str) -> list[str]:

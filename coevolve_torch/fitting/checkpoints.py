@@ -14,11 +14,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from coevolve_torch.data.trace import Trace
-from coevolve_torch.fitting.shards.ranks import agreed, from_leader, world
-from coevolve_torch.support.errors import CoevolveError, LostRank, Stopped
+from coevolve_torch.fitting.shards.workers import agreed, from_leader, world
+from coevolve_torch.support.errors import CoevolveError, LostWorker, Stopped
 from coevolve_torch.support.files import PathLike
 from coevolve_torch.support.tensor_files import as_bytes, from_bytes, restore, store
+from coevolve_torch.trace.trace import Trace
 
 _STOPS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGUSR1", "SIGUSR2") if hasattr(signal, name)]
 
@@ -115,7 +115,7 @@ class Checkpoint:
             raise
         except KeyboardInterrupt:
             raise Stopped(self._signal or signal.SIGINT, saved=self.write()) from None
-        except LostRank:
+        except LostWorker:
             self.write()
             raise
         finally:

@@ -9,11 +9,9 @@ from typing import Any, Literal, Unpack, overload
 
 import torch
 
-from coevolve_torch.data.clock import Duration, in_time_units
-from coevolve_torch.data.trace import Trace
 from coevolve_torch.fitting.background import settle_background, unscored_kinds
 from coevolve_torch.fitting.checkpoints import Checkpoint
-from coevolve_torch.fitting.relative.neural_fit import NeuralFit, fit_neural
+from coevolve_torch.fitting.multiplicative.neural_fit import NeuralFit, fit_neural
 from coevolve_torch.fitting.result import FitResult
 from coevolve_torch.fitting.retrying import out_of_memory, within_memory
 from coevolve_torch.fitting.settings import Settings, Step, parse_bytes
@@ -31,10 +29,12 @@ from coevolve_torch.models.additive.options import (
 )
 from coevolve_torch.models.additive.terms import Term
 from coevolve_torch.models.additive.weights import Network
-from coevolve_torch.models.relative.neural import Body, NeuralModel
+from coevolve_torch.models.multiplicative.neural import Body, NeuralModel
 from coevolve_torch.support.devices import choose_device, determinism
 from coevolve_torch.support.errors import CoevolveError
 from coevolve_torch.support.files import PathLike
+from coevolve_torch.trace.clock import Duration, in_time_units
+from coevolve_torch.trace.trace import Trace
 
 
 class FitKeywords(ModelKeywords, total=False):

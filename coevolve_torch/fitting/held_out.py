@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 import torch
 
-from coevolve_torch.data.kinds import FOLLOW, RETWEET
-from coevolve_torch.data.trace import Trace
 from coevolve_torch.models.interface import Fittable
 from coevolve_torch.support.errors import CoevolveError, check_number
+from coevolve_torch.trace.kinds import FOLLOW, RETWEET
+from coevolve_torch.trace.trace import Trace
 
 
 def split_trace(trace: Trace, split: float) -> tuple[Trace, Trace]:

@@ -9,9 +9,6 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from coevolve_torch.data.clock import duration_text
-from coevolve_torch.data.reading import read_trace
-from coevolve_torch.data.trace import Trace
 from coevolve_torch.fitting.settings import Step
 from coevolve_torch.fitting.shards.splitting import Shards
 from coevolve_torch.fitting.solvers.process_fit import Outcome
@@ -19,8 +16,11 @@ from coevolve_torch.fitting.uncertainty import Z95, linear_spreads, network_erro
 from coevolve_torch.models.additive.model import Model
 from coevolve_torch.models.additive.parameters import long_table, parameter_table
 from coevolve_torch.models.additive.weights import Network, natural_coefficients
+from coevolve_torch.storage.opening import read_trace
 from coevolve_torch.support.arrays import Array
 from coevolve_torch.support.wording import all_worded, worded
+from coevolve_torch.trace.clock import duration_text
+from coevolve_torch.trace.trace import Trace
 
 # From the worst end to the best.
 _ENDS = {

@@ -6,8 +6,8 @@ from collections.abc import Callable
 import torch
 
 from coevolve_torch.fitting.result import FitResult
-from coevolve_torch.fitting.shards.ranks import world
-from coevolve_torch.support.errors import CoevolveError, LostRank
+from coevolve_torch.fitting.shards.workers import world
+from coevolve_torch.support.errors import CoevolveError, LostWorker
 from coevolve_torch.support.wording import worded
 
 _TRIES = 4
@@ -37,7 +37,7 @@ def within_memory(
 
 
 def out_of_memory(device: torch.device, budget: float) -> CoevolveError:
-    kind = LostRank if world()[1] > 1 else CoevolveError  # the other ranks are left within a collective
+    kind = LostWorker if world()[1] > 1 else CoevolveError  # the other ranks are left within a collective
     return kind(f"{device} is out of memory. Set memory={_size(budget)} or less, free the device, or set device=cpu.")
 
 

@@ -6,17 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from coevolve_torch.data.partitions.shares import Needs, read_share
-from coevolve_torch.data.partitions.storage import Partitions, is_partitioned
-from coevolve_torch.data.reading import read_trace
-from coevolve_torch.data.trace import Trace
-from coevolve_torch.fitting.shards.ranks import world
 from coevolve_torch.fitting.shards.splitting import balanced_parts
+from coevolve_torch.fitting.shards.workers import world
 from coevolve_torch.fitting.specification import specify
 from coevolve_torch.models.additive.options import ModelKeywords
 from coevolve_torch.models.additive.terms import Term
+from coevolve_torch.storage.opening import read_trace
+from coevolve_torch.storage.partitions.shares import Needs, read_share
+from coevolve_torch.storage.partitions.storage import Partitions, is_partitioned
 from coevolve_torch.support.errors import CoevolveError
 from coevolve_torch.support.files import PathLike
+from coevolve_torch.trace.trace import Trace
 
 
 def trace_for_rank(folder: PathLike, model: Any, options: ModelKeywords) -> Trace:

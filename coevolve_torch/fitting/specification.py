@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 
 import torch
 
-from coevolve_torch.data.kinds import KINDS
-from coevolve_torch.data.trace import Trace, check_trace
 from coevolve_torch.models.additive.building import blank_model
 from coevolve_torch.models.additive.model import Model
 from coevolve_torch.models.additive.options import ModelKeywords, build_terms, model_options, terms_again
 from coevolve_torch.models.additive.terms import Term
 from coevolve_torch.support.errors import CoevolveError
+from coevolve_torch.trace.kinds import KINDS
+from coevolve_torch.trace.trace import Trace, check_trace
 
 
 class Specification(NamedTuple):

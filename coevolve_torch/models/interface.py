@@ -12,8 +12,6 @@ import polars as pl
 import torch
 from torch import Tensor
 
-from coevolve_torch.data.kinds import JOIN
-from coevolve_torch.data.trace import Trace, check_trace
 from coevolve_torch.signals.audiences.audience import Covariate
 from coevolve_torch.signals.candidates import Asked, SparseScores
 from coevolve_torch.signals.plan import Plan
@@ -21,6 +19,8 @@ from coevolve_torch.signals.rows import Queries
 from coevolve_torch.signals.weight_index import WeightIndex
 from coevolve_torch.support.arrays import Array
 from coevolve_torch.support.errors import CoevolveError
+from coevolve_torch.trace.kinds import JOIN
+from coevolve_torch.trace.trace import Trace, check_trace
 
 
 class Scorable(Protocol):
@@ -61,7 +61,7 @@ class Predicting(Scorable, Protocol):
         """For each run of questions, scores of shape (questions, users), negative where a pair is not at risk."""
 
     def sparse_scores(self, plan: Plan, process: str) -> SparseScores | None:
-        """A quicker way to the same ranks, where all but a few candidates tie; else None."""
+        """A quicker way to the same ordinals, where all but a few candidates tie; else None."""
 
 
 class WeightedSignal(NamedTuple):
@@ -118,6 +118,6 @@ def pairs_at(trace: Trace, user: Any, source: Any, time: Any) -> tuple[Queries, 
     """From ids and times on the input's clock, with the shape that they broadcast to."""
     given = [_as_array(values) for values in (user, user if source is None else source, time)]
     users, sources = (trace.positions(ids.ravel().tolist()).reshape(ids.shape) for ids in given[:2])
-    offsets, ranks = (column.reshape(given[2].shape) for column in trace.locate(given[2].ravel()))
-    columns = np.broadcast_arrays(users, sources, offsets, ranks)
+    offsets, ordinals = (column.reshape(given[2].shape) for column in trace.locate(given[2].ravel()))
+    columns = np.broadcast_arrays(users, sources, offsets, ordinals)
     return Queries(*(column.flatten() for column in columns)), columns[0].shape

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from coevolve_torch.models.additive.building import load_additive
 from coevolve_torch.models.additive.model import Model
-from coevolve_torch.models.relative.neural import STORED_KIND, Body, NeuralModel, load_neural
+from coevolve_torch.models.multiplicative.neural import STORED_KIND, Body, NeuralModel, load_neural
 from coevolve_torch.support.files import PathLike
 from coevolve_torch.support.tensor_files import stored_kind
 

@@ -5,13 +5,13 @@ import polars as pl
 from matplotlib import dates
 from matplotlib.axes import Axes
 
-from coevolve_torch.data.clock import duration_text
-from coevolve_torch.data.trace import Trace
 from coevolve_torch.questions.forecasting.backtest import Backtest
 from coevolve_torch.questions.forecasting.measures import MEASURES
 from coevolve_torch.reporting.style import COLOURS, GREY, axes, empty, series
 from coevolve_torch.support.arrays import Array
 from coevolve_torch.support.errors import check_choice
+from coevolve_torch.trace.clock import duration_text
+from coevolve_torch.trace.trace import Trace
 
 
 def backtest(found: Backtest, trace: Trace, measure: str = "retweets", ax: Axes | None = None) -> Axes:

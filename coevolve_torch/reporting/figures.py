@@ -10,8 +10,6 @@ import torch
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from coevolve_torch.data.clock import time_unit
-from coevolve_torch.data.trace import Trace
 from coevolve_torch.models.additive.model import Model
 from coevolve_torch.models.interface import check_rates
 from coevolve_torch.questions.diagnostics import covariance
@@ -24,6 +22,8 @@ from coevolve_torch.reporting.names import METHODS, TASKS
 from coevolve_torch.reporting.relative_figures import effects
 from coevolve_torch.reporting.style import COLOURS, GREY, axes, empty, literal, series
 from coevolve_torch.support.arrays import Array
+from coevolve_torch.trace.clock import time_unit
+from coevolve_torch.trace.trace import Trace
 
 __all__ = [
     "backtest",

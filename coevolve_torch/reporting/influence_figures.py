@@ -4,10 +4,10 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter, NullLocator, PercentFormatter
 
-from coevolve_torch.data.clock import Clocked, short_duration_text
 from coevolve_torch.questions.influence.breakdowns import BY_SIZE
 from coevolve_torch.questions.influence.result import ProcessInfluence
 from coevolve_torch.reporting.style import COLOURS, GREY, axes, empty, literal, series
+from coevolve_torch.trace.clock import Clocked, short_duration_text
 
 
 def lags(found: ProcessInfluence, trace: Clocked, ax: Axes | None = None) -> Axes:

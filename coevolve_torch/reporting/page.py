@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Any
 
 import polars as pl
 
-from coevolve_torch.data.trace import Trace
 from coevolve_torch.models.additive.model import Model
 from coevolve_torch.models.loading import AnyModel
 from coevolve_torch.questions.influence.result import Influence
@@ -16,6 +15,7 @@ from coevolve_torch.reporting.panels import Panel
 from coevolve_torch.reporting.report_data import ReportData, RunData, Tables, tables_in
 from coevolve_torch.reporting.style import as_svg, drawing, panels
 from coevolve_torch.support.files import read_json, write_text
+from coevolve_torch.trace.trace import Trace
 
 if TYPE_CHECKING:
     from coevolve_torch.reporting.tensorboard import TensorBoardLog

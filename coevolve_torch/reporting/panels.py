@@ -9,8 +9,6 @@ import polars as pl
 import torch
 from matplotlib.axes import Axes
 
-from coevolve_torch.data.clock import duration_text
-from coevolve_torch.data.trace import Trace
 from coevolve_torch.questions.diagnostics import covariance
 from coevolve_torch.questions.diagnostics.shares import is_seen
 from coevolve_torch.questions.influence.breakdowns import BY_SIZE, FIXED_GROUPINGS
@@ -19,6 +17,8 @@ from coevolve_torch.reporting import answers, figures, influence_figures, relati
 from coevolve_torch.reporting.backtest_figure import backtest_table
 from coevolve_torch.reporting.names import METHODS, TASKS, effect_name
 from coevolve_torch.reporting.report_data import ReportData, RunData
+from coevolve_torch.trace.clock import duration_text
+from coevolve_torch.trace.trace import Trace
 
 
 class Panel(NamedTuple):

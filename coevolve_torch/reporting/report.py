@@ -8,8 +8,7 @@ from typing import Any
 
 import polars as pl
 
-from coevolve_torch.data.trace import Trace
-from coevolve_torch.fitting.relative.neural_fit import NeuralFit
+from coevolve_torch.fitting.multiplicative.neural_fit import NeuralFit
 from coevolve_torch.fitting.result import FitResult
 from coevolve_torch.fitting.settings import history_table
 from coevolve_torch.models.loading import AnyModel
@@ -22,6 +21,7 @@ from coevolve_torch.questions.prediction.evaluate import Evaluation
 from coevolve_torch.reporting.page import page
 from coevolve_torch.support.errors import CoevolveError
 from coevolve_torch.support.files import PathLike, write_text
+from coevolve_torch.trace.trace import Trace
 
 _KINDS = (Trace, FitResult, NeuralFit, AnyModel, Evaluation, Influence, Effects, Forecast, Backtest)
 

@@ -10,8 +10,6 @@ import numpy as np
 import polars as pl
 import torch
 
-from coevolve_torch.data.tables.cells import unescape_formulas
-from coevolve_torch.data.trace import Trace
 from coevolve_torch.models.additive.model import Model
 from coevolve_torch.questions.diagnostics.overview import affordable_head
 from coevolve_torch.questions.diagnostics.residuals import Residuals, check_residuals
@@ -20,8 +18,10 @@ from coevolve_torch.questions.forecasting.replica import paced_replica
 from coevolve_torch.questions.influence.influence import influence
 from coevolve_torch.questions.influence.result import Influence
 from coevolve_torch.questions.structure.cascades import cascades
+from coevolve_torch.reading.tables.cells import unescape_formulas
 from coevolve_torch.simulation.simulate import resimulate
 from coevolve_torch.support.errors import CoevolveError
+from coevolve_torch.trace.trace import Trace
 
 _TEXT_COLUMNS = {"user", "source", "process", "stage", "task", "method", "measure", "cut_text", "effect"}
 

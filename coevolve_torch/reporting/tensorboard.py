@@ -15,9 +15,9 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from torch.utils.tensorboard import SummaryWriter
 from torch.utils.tensorboard.summary import hparams
 
-from coevolve_torch.data.kinds import KINDS, PAIR_KINDS
 from coevolve_torch.fitting.result import FitResult
 from coevolve_torch.fitting.settings import Step
+from coevolve_torch.trace.kinds import KINDS, PAIR_KINDS
 
 Given = ParamSpec("Given")
 _SUFFIX = ".coevolve"

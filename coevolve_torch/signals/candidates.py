@@ -6,14 +6,14 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
-from coevolve_torch.data.kinds import other_end
-from coevolve_torch.data.links import NEVER, Links
-from coevolve_torch.data.trace import Trace
 from coevolve_torch.signals.decayed_counts import DecayedCounts, slice_values
 from coevolve_torch.signals.rows import Queries
 from coevolve_torch.signals.streams import Streams
 from coevolve_torch.support.arrays import Array, expand_ranges, group_by, run_starts, search_ranges, take
 from coevolve_torch.support.devices import on_device
+from coevolve_torch.trace.kinds import other_end
+from coevolve_torch.trace.links import NEVER, Links
+from coevolve_torch.trace.trace import Trace
 
 _SCORES_AT_ONCE, _MAX_QUESTIONS, _MAX_FRESH = 1 << 25, 256, 2048
 
@@ -33,36 +33,36 @@ class Asked(NamedTuple):
 
     who: Array
     time: Array
-    rank: Array
+    ordinal: Array
 
     def take(self, rows: slice | Array) -> "Asked":
-        return Asked(self.who[rows], self.time[rows], self.rank[rows])
+        return Asked(self.who[rows], self.time[rows], self.ordinal[rows])
 
     def pairs(self, process: str, query: Array, candidate: Array) -> Queries:
         """Each candidate, paired with whom her question names."""
         ends = (self.who[query], candidate)
-        return Queries(*(ends if given_end(process) == "user" else ends[::-1]), self.time[query], self.rank[query])
+        return Queries(*(ends if given_end(process) == "user" else ends[::-1]), self.time[query], self.ordinal[query])
 
 
 def ask_about(trace: Trace, process: str, event: Array) -> tuple[Asked, Array]:
     """These events as questions, and the true answers."""
     given, truth = (getattr(trace, end)[event] for end in (given_end(process), other_end(given_end(process))))
-    return Asked(given, trace.time[event], trace.rank[event]), truth
+    return Asked(given, trace.time[event], trace.ordinal[event]), truth
 
 
 def chunks(asked: Asked, users: int, breaks: Array | None = None) -> Iterator[slice]:
     """Runs of questions with few events between them, and none of the `breaks` in time."""
     start, size = 0, min(max(_SCORES_AT_ONCE // users, 4), _MAX_QUESTIONS)
     while start < len(asked.who):
-        stop = min(start + size, int(np.searchsorted(asked.rank, asked.rank[start] + _MAX_FRESH, "right")))
+        stop = min(start + size, int(np.searchsorted(asked.ordinal, asked.ordinal[start] + _MAX_FRESH, "right")))
         if breaks is not None and (later := np.searchsorted(breaks, asked.time[start], "right")) < len(breaks):
             stop = min(stop, int(np.searchsorted(asked.time, breaks[later])))
         yield slice(start, stop)
         start = stop
 
 
-def candidate_ranks(trace: Trace, process: str) -> tuple[Array, Array]:
-    """The ranks from which and up to which each user can be an answer."""
+def candidate_ordinals(trace: Trace, process: str) -> tuple[Array, Array]:
+    """The ordinals from which and up to which each user can be an answer."""
     joined, left = trace.presence[:2]
     return np.where(trace.eligible(other_end(given_end(process)), process), joined, np.int32(NEVER)), left
 
@@ -72,7 +72,7 @@ def excluded(links: Links, process: str, asked: Asked) -> tuple[Array, Array]:
     query, candidate = np.arange(len(asked.who)), asked.who
     if process != "follow":
         return query, candidate
-    which, spell = links.followees(asked.who, asked.rank)
+    which, spell = links.followees(asked.who, asked.ordinal)
     return np.concatenate([query, which]), np.concatenate([candidate, links.spells.source[spell]])
 
 
@@ -99,7 +99,7 @@ class PairSearch:
         self.by_actor, self.of_actor = group_by(self.actor, len(self.of_source) - 1)
 
     def __call__(self, who: Array, until: Array, end: str) -> Candidates:
-        """The streams with `who` at that end and an event before rank `until`. The other end is the candidate."""
+        """The streams with `who` at that end and an event before ordinal `until`. The other end is the candidate."""
         offsets = self.of_actor if end == "user" else self.of_source
         query, stream = expand_ranges(offsets[who], offsets[who + 1])
         stream = self.by_actor[stream] if end == "user" else stream

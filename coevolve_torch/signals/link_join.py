@@ -6,7 +6,6 @@ smaller side, and list the same slices in the same order: by source, then by que
 
 import numpy as np
 
-from coevolve_torch.data.links import Spells
 from coevolve_torch.signals.streams import Slices, Streams
 from coevolve_torch.support.arrays import (
     Array,
@@ -24,16 +23,17 @@ from coevolve_torch.support.arrays import (
     take,
 )
 from coevolve_torch.support.compiled import in_threads, kernel, lean
+from coevolve_torch.trace.links import Spells
 
 _CHUNK, _AHEAD, _SHORT = 1 << 15, 32, 32
 _EXPANDED_AT_ONCE = 1 << 23
 
 
-def through_links(streams: Streams, spells: Spells, user: Array, source: Array, rank: Array | None) -> Slices:
-    """The slices that pairs hear at these ranks, or ever."""
+def through_links(streams: Streams, spells: Spells, user: Array, source: Array, ordinal: Array | None) -> Slices:
+    """The slices that pairs hear at these ordinals, or ever."""
     user, source = user.astype(np.int32, copy=False), source.astype(np.int32, copy=False)
-    rank = None if rank is None else rank.astype(np.int32, copy=False)
-    return (_by_walking if is_host(user) else _by_expanding)(streams, spells, user, source, rank)
+    ordinal = None if ordinal is None else ordinal.astype(np.int32, copy=False)
+    return (_by_walking if is_host(user) else _by_expanding)(streams, spells, user, source, ordinal)
 
 
 def hearing_pairs(streams: Streams, spells: Spells, users: Array, sources: Array) -> tuple[Array, Array]:
@@ -51,7 +51,7 @@ def hearing_pairs(streams: Streams, spells: Spells, users: Array, sources: Array
     return split_key(distinct(np.concatenate(keys)))
 
 
-def _by_expanding(streams: Streams, spells: Spells, user: Array, source: Array, rank: Array | None) -> Slices:
+def _by_expanding(streams: Streams, spells: Spells, user: Array, source: Array, ordinal: Array | None) -> Slices:
     assert streams.of_source is not None and streams.actor is not None
     order = np.argsort(source, kind="stable")
     user, source = user[order], source[order]
@@ -71,7 +71,7 @@ def _by_expanding(streams: Streams, spells: Spells, user: Array, source: Array, 
         query, spell = split_key(np.sort(matches))
         stream = np.searchsorted(stream_keys, pair_key(source[run][query], spells.source[spell]))
         query, opened, closed = order[run][query].astype(np.int32), spells.opened[spell], spells.closed[spell]
-        first, until = streams.offsets[stream], closed if rank is None else rank[query]
+        first, until = streams.offsets[stream], closed if ordinal is None else ordinal[query]
         high = search_ranges(streams.event, first, streams.offsets[stream + 1], until)
         low = search_ranges(streams.event, first, high, opened)
         kept = np.flatnonzero((low < high) & (until <= closed))
@@ -79,14 +79,17 @@ def _by_expanding(streams: Streams, spells: Spells, user: Array, source: Array, 
     return Slices(*(np.concatenate(column) for column in zip(*parts, strict=True)))
 
 
-def _by_walking(streams: Streams, spells: Spells, user: Array, source: Array, rank: Array | None) -> Slices:
+def _by_walking(streams: Streams, spells: Spells, user: Array, source: Array, ordinal: Array | None) -> Slices:
     users, posters = len(spells.offsets) - 1, (streams.of_source, streams.actor, streams.offsets, streams.event)
     if (source[1:] >= source[:-1]).all():
         order = np.arange(len(source), dtype=np.int32)
     else:
         order = _worth_joining(streams, spells, user, source)
         order = take(order, group_by(take(source, order), users)[0])
-    ranks, size = np.empty(0, np.int32) if rank is None else rank, max(_CHUNK, users // 2)  # each clears its own marks
+    ordinals, size = (
+        np.empty(0, np.int32) if ordinal is None else ordinal,
+        max(_CHUNK, users // 2),
+    )  # each clears its own marks
     widest = int(np.diff(spells.offsets).max(initial=0))
 
     def join(start: int) -> list[Array]:
@@ -94,7 +97,7 @@ def _by_walking(streams: Streams, spells: Spells, user: Array, source: Array, ra
         marks, matches = np.zeros((2, users), np.int32), np.empty(widest + 1, np.int64)
         while len(queries):
             found = np.empty((5, 4 * size + widest if parts else len(queries) + widest), np.int32)
-            done, count = _join(queries, user, source, ranks, posters, spells, marks, matches, found)
+            done, count = _join(queries, user, source, ordinals, posters, spells, marks, matches, found)
             queries, parts = queries[done:], [*parts, found[:, :count]]
         return parts
 
@@ -159,7 +162,7 @@ def _join(
     queries: Array,
     user: Array,
     source: Array,
-    rank: Array,
+    ordinal: Array,
     posters: tuple[Array, Array, Array, Array],
     spells: Spells,
     marks: Array,
@@ -184,7 +187,7 @@ def _join(
         matched = _match(matches, stream_of, actor, begin, end, spells, user[query])
         if count + matched > found.shape[1]:
             return done, count
-        now = rank[query] if len(rank) else -1
+        now = ordinal[query] if len(ordinal) else -1
         for match in range(matched):
             spell = matches[match]
             opened, closed = spells.opened[spell], spells.closed[spell]

@@ -8,8 +8,6 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from coevolve_torch.data.kinds import KINDS
-from coevolve_torch.data.trace import Trace
 from coevolve_torch.signals.audiences.audience import Covariate, Mass, RowPlan
 from coevolve_torch.signals.decayed_counts import DecayedCounts
 from coevolve_torch.signals.kernels import Kernel
@@ -22,6 +20,8 @@ from coevolve_torch.support.arrays import Array, take
 from coevolve_torch.support.compiled import in_threads
 from coevolve_torch.support.devices import on_device, resident
 from coevolve_torch.support.memory import release_freed_memory
+from coevolve_torch.trace.kinds import KINDS
+from coevolve_torch.trace.trace import Trace
 
 _LONG = 500_000  # events, from which memory matters more than the time to get it back
 
@@ -95,7 +95,7 @@ class Plan:
         if len(self.trace) > _LONG:
             release_freed_memory(self.device)
         index, process = self.builder, covariates[0].process
-        # A rank that holds only its share wants memory more than speed.
+        # A ordinal that holds only its share wants memory more than speed.
         together: Any = in_threads if self.device.type == "cpu" and not (self.resident or self.trace.share) else map
         _ = index.trace.presence, self.count(process)
         risk = Risk(index.trace, process, index.sources)
@@ -159,4 +159,4 @@ class Plan:
 
 def _queries(index: Index, process: str) -> Queries:
     trace, event = index.trace, index.scored(KINDS.index(process))
-    return Queries(*(take(column, event) for column in (trace.user, trace.source, trace.time, trace.rank)))
+    return Queries(*(take(column, event) for column in (trace.user, trace.source, trace.time, trace.ordinal)))

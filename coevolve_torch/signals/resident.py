@@ -6,10 +6,10 @@ from dataclasses import fields, replace
 import numpy as np
 import torch
 
-from coevolve_torch.data.links import tie_ranks
-from coevolve_torch.data.trace import Trace
 from coevolve_torch.support.devices import resident
 from coevolve_torch.support.errors import check_choice
+from coevolve_torch.trace.links import tie_ordinals
+from coevolve_torch.trace.trace import Trace
 
 BYTES_PER_ITEM = 45  # of such a trace with its spells, for each event or link
 
@@ -29,7 +29,7 @@ def resident_trace(trace: Trace, device: torch.device) -> Trace:
         {field.name: getattr(trace, field.name) for field in fields(trace)},
         **{name: resident(getattr(trace, name), device) for name in ("kind", "user", "source", "edges", "items")},
         time=stamps.offsets(trace.origin, trace.unit),
-        rank=tie_ranks(stamps.values),
+        ordinal=tie_ordinals(stamps.values),
         bounds=trace.bounds,
         gap_bounds=np.array(trace.gap_bounds),
     )

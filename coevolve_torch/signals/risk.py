@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from coevolve_torch.data.kinds import PAIR_KINDS
-from coevolve_torch.data.trace import Trace
 from coevolve_torch.support.arrays import Array, expand_ranges, search_ranges, take
+from coevolve_torch.trace.kinds import PAIR_KINDS
+from coevolve_torch.trace.trace import Trace
 
 
 class Intervals(NamedTuple):
@@ -105,12 +105,12 @@ def spells_of_pairs(trace: Trace, user: Array, source: Array) -> tuple[Array, Ar
     return low, search_ranges(spells.source, low, spells.offsets[user + 1], source + 1)
 
 
-def at_risk(trace: Trace, process: str, user: Array, source: Array, time: Array, rank: Array) -> Array:
+def at_risk(trace: Trace, process: str, user: Array, source: Array, time: Array, ordinal: Array) -> Array:
     """Flag the pairs that could have an event at these times."""
     if process == "join":
         return np.ones(len(user), bool)
     presence = trace.presence
-    able = (presence.begin[user] <= time) & (rank <= presence.left[user]) & (presence.begin[source] <= time)
+    able = (presence.begin[user] <= time) & (ordinal <= presence.left[user]) & (presence.begin[source] <= time)
     if trace.two_mode:
         able &= ~trace.items[user] & (trace.items[source] | (process not in PAIR_KINDS))
     if process not in PAIR_KINDS:
@@ -120,5 +120,5 @@ def at_risk(trace: Trace, process: str, user: Array, source: Array, time: Array,
         return able
     pair, spell = expand_ranges(*spells_of_pairs(trace, user, source))
     linked = np.zeros(len(user), bool)
-    linked[pair[(trace.spells.opened[spell] <= rank[pair]) & (rank[pair] <= trace.spells.closed[spell])]] = True
-    return able & (rank <= presence.left[source]) & (linked == (process == "unfollow"))
+    linked[pair[(trace.spells.opened[spell] <= ordinal[pair]) & (ordinal[pair] <= trace.spells.closed[spell])]] = True
+    return able & (ordinal <= presence.left[source]) & (linked == (process == "unfollow"))

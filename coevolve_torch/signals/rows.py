@@ -7,7 +7,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from coevolve_torch.data.trace import Trace
 from coevolve_torch.signals.decayed_counts import DecayedCounts
 from coevolve_torch.signals.scan import LOWEST_EXPONENT, exponents, faded, product
 from coevolve_torch.signals.streams import Slices, Streams
@@ -16,15 +15,16 @@ from coevolve_torch.support.arrays import Array, expand_ranges, is_host, rows_wh
 from coevolve_torch.support.compiled import kernel
 from coevolve_torch.support.devices import on_device
 from coevolve_torch.support.segments import gather, sorted_segment_sum
+from coevolve_torch.trace.trace import Trace
 
 
 class Queries(NamedTuple):
-    """Pairs at times. `rank` is how many of the trace's events each one can see."""
+    """Pairs at times. `ordinal` is how many of the trace's events each one can see."""
 
     user: Array
     source: Array
     time: Array
-    rank: Array
+    ordinal: Array
 
 
 class Rows(NamedTuple):

@@ -6,12 +6,12 @@ from fractions import Fraction
 import numpy as np
 import polars as pl
 
-from coevolve_torch.data.stamps import plain_time
-from coevolve_torch.data.tables.times import parse_instant, parse_zone
-from coevolve_torch.data.trace import Trace
 from coevolve_torch.support.arrays import Array, run_starts
 from coevolve_torch.support.choices import PERIODS
 from coevolve_torch.support.errors import CoevolveError, check_choice, check_number
+from coevolve_torch.trace.dates import parse_instant, parse_zone
+from coevolve_torch.trace.stamps import plain_time
+from coevolve_torch.trace.trace import Trace
 
 _WEEKDAYS = ("Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun")
 _STEP = 900  # every zone's offset is a whole number of quarter hours

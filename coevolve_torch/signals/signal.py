@@ -2,9 +2,9 @@
 
 from dataclasses import dataclass
 
-from coevolve_torch.data.kinds import KINDS
 from coevolve_torch.signals.audiences import AUDIENCES
 from coevolve_torch.support.errors import check_choice
+from coevolve_torch.trace.kinds import KINDS
 
 
 @dataclass(frozen=True)

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from coevolve_torch.data.trace import Trace
 from coevolve_torch.support.arrays import Array, group_by, rows_where, run_starts, search_ranges, take
+from coevolve_torch.trace.trace import Trace
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,17 +61,17 @@ class Slices(NamedTuple):
     spell: Array | None
 
 
-def earlier_slices(streams: Streams, first: Array, stop: Array, rank: Array | None) -> Slices:
-    """For queries that each hear one stream, [first, stop): its events before their ranks, or all of them."""
-    high = stop if rank is None else search_ranges(streams.event, first, stop, rank)
+def earlier_slices(streams: Streams, first: Array, stop: Array, ordinal: Array | None) -> Slices:
+    """For queries that each hear one stream, [first, stop): its events before their ordinals, or all of them."""
+    high = stop if ordinal is None else search_ranges(streams.event, first, stop, ordinal)
     query = rows_where(high > first)
     first = take(first, query)
     return Slices(query, first, first, take(high, query), None)
 
 
-def numbered_slices(streams: Streams, number: Array, rank: Array | None) -> Slices:
+def numbered_slices(streams: Streams, number: Array, ordinal: Array | None) -> Slices:
     """`earlier_slices` of the streams with these numbers."""
-    return earlier_slices(streams, take(streams.offsets, number), take(streams.offsets[1:], number), rank)
+    return earlier_slices(streams, take(streams.offsets, number), take(streams.offsets[1:], number), ordinal)
 
 
 class Index:

@@ -5,13 +5,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from coevolve_torch.data.kinds import KINDS, PAIR_KINDS
-from coevolve_torch.data.trace import Trace
 from coevolve_torch.models.interface import Simulating, WeightedSignal
 from coevolve_torch.signals.audiences.audience import ANYONE, Offspring
 from coevolve_torch.support.arrays import Array
 from coevolve_torch.support.compiled import kernel
 from coevolve_torch.support.errors import CoevolveError
+from coevolve_torch.trace.kinds import KINDS, PAIR_KINDS
+from coevolve_torch.trace.trace import Trace
 
 SIDES = ("shared", "user", "source")
 SHARED, OF_USER, OF_SOURCE = range(len(SIDES))

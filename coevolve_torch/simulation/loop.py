@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from coevolve_torch.data.kinds import FOLLOW, JOIN, LEAVE, RETWEET, UNFOLLOW
 from coevolve_torch.simulation.channels import Channels
 from coevolve_torch.simulation.graph import Graph, is_full, link, place_of, unlink, unlink_all
 from coevolve_torch.simulation.heap import replace_first
@@ -21,6 +20,7 @@ from coevolve_torch.simulation.offspring import (
 )
 from coevolve_torch.support.arrays import Array, doubled
 from coevolve_torch.support.compiled import compiled, kernel, lean
+from coevolve_torch.trace.kinds import FOLLOW, JOIN, LEAVE, RETWEET, UNFOLLOW
 
 PAUSED, END, SPARSITY, NO_NEWCOMERS = range(4)
 QUIET_LINK, QUIET_CUT = 6, 7  # kinds of cue that change a link and excite nothing

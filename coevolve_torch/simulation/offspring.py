@@ -5,13 +5,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from coevolve_torch.data.kinds import FOLLOW, JOIN, RETWEET, UNFOLLOW
 from coevolve_torch.signals.audiences.audience import ACTOR, SUBJECT
 from coevolve_torch.simulation.channels import OF_SOURCE, OF_USER, SHARED, Channels
 from coevolve_torch.simulation.graph import Graph, place_of, weighted_place
 from coevolve_torch.simulation.heap import rise
 from coevolve_torch.support.arrays import Array, first_at_least
 from coevolve_torch.support.compiled import lean
+from coevolve_torch.trace.kinds import FOLLOW, JOIN, RETWEET, UNFOLLOW
 
 # `credit` is a unit exponential that chains use up in turn, so that one without offspring needs no draw.
 PROGRESS = np.dtype(

@@ -9,17 +9,17 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from coevolve_torch.data.assembly import with_users
-from coevolve_torch.data.clock import Duration, in_time_units
-from coevolve_torch.data.kinds import JOIN
-from coevolve_torch.data.reading import read_trace
-from coevolve_torch.data.stamps import Stamps
-from coevolve_torch.data.tally import Tally
-from coevolve_torch.data.trace import Trace, locate_ids
 from coevolve_torch.models.additive.model import Model
 from coevolve_torch.models.interface import check_rates
 from coevolve_torch.simulation.simulator import Future, Simulator
+from coevolve_torch.storage.opening import read_trace
 from coevolve_torch.support.errors import CoevolveError, check_number
+from coevolve_torch.trace.clock import Duration, in_time_units
+from coevolve_torch.trace.kinds import JOIN
+from coevolve_torch.trace.selection import with_users
+from coevolve_torch.trace.stamps import Stamps
+from coevolve_torch.trace.tally import Tally
+from coevolve_torch.trace.trace import Trace, locate_ids
 
 DEFAULT_EVENT_LIMIT, MAX_EVENTS = 10_000_000, 1_000_000_000
 _EXPLODES = "the model may be exploding, as it does once beta / decay times the graph's spectral radius passes 1"

@@ -8,8 +8,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import polars as pl
 
-from coevolve_torch.data.kinds import JOIN, LEAVE, UNFOLLOW
-from coevolve_torch.data.trace import Trace, locate_ids
 from coevolve_torch.models.interface import Simulating
 from coevolve_torch.simulation import loop
 from coevolve_torch.simulation.channels import Channels, build_channels
@@ -20,6 +18,8 @@ from coevolve_torch.simulation.offspring import PRESENT, PROGRESS, WAITING, Peop
 from coevolve_torch.simulation.precompiling import wait_for_the_simulator
 from coevolve_torch.support.arrays import Array, doubled, group_by, group_offsets
 from coevolve_torch.support.errors import CoevolveError, check_number
+from coevolve_torch.trace.kinds import JOIN, LEAVE, UNFOLLOW
+from coevolve_torch.trace.trace import Trace, locate_ids
 
 _TYPES = (np.float64, np.int8, np.int32, np.int32, np.int32)
 _MAX_CHAINS, _MAX_REJECTIONS = 1 << 25, 100_000_000

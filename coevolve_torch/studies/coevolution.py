@@ -4,9 +4,6 @@ import numpy as np
 import polars as pl
 import scipy.stats
 
-from coevolve_torch.data.clock import time_unit
-from coevolve_torch.data.kinds import FOLLOW
-from coevolve_torch.data.trace import Trace
 from coevolve_torch.fitting.fit import fit
 from coevolve_torch.questions.diagnostics.covariance import (
     binned_rates,
@@ -21,6 +18,9 @@ from coevolve_torch.simulation.simulate import resimulate, simulate
 from coevolve_torch.studies.study import Study, synthetic
 from coevolve_torch.support.arrays import Array
 from coevolve_torch.support.errors import CoevolveError
+from coevolve_torch.trace.clock import time_unit
+from coevolve_torch.trace.kinds import FOLLOW
+from coevolve_torch.trace.trace import Trace
 
 _BOTH, _SOURCES_PER_RUN = ("retweet", "follow"), 5
 

@@ -7,8 +7,6 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from coevolve_torch.data.reading import read_trace
-from coevolve_torch.data.trace import Trace
 from coevolve_torch.fitting.fit import fit
 from coevolve_torch.models.additive.terms import Term
 from coevolve_torch.questions.diagnostics.shares import explain
@@ -17,9 +15,11 @@ from coevolve_torch.questions.influence.clusters import interval
 from coevolve_torch.questions.influence.influence import influence
 from coevolve_torch.questions.influence.mirror import LEVEL
 from coevolve_torch.reporting.style import GREY, series
+from coevolve_torch.storage.opening import read_trace
 from coevolve_torch.studies.known_truth import COMMON_CAUSES, HARDER_CAUSES, Recipe, draw_network, varied
 from coevolve_torch.studies.study import Study
 from coevolve_torch.support.errors import CoevolveError, check_choice, check_number
+from coevolve_torch.trace.trace import Trace
 
 _SETTINGS = {"none": (), **{cause: (cause,) for cause in COMMON_CAUSES}, "together": COMMON_CAUSES}
 _POOLED = "pooled"

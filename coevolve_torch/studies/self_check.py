@@ -15,14 +15,14 @@ import numpy as np
 import torch
 
 from coevolve_torch import __version__
-from coevolve_torch.data.kinds import RETWEET
-from coevolve_torch.data.made_up import made_up_trace
-from coevolve_torch.data.trace import Trace
 from coevolve_torch.fitting.fit import fit
-from coevolve_torch.fitting.shards.ranks import alone, total, world
+from coevolve_torch.fitting.shards.workers import alone, total, world
 from coevolve_torch.signals.candidates import ask_about
+from coevolve_torch.storage.made_up import made_up_trace
 from coevolve_torch.support.arrays import Array
 from coevolve_torch.support.segments import backend
+from coevolve_torch.trace.kinds import RETWEET
+from coevolve_torch.trace.trace import Trace
 
 EVENTS, FEW_EVENTS = 100_000, 2000
 _DECAYS: dict[str, Any] = {"retweet_decay": 1.0, "follow_decay": 1.0}

@@ -7,8 +7,6 @@ import numpy as np
 import polars as pl
 from matplotlib.collections import LineCollection
 
-from coevolve_torch.data.kinds import FOLLOW, RETWEET
-from coevolve_torch.data.trace import Trace
 from coevolve_torch.questions.structure.cascades import SHAPES, cascades
 from coevolve_torch.questions.structure.networks import graph_after, network_statistics, snapshot
 from coevolve_torch.reporting import figures
@@ -17,6 +15,8 @@ from coevolve_torch.reporting.style import COLOURS, GREY, empty, series
 from coevolve_torch.simulation.simulate import simulate
 from coevolve_torch.studies.study import Study, synthetic
 from coevolve_torch.support.files import flatten
+from coevolve_torch.trace.kinds import FOLLOW, RETWEET
+from coevolve_torch.trace.trace import Trace
 
 _LETTERS = {"alpha": "α", "beta": "β"}
 

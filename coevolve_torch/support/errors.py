@@ -1,22 +1,56 @@
-"""The one exception that users see, and the checks that raise it."""
+"""The one exception and the one warning that users see, and the checks that raise them."""
 
 import difflib
+import inspect
 import math
+import warnings
 from collections.abc import Iterable
 from numbers import Integral, Real
 from typing import Any
 
-from coevolve_torch.support.wording import worded
+from coevolve_torch.support.messages import Message, Part, Setting
 
 
 class CoevolveError(ValueError):
-    """Input that cannot be used. The message names the cause and the remedy."""
+    """Input that cannot be used. The message names the cause and the remedy.
 
-    def __init__(self, message: str = "") -> None:
-        super().__init__(worded(message))
+    `settings` lists the settings that the message names, each with its `key` and the `value` advised, if any.
+    """
+
+    def __init__(self, *parts: Part) -> None:
+        self.message = Message(*parts)
+        super().__init__(self.message)
+
+    def __str__(self) -> str:
+        return self.message
+
+    @property
+    def settings(self) -> tuple[Setting, ...]:
+        return self.message.settings
 
 
-class LostRank(CoevolveError):
+class CoevolveWarning(UserWarning):
+    """Something that may make a result wrong for your purpose. A result that has `notes` repeats it there."""
+
+
+def warn(*parts: Part) -> Message:
+    """Warn at the caller's own line, which Python then shows once. Returns the message, for a result's notes."""
+    message = Message(*parts)
+    warnings.warn(CoevolveWarning(message), stacklevel=_callers_depth())
+    return message
+
+
+def _callers_depth() -> int:
+    """How many frames above `warn` the code outside this package is. Torch's decorators count as inside."""
+    frame = inspect.currentframe()
+    depth = 0
+    while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] in ("coevolve_torch", "torch"):
+        frame = frame.f_back
+        depth += 1
+    return depth
+
+
+class LostWorker(CoevolveError):
     """After it, a group of ranks can do no more."""
 
 

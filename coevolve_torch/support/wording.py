@@ -4,6 +4,8 @@ import re
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
+from coevolve_torch.support.messages import Message
+
 _command: list[bool] = []  # not a context variable, as worker threads raise errors too
 _START, _END = r"(?<![^\s(])", r"(?![\w/\\-]|\.\w)"  # so that a file of the user's keeps its name
 _KEYS = {
@@ -33,7 +35,7 @@ def for_the_command() -> Iterator[None]:
 
 
 def worded(text: str) -> str:
-    if _command:
+    if _command or isinstance(text, Message):
         return text
     for ours, theirs in _PHRASES.items():
         text = text.replace(ours, theirs)

@@ -34,7 +34,7 @@ def events(tmp_path):
 
 
 def test_a_signal_to_either_rank_at_any_step(tmp_path):
-    for job in [start(ROOT / "tests/signalled_ranks.py", rank, tmp_path) for rank in range(2)]:
+    for job in [start(ROOT / "tests/signalled_workers.py", rank, tmp_path) for rank in range(2)]:
         output, errors = job.communicate(timeout=300)
         assert job.returncode == 0 and int(output) > 10, errors[-2000:]
 

@@ -68,10 +68,10 @@ def test_sources_are_balanced_by_work():
 def test_ranks_give_the_single_process_result(tmp_path):
     ct.write_trace(ct.simulate(paper(30, rho=1e-3), end=20), tmp_path / "trace")
     run("convert", f"data.events={tmp_path / 'trace'}", "partitions=2", out=(parts := tmp_path / "parts"))
-    expected = json.loads(python(ROOT / "tests/on_ranks.py", 0, 1, "", parts).stdout)
+    expected = json.loads(python(ROOT / "tests/on_workers.py", 0, 1, "", parts).stdout)
     for ranks in (2, 3):
         jobs = [
-            start(ROOT / "tests/on_ranks.py", rank, ranks, tmp_path / f"meet{ranks}", parts) for rank in range(ranks)
+            start(ROOT / "tests/on_workers.py", rank, ranks, tmp_path / f"meet{ranks}", parts) for rank in range(ranks)
         ]
         for job in jobs:
             output, errors = job.communicate(timeout=400)

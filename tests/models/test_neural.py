@@ -10,8 +10,8 @@ import torch
 from helpers import random_rows
 
 import coevolve_torch as ct
-from coevolve_torch.models.relative.history import History
-from coevolve_torch.models.relative.walks import STEPS, meeting_chances
+from coevolve_torch.models.multiplicative.history import History
+from coevolve_torch.models.multiplicative.walks import STEPS, meeting_chances
 from coevolve_torch.questions.prediction import neural_ranking
 from coevolve_torch.signals.rows import Queries
 

@@ -10,8 +10,8 @@ from helpers import random_rows
 from statsmodels.discrete.conditional_models import ConditionalLogit
 
 import coevolve_torch as ct
-from coevolve_torch.models.relative import paths
-from coevolve_torch.models.relative.history import History
+from coevolve_torch.models.multiplicative import paths
+from coevolve_torch.models.multiplicative.history import History
 from coevolve_torch.questions.effects import choices
 from coevolve_torch.signals.rows import Queries
 

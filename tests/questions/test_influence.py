@@ -13,10 +13,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import coevolve_torch as ct
-from coevolve_torch.data.kinds import KINDS
 from coevolve_torch.questions.influence import exposures
 from coevolve_torch.questions.influence.mirror import _tail_of_largest
 from coevolve_torch.studies.known_truth import COMMON_CAUSES, Recipe, draw_network
+from coevolve_torch.trace.kinds import KINDS
 
 NUMBERS = ("share", "low", "high", "upper", "p_value", "usable", "detectable")
 

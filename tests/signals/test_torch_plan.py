@@ -6,11 +6,11 @@ import torch
 from helpers import every_term, paper, random_edges, random_model, random_trace
 
 import coevolve_torch as ct
-from coevolve_torch.data import links
 from coevolve_torch.signals import link_join
 from coevolve_torch.signals.streams import Streams
 from coevolve_torch.support.device_arrays import DeviceArray
 from coevolve_torch.support.devices import on_host
+from coevolve_torch.trace import links
 
 
 def arrays_in(thing, path, seen):

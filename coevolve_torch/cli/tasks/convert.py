@@ -3,7 +3,7 @@
 from coevolve_torch.cli.inputs import describe_partitions, read_input, trace_from
 from coevolve_torch.cli.outputs import record_trace
 from coevolve_torch.cli.run import Run
-from coevolve_torch.data.partitioning import partition
+from coevolve_torch.storage.partitioning import partition
 
 
 def perform(run: Run) -> None:

@@ -2,11 +2,11 @@
 
 from coevolve_torch.cli.inputs import read_input
 from coevolve_torch.cli.run import Run, Subject
-from coevolve_torch.data.kinds import PAIR_KINDS
 from coevolve_torch.questions.effects.effects import effects
 from coevolve_torch.questions.effects.result import effects_together
 from coevolve_torch.support.errors import CoevolveError
 from coevolve_torch.support.files import write_text
+from coevolve_torch.trace.kinds import PAIR_KINDS
 
 
 def perform(run: Run) -> Subject | None:

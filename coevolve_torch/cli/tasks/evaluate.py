@@ -3,12 +3,12 @@
 from coevolve_torch.cli.inputs import given_model, note_strangers, read_input
 from coevolve_torch.cli.run import Run, Subject
 from coevolve_torch.cli.training import record_fit, training
-from coevolve_torch.data.trace import Trace
 from coevolve_torch.fitting.held_out import split_trace
 from coevolve_torch.models.additive.model import Model
 from coevolve_torch.models.loading import AnyModel
 from coevolve_torch.questions.prediction.dyglib import Protocol
 from coevolve_torch.questions.prediction.evaluate import evaluate
+from coevolve_torch.trace.trace import Trace
 
 
 def perform(run: Run) -> Subject | None:

@@ -4,9 +4,9 @@ from coevolve_torch.cli.inputs import describe_partitions, folder_to_share, read
 from coevolve_torch.cli.outputs import record_shares
 from coevolve_torch.cli.run import Run, Subject
 from coevolve_torch.cli.training import fitted
-from coevolve_torch.data.partitions.storage import Partitions
 from coevolve_torch.models.additive.model import Model
 from coevolve_torch.models.loading import load_model
+from coevolve_torch.storage.partitions.storage import Partitions
 from coevolve_torch.support.errors import CoevolveError
 
 

@@ -6,12 +6,12 @@ import polars as pl
 from coevolve_torch.cli.inputs import given_model
 from coevolve_torch.cli.run import Run
 from coevolve_torch.cli.training import model_and_trace
-from coevolve_torch.data.clock import duration_text
 from coevolve_torch.fitting.fit import fit
 from coevolve_torch.models.additive.model import Model
-from coevolve_torch.models.relative.neural import NeuralModel
+from coevolve_torch.models.multiplicative.neural import NeuralModel
 from coevolve_torch.questions.prediction.predict import PREDICTED, horizon_of, predict
 from coevolve_torch.signals.candidates import given_end
+from coevolve_torch.trace.clock import duration_text
 
 _MOST_ACTIVE = 1000
 

@@ -7,10 +7,10 @@ import yaml
 from coevolve_torch.cli.inputs import given_model, trace_from
 from coevolve_torch.cli.run import FORMAT_VERSION, Run
 from coevolve_torch.cli.schema import names_trace
-from coevolve_torch.data.reading import read_trace
 from coevolve_torch.models.loading import load_model
 from coevolve_torch.questions.influence.influence import influence
 from coevolve_torch.reporting.page import write_report
+from coevolve_torch.storage.opening import read_trace
 from coevolve_torch.support.errors import CoevolveError, check_version
 from coevolve_torch.support.files import read_json
 

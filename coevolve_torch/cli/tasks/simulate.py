@@ -6,12 +6,12 @@ from coevolve_torch.cli.inputs import column_names, describe, given_rates, model
 from coevolve_torch.cli.outputs import record_score, record_trace
 from coevolve_torch.cli.run import Run, Subject
 from coevolve_torch.cli.schema import names_trace
-from coevolve_torch.data.reading import read_trace
 from coevolve_torch.models.additive.building import draw_parameters, paper_model
 from coevolve_torch.models.additive.model import Model
 from coevolve_torch.models.additive.parameters import parameter_table
 from coevolve_torch.questions.diagnostics.overview import affordable_head
 from coevolve_torch.simulation.simulate import simulate
+from coevolve_torch.storage.opening import read_trace
 from coevolve_torch.support.errors import CoevolveError
 
 _PAPER_EVENTS = 60_000

@@ -7,14 +7,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from coevolve_torch.data.trace import Trace
-from coevolve_torch.fitting.shards.ranks import total, world
 from coevolve_torch.fitting.shards.spilling import Spill
+from coevolve_torch.fitting.shards.workers import total, world
 from coevolve_torch.models.interface import Fittable
 from coevolve_torch.signals.plan import Plan
 from coevolve_torch.signals.resident import BYTES_PER_ITEM
 from coevolve_torch.support.arrays import Array
 from coevolve_torch.support.errors import CoevolveError
+from coevolve_torch.trace.trace import Trace
 
 _BYTES_PER_ITEM, _BYTES_PER_COLUMN = 120, 30  # of a shard's plan and design, for each event or link
 _MAX_SHARDS = 4096

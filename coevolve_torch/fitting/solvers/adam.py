@@ -10,8 +10,8 @@ import torch
 from torch import Tensor, nn
 
 from coevolve_torch.fitting.settings import Step
-from coevolve_torch.fitting.shards.ranks import total
 from coevolve_torch.fitting.shards.splitting import Shards
+from coevolve_torch.fitting.shards.workers import total
 from coevolve_torch.fitting.solvers.kernel_search import KernelSearch, learned_kernels
 from coevolve_torch.fitting.solvers.prior import Prior, log_density
 from coevolve_torch.fitting.solvers.problem import Problem

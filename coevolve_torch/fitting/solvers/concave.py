@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from coevolve_torch.fitting.shards.ranks import total
+from coevolve_torch.fitting.shards.workers import total
 from coevolve_torch.fitting.solvers.problem import Point, Problem
 from coevolve_torch.fitting.solvers.sparse_matrix import times
 from coevolve_torch.support.devices import empty

@@ -6,7 +6,6 @@ from dataclasses import replace
 import numpy as np
 import torch
 
-from coevolve_torch.data.trace import Trace
 from coevolve_torch.fitting.shards.splitting import Shards
 from coevolve_torch.fitting.solvers.prior import Prior
 from coevolve_torch.fitting.solvers.problem import Problem
@@ -16,6 +15,7 @@ from coevolve_torch.models.additive.terms import Term
 from coevolve_torch.models.additive.weights import WeightTable
 from coevolve_torch.signals.plan import Plan
 from coevolve_torch.support.arrays import Array, run_starts
+from coevolve_torch.trace.trace import Trace
 
 
 def add_connections(model: Model, plan: Plan, terms: Sequence[Term]) -> None:

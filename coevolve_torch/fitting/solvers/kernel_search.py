@@ -10,15 +10,15 @@ import torch
 from torch import Tensor
 from torch.nn.utils import parameters_to_vector
 
-from coevolve_torch.data.clock import duration_text
 from coevolve_torch.fitting.settings import Step
-from coevolve_torch.fitting.shards.ranks import total
+from coevolve_torch.fitting.shards.workers import total
 from coevolve_torch.fitting.solvers.concave import relative_change
 from coevolve_torch.fitting.solvers.prior import log_density
 from coevolve_torch.fitting.solvers.process_fit import ProcessFit, Solution
 from coevolve_torch.models.additive.likelihood import process_log_likelihood
 from coevolve_torch.signals.kernels import Exponential, Kernel, is_learned
 from coevolve_torch.support.arrays import Array
+from coevolve_torch.trace.clock import duration_text
 
 _GRID_RATIO, _MAX_GRID = 6.0, 14
 _FLAT = 1.92  # nats: half the 95% point of χ² with one degree of freedom
@@ -118,7 +118,7 @@ class KernelSearch:
 
     def _note_coarse_clock(self, unidentified: bool) -> bool:
         trace = self.job.shards.trace
-        tied = float(np.mean(trace.rank != np.arange(len(trace)))) if len(trace) else 0.0
+        tied = float(np.mean(trace.ordinal != np.arange(len(trace)))) if len(trace) else 0.0
         tied, tick, shares = self._over_shares(tied, trace.tick, 1.0)
         tied, tick = tied / shares, tick / shares
         fastest = max(_fastest_decay(kernel) for kernel in self.kernels.values())

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from coevolve_torch.fitting.shards.ranks import total
 from coevolve_torch.fitting.shards.splitting import Shards
+from coevolve_torch.fitting.shards.workers import total
 from coevolve_torch.fitting.solvers.design import ProcessDesign
 from coevolve_torch.fitting.solvers.prior import Prior
 from coevolve_torch.fitting.solvers.sparse_matrix import Block, add_transposed, outer_products, times

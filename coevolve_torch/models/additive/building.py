@@ -10,19 +10,19 @@ import numpy as np
 import polars as pl
 import torch
 
-from coevolve_torch.data.clock import Duration
-from coevolve_torch.data.tables.side_tables import read_parameters
-from coevolve_torch.data.tables.sources import Reading
-from coevolve_torch.data.tables.times import parse_unit
-from coevolve_torch.data.trace import Trace
 from coevolve_torch.models.additive.features import choose_encoding, feature_slots
 from coevolve_torch.models.additive.model import Model
 from coevolve_torch.models.additive.options import ModelKeywords, build_terms, model_options
 from coevolve_torch.models.additive.terms import Term, term_from_row
 from coevolve_torch.models.additive.weights import Network, WeightTable
+from coevolve_torch.reading.tables.side_tables import read_parameters
+from coevolve_torch.reading.tables.sources import Reading
 from coevolve_torch.signals.kernels import is_learned
 from coevolve_torch.support.errors import CoevolveError, check_number
 from coevolve_torch.support.tensor_files import refuse_mismatch, restore, text_from_tensor
+from coevolve_torch.trace.clock import Duration
+from coevolve_torch.trace.dates import parse_unit
+from coevolve_torch.trace.trace import Trace
 
 
 def blank_model(name: str, terms: Sequence[Term], trace: Trace, device: torch.device) -> Model:

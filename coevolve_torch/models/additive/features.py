@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from coevolve_torch.data.trace import Attributes, Trace
 from coevolve_torch.signals.weight_index import WeightIndex, connection_keys
 from coevolve_torch.support.arrays import Array, group_offsets, run_starts
 from coevolve_torch.support.errors import CoevolveError, check_choice
+from coevolve_torch.trace.trace import Attributes, Trace
 
 _MAX_LEVELS = 100
 Encoding = list[dict[str, Any]]  # for each column: its name, its table, and its levels if it is text

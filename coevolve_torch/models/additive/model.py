@@ -11,8 +11,6 @@ import polars as pl
 import torch
 from torch import Tensor, nn
 
-from coevolve_torch.data.kinds import KINDS
-from coevolve_torch.data.trace import Trace, check_trace, locate_ids
 from coevolve_torch.models.additive.likelihood import process_log_likelihood, term_rates
 from coevolve_torch.models.additive.ranking import scores_of_all, scores_of_few
 from coevolve_torch.models.additive.terms import Term
@@ -29,6 +27,8 @@ from coevolve_torch.support.devices import on_device
 from coevolve_torch.support.errors import CoevolveError, check_choice
 from coevolve_torch.support.files import PathLike
 from coevolve_torch.support.tensor_files import store, text_as_tensor
+from coevolve_torch.trace.kinds import KINDS
+from coevolve_torch.trace.trace import Trace, check_trace, locate_ids
 
 
 class Model(nn.Module):

@@ -7,12 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from coevolve_torch.data.kinds import JOIN, other_end
 from coevolve_torch.models.interface import WeightedSignal
 from coevolve_torch.signals.candidates import (
     Asked,
     SparseScores,
-    candidate_ranks,
+    candidate_ordinals,
     candidate_values,
     chunks,
     excluded,
@@ -26,6 +25,7 @@ from coevolve_torch.signals.weight_index import WeightIndex
 from coevolve_torch.support.arrays import Array, expand_ranges, group_by, run_starts
 from coevolve_torch.support.devices import on_device
 from coevolve_torch.support.segments import gather, segment_sum
+from coevolve_torch.trace.kinds import JOIN, other_end
 
 
 class Entries(NamedTuple):
@@ -98,7 +98,7 @@ class TermScorer:
         """Move each candidate's decayed count to the first question, and return how it fades until each other."""
         assert self.counts is not None
         decays, now = self.counts.decays, asked.time[0]
-        fresh = slice(self.seen, int(np.searchsorted(self.events.event, asked.rank[0])))
+        fresh = slice(self.seen, int(np.searchsorted(self.events.event, asked.ordinal[0])))
         state.mul_(faded(self._to(np.array([now - self.state_time])), decays).T).clamp_(min=1e-150)
         state.index_add_(1, self._to(self.holder[fresh]), faded(self._to(now - self.events.time[fresh]), decays).T)
         self.seen, self.state_time = fresh.stop, now
@@ -120,7 +120,7 @@ class TermScorer:
             return
         owners = self.slots.without_connections()
         if self.stateful and self.counts is not None:
-            stops = np.searchsorted(self.events.event, asked.rank.astype(np.int32))
+            stops = np.searchsorted(self.events.event, asked.ordinal.astype(np.int32))
             query, place = expand_ranges(np.full(len(stops), self.seen), stops)
             signal = faded(self._to(asked.time[query] - self.events.time[place]), self.counts.decays)
             weights = self._weights_of(self._pairs(asked, query, self.holder[place]), owners)
@@ -146,7 +146,7 @@ def scores_of_all(
     basis = torch.zeros(sum(scorer.width for scorer in scorers), users, dtype=torch.float64, device=device)
     parts = basis.split([scorer.width for scorer in scorers])
     changes = [scorer.slots.since for scorer in scorers if scorer.slots.since is not None]
-    joined, left = (on_device(ranks, device) for ranks in candidate_ranks(trace, process))
+    joined, left = (on_device(ordinals, device) for ordinals in candidate_ordinals(trace, process))
     buffer, churn = (
         basis.new_empty(0, users),
         bool((trace.kind >= JOIN).any()) or len(trace.awaited) > 0 or trace.two_mode,
@@ -164,14 +164,14 @@ def scores_of_all(
         query, candidate = excluded(links, process, some)
         scores.view(-1).index_fill_(0, on_device(query * users + candidate, device), -1.0)
         if churn:
-            rank = on_device(some.rank, device)[:, None]
-            scores.masked_fill_((rank < joined) | (rank > left), -1.0)
+            ordinal = on_device(some.ordinal, device)[:, None]
+            scores.masked_fill_((ordinal < joined) | (ordinal > left), -1.0)
         yield chunk, scores
 
 
 @torch.no_grad()
 def scores_of_few(signals: list[WeightedSignal], plan: Plan, process: str) -> SparseScores | None:
-    """If all else is the same for every candidate, as in the paper's model, the sparse entries alone decide ranks."""
+    """If all else is the same for every candidate, as in the paper's model, the sparse entries alone decide ordinals."""
     given = given_end(process)
     for signal in signals:
         audience, slots = signal.covariate.audience, signal.slots

@@ -7,7 +7,6 @@ from typing import Any
 
 from torch import nn
 
-from coevolve_torch.data.kinds import KINDS, PAIR_KINDS
 from coevolve_torch.signals.audiences import AUDIENCES
 from coevolve_torch.signals.audiences.audience import Audience
 from coevolve_torch.signals.kernels import TIMESCALES, Exponential, Kernel, Mixture, PowerLaw, spread
@@ -15,6 +14,7 @@ from coevolve_torch.signals.schedules import Schedule
 from coevolve_torch.signals.signal import SIGNALS, Signal
 from coevolve_torch.support.choices import KERNELS, LINKS
 from coevolve_torch.support.errors import CoevolveError, check_choice, check_number
+from coevolve_torch.trace.kinds import KINDS, PAIR_KINDS
 
 
 @dataclass(frozen=True)

@@ -8,11 +8,11 @@ import polars as pl
 import torch
 from torch import Tensor, nn
 
-from coevolve_torch.data.trace import Trace, locate_ids
 from coevolve_torch.models.additive.features import Encoding, encoded_names, feature_slots
 from coevolve_torch.models.additive.terms import Term
 from coevolve_torch.signals.weight_index import WeightIndex, connection_keys
 from coevolve_torch.support.errors import CoevolveError
+from coevolve_torch.trace.trace import Trace, locate_ids
 
 
 def _zeros(shape: tuple[int, int], device: torch.device | None) -> Tensor:

@@ -3,12 +3,12 @@
 import numpy as np
 import scipy.signal
 
-from coevolve_torch.data.kinds import KINDS
-from coevolve_torch.data.trace import Trace
 from coevolve_torch.models.additive.compensator import compensator
 from coevolve_torch.models.additive.model import Model
 from coevolve_torch.signals.plan import Plan
 from coevolve_torch.support.arrays import Array
+from coevolve_torch.trace.kinds import KINDS
+from coevolve_torch.trace.trace import Trace
 
 
 def bin_edges(trace: Trace, bins: int) -> Array:

@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from coevolve_torch.data.kinds import RETWEET, TWEET
-from coevolve_torch.data.trace import Trace
 from coevolve_torch.signals.audiences.followers import Followers
 from coevolve_torch.signals.streams import Index
 from coevolve_torch.support.arrays import run_starts
+from coevolve_torch.trace.kinds import RETWEET, TWEET
+from coevolve_torch.trace.trace import Trace
 
 _MAX_RETWEETS = 200_000
 _MAX_EVENTS, _MAX_WORK = 60_000, 5e6
@@ -19,7 +19,7 @@ def overview(trace: Trace) -> dict[str, Any]:
     step = len(retweets) // _MAX_RETWEETS + 1
     event = retweets[::step]
     exposed = Followers().join(
-        Index(trace), (TWEET, RETWEET), trace.user[event], trace.source[event], trace.rank[event]
+        Index(trace), (TWEET, RETWEET), trace.user[event], trace.source[event], trace.ordinal[event]
     )
     return {
         "users": len(trace.ids),
@@ -29,7 +29,7 @@ def overview(trace: Trace) -> dict[str, Any]:
         "end": trace.end,
         "time_unit": float(trace.unit),
         "history": trace.history,
-        "ties": int((trace.rank != np.arange(len(trace))).sum()),
+        "ties": int((trace.ordinal != np.arange(len(trace))).sum()),
         "unexposed_share": 1 - int(run_starts(exposed.query).sum()) / len(event) if len(event) else None,
         "unexposed_sampled": step > 1,
         "counts": dict(trace.counts),

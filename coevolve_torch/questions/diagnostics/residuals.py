@@ -7,11 +7,11 @@ import numpy as np
 import polars as pl
 import scipy.stats
 
-from coevolve_torch.data.trace import Trace
 from coevolve_torch.models.additive.compensator import compensator
 from coevolve_torch.models.additive.model import Model
 from coevolve_torch.models.interface import check_rates
 from coevolve_torch.support.arrays import Array
+from coevolve_torch.trace.trace import Trace
 
 _SCHEMA = {
     "process": pl.String,

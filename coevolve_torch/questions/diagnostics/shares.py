@@ -6,11 +6,11 @@ import numpy as np
 import polars as pl
 import torch
 
-from coevolve_torch.data.trace import Trace
 from coevolve_torch.models.additive.model import Model
 from coevolve_torch.models.additive.terms import Term
 from coevolve_torch.models.interface import check_rates
 from coevolve_torch.support.arrays import Array
+from coevolve_torch.trace.trace import Trace
 
 
 class Explanation(NamedTuple):

@@ -8,14 +8,14 @@ import polars as pl
 import scipy.sparse
 import torch
 
-from coevolve_torch.data.export import to_scipy
-from coevolve_torch.data.trace import Trace
 from coevolve_torch.models.additive.model import Model
 from coevolve_torch.models.additive.terms import Term
 from coevolve_torch.models.interface import check_rates
 from coevolve_torch.signals.plan import Plan
+from coevolve_torch.storage.export import to_scipy
 from coevolve_torch.support.arrays import Array
 from coevolve_torch.support.errors import CoevolveError
+from coevolve_torch.trace.trace import Trace
 
 _RATES_AT_ONCE, _MAX_GENERATIONS = 1 << 22, 20_000
 

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from coevolve_torch.data.kinds import KINDS
-from coevolve_torch.fitting.relative.logit import Choices
-from coevolve_torch.models.relative.history import History
-from coevolve_torch.models.relative.risk_sets import pool_of, sampled_sets, whole_sets
-from coevolve_torch.models.relative.statistics import Statistic, block_of
+from coevolve_torch.fitting.multiplicative.logit import Choices
+from coevolve_torch.models.multiplicative.history import History
+from coevolve_torch.models.multiplicative.risk_sets import pool_of, sampled_sets, whole_sets
+from coevolve_torch.models.multiplicative.statistics import Statistic, block_of
 from coevolve_torch.support.devices import on_device
+from coevolve_torch.trace.kinds import KINDS
 
 _CHEAP_PAIRS, _RIVALS = 10_000_000, (10, 200)
 _PAIRS_AT_ONCE, _KEPT_BYTES = 1 << 17, 1_600_000_000
@@ -40,7 +40,7 @@ class ChoiceBlocks:
         self._step = max(1, _PAIRS_AT_ONCE // (self.rivals or most))
         self._kept: list[Choices] = []
         # A log in which those who left are still retweeted shows that they could be chosen.
-        self.with_departed = bool((trace.rank[event] > trace.presence.left[trace.source[event]]).any())
+        self.with_departed = bool((trace.ordinal[event] > trace.presence.left[trace.source[event]]).any())
 
     def __call__(self) -> Iterator[Choices]:
         room = _KEPT_BYTES
@@ -61,7 +61,7 @@ class ChoiceBlocks:
             random = np.random.default_rng([self.seed, start])
             pairs, offset = sampled_sets(history, self.process, event, self.rivals, random)
         if not self.with_departed:
-            offset[(pairs.rank > trace.presence.left[pairs.source]).reshape(offset.shape)] = -np.inf
+            offset[(pairs.ordinal > trace.presence.left[pairs.source]).reshape(offset.shape)] = -np.inf
         values = block_of(self.statistics, history, pairs).view(*offset.shape, -1)
         differences = (values - values[:, :1]) * on_device(np.isfinite(offset), history.device)[..., None]
         parts = (differences, on_device(offset, history.device))

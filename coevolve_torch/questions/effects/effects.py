@@ -5,15 +5,15 @@ from typing import Any
 
 import torch
 
-from coevolve_torch.data.kinds import PAIR_KINDS
-from coevolve_torch.data.trace import Trace, check_trace
-from coevolve_torch.fitting.relative.logit import Inestimable, fit_logit
-from coevolve_torch.models.relative.history import History
-from coevolve_torch.models.relative.statistics import parse_statistic
+from coevolve_torch.fitting.multiplicative.logit import Inestimable, fit_logit
+from coevolve_torch.models.multiplicative.history import History
+from coevolve_torch.models.multiplicative.statistics import parse_statistic
 from coevolve_torch.questions.effects.choices import ChoiceBlocks
 from coevolve_torch.questions.effects.result import Effects, effects_table
 from coevolve_torch.support.devices import choose_device
 from coevolve_torch.support.errors import CoevolveError, check_choice, check_number
+from coevolve_torch.trace.kinds import PAIR_KINDS
+from coevolve_torch.trace.trace import Trace, check_trace
 
 _USUAL = ("repeat", "reciprocal", "linked_back", "exposure", "buzz", "followers", "transitive", "shared_followees")
 _FEW_USERS = 30

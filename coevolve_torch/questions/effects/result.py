@@ -10,7 +10,7 @@ import numpy as np
 import polars as pl
 import scipy.special
 
-from coevolve_torch.fitting.relative.logit import Logit
+from coevolve_torch.fitting.multiplicative.logit import Logit
 
 _Z95 = float(scipy.special.ndtri(0.975))
 _HEADER = ("effect", "estimate", "se", "z", "p", "ratio", "95% interval", "se by user")

@@ -8,8 +8,6 @@ from typing import Any, NamedTuple, Unpack
 import numpy as np
 import polars as pl
 
-from coevolve_torch.data.clock import Duration, duration_text, in_time_units, instant_text
-from coevolve_torch.data.trace import Trace, check_trace
 from coevolve_torch.fitting.fit import FitKeywords, fit
 from coevolve_torch.models.additive.model import Model
 from coevolve_torch.models.additive.terms import Term
@@ -21,6 +19,8 @@ from coevolve_torch.questions.forecasting.measures import MEASURES, observed_cou
 from coevolve_torch.questions.forecasting.outlook import Forecaster
 from coevolve_torch.support.arrays import Array
 from coevolve_torch.support.errors import CoevolveError, check_number
+from coevolve_torch.trace.clock import Duration, duration_text, in_time_units, instant_text
+from coevolve_torch.trace.trace import Trace, check_trace
 
 BASELINES = {"naive": 4, "last_period": 1}  # how many periods each takes the mean of
 _GRID = (np.arange(20) + 0.5) / 20  # the quantiles that the CRPS is computed from

@@ -7,8 +7,6 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from coevolve_torch.data.clock import Duration, duration_text, in_time_units
-from coevolve_torch.data.trace import Trace
 from coevolve_torch.models.additive.model import Model
 from coevolve_torch.models.interface import check_rates
 from coevolve_torch.questions.forecasting.distributions import interval_levels
@@ -18,6 +16,8 @@ from coevolve_torch.questions.forecasting.scenario import Scenario
 from coevolve_torch.questions.forecasting.support import scenario_support
 from coevolve_torch.support.arrays import Array
 from coevolve_torch.support.errors import CoevolveError, check_number
+from coevolve_torch.trace.clock import Duration, duration_text, in_time_units
+from coevolve_torch.trace.trace import Trace
 
 
 @dataclass(frozen=True)

@@ -4,13 +4,13 @@ from fractions import Fraction
 
 import numpy as np
 
-from coevolve_torch.data.kinds import KINDS
-from coevolve_torch.data.trace import Trace
 from coevolve_torch.models.additive.compensator import compensator
 from coevolve_torch.models.additive.model import Model
 from coevolve_torch.signals.plan import Plan
 from coevolve_torch.support.arrays import Array
 from coevolve_torch.support.errors import check_choice
+from coevolve_torch.trace.kinds import KINDS
+from coevolve_torch.trace.trace import Trace
 
 _DISCOUNT, _PSEUDO_EVENTS = 0.55, 10.0  # for each period; a level starts at 1, with the weight of this many events
 _BINS, _SHORTEST_MEMORY = 1000, 0.01  # the second is a share of the window

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 
-from coevolve_torch.data.kinds import FOLLOW, KINDS, LEAVE, RETWEET, TWEET, UNFOLLOW
-from coevolve_torch.data.trace import Trace
 from coevolve_torch.simulation.loop import Events
 from coevolve_torch.simulation.simulator import Future
 from coevolve_torch.support.arrays import Array
+from coevolve_torch.trace.kinds import FOLLOW, KINDS, LEAVE, RETWEET, TWEET, UNFOLLOW
+from coevolve_torch.trace.trace import Trace
 
 # The kind of event, and the part in it of the user for whom it is counted.
 MEASURES = {

@@ -7,8 +7,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from coevolve_torch.data.clock import duration_text
-from coevolve_torch.data.trace import Trace
 from coevolve_torch.models.additive.model import Model
 from coevolve_torch.questions.forecasting.calibration import Moments, Record, ceiling
 from coevolve_torch.questions.forecasting.distributions import Distribution, Sampled
@@ -19,6 +17,8 @@ from coevolve_torch.simulation.simulator import Future, Simulator
 from coevolve_torch.support.arrays import Array
 from coevolve_torch.support.compiled import in_threads
 from coevolve_torch.support.errors import CoevolveError, check_number
+from coevolve_torch.trace.clock import duration_text
+from coevolve_torch.trace.trace import Trace
 
 _PERIODS, _RUNS_EACH = 16, 16
 _RUNS_TOGETHER, _PERIODS_TOGETHER = 50, 4  # fixed, so that the number of threads changes no result

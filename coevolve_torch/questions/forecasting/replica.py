@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from coevolve_torch.data.kinds import KINDS
-from coevolve_torch.data.trace import Trace
 from coevolve_torch.models.additive.model import Model
 from coevolve_torch.simulation.simulate import as_trace
 from coevolve_torch.simulation.simulator import Simulator
+from coevolve_torch.trace.kinds import KINDS
+from coevolve_torch.trace.trace import Trace
 
 _STAGES, _TRIES, _PSEUDO_EVENTS = 30, 4, 10
 

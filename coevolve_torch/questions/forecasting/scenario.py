@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from coevolve_torch.data.clock import in_time_units
-from coevolve_torch.data.kinds import TWEET
-from coevolve_torch.data.trace import Trace
 from coevolve_torch.signals.risk import at_risk
 from coevolve_torch.simulation.loop import QUIET_CUT, QUIET_LINK, Events
 from coevolve_torch.simulation.simulator import events_of
 from coevolve_torch.support.arrays import Array
 from coevolve_torch.support.errors import CoevolveError, check_number
+from coevolve_torch.trace.clock import in_time_units
+from coevolve_torch.trace.kinds import TWEET
+from coevolve_torch.trace.trace import Trace
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,6 @@ import numpy as np
 import polars as pl
 import torch
 
-from coevolve_torch.data.trace import Trace
 from coevolve_torch.models.additive.model import Model
 from coevolve_torch.questions.diagnostics.overview import affordable_head
 from coevolve_torch.questions.diagnostics.shares import is_seen
@@ -12,6 +11,7 @@ from coevolve_torch.questions.influence.influence import influence
 from coevolve_torch.questions.influence.result import percent
 from coevolve_torch.signals.plan import Plan
 from coevolve_torch.signals.risk import at_risk
+from coevolve_torch.trace.trace import Trace
 
 _SCHEMA = {
     "process": pl.String,

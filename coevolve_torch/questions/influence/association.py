@@ -5,12 +5,12 @@ from typing import NamedTuple
 import scipy.stats
 import torch
 
-from coevolve_torch.data.trace import Trace
 from coevolve_torch.fitting.fit import fit
 from coevolve_torch.fitting.solvers.kernel_search import decay_grid, quick_pace
 from coevolve_torch.models.additive.terms import Term
 from coevolve_torch.support.choices import TRIGGERS
 from coevolve_torch.support.errors import check_choice
+from coevolve_torch.trace.trace import Trace
 
 
 class ExposureTest(NamedTuple):

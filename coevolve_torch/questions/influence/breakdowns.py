@@ -7,13 +7,13 @@ import polars as pl
 import scipy.optimize
 from scipy.special import expit, log_expit
 
-from coevolve_torch.data.clock import instant_text
-from coevolve_torch.data.trace import Trace
 from coevolve_torch.questions.influence.clusters import Clusters, interval
 from coevolve_torch.questions.influence.exposures import AFTER, BEFORE, VOICES, Exposures
 from coevolve_torch.questions.influence.mirror import FEWEST_EVENTS
 from coevolve_torch.questions.influence.share import refit_share
 from coevolve_torch.support.arrays import Array, pair_key
+from coevolve_torch.trace.clock import instant_text
+from coevolve_torch.trace.trace import Trace
 
 _BOUNDS = {"low": pl.Float64, "high": pl.Float64}
 LAGS = {"side": pl.String, "lag": pl.Float64, "ratio": pl.Float64, **_BOUNDS}
@@ -90,9 +90,9 @@ def by_groups(
 
 
 def _groupings(trace: Trace, events: Array, columns: Sequence[str]) -> Iterator[Grouping]:
-    spells, source, rank = trace.spells, trace.source[events], trace.rank[events]
-    asked = pair_key(source, rank)
-    opened, closed = (np.sort(pair_key(spells.source, ranks)) for ranks in (spells.opened, spells.closed))
+    spells, source, ordinal = trace.spells, trace.source[events], trace.ordinal[events]
+    asked = pair_key(source, ordinal)
+    opened, closed = (np.sort(pair_key(spells.source, ordinals)) for ordinals in (spells.opened, spells.closed))
     yield (
         BY_SIZE,
         *_quantile_groups(np.searchsorted(opened, asked, "right") - np.searchsorted(closed, asked)),

@@ -4,8 +4,8 @@ import numpy as np
 import scipy.sparse
 from scipy.special import ndtri
 
-from coevolve_torch.data.trace import Trace
 from coevolve_torch.support.arrays import Array, group_by
+from coevolve_torch.trace.trace import Trace
 
 _FEWEST, _CONFIDENCE = 40, 0.9
 

@@ -8,17 +8,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from coevolve_torch.data.kinds import RETWEET
-from coevolve_torch.data.links import Spells
-from coevolve_torch.data.trace import Trace
 from coevolve_torch.support.arrays import Array, first_at_least, group_by, search_ranges
 from coevolve_torch.support.compiled import in_threads, kernel, lean
+from coevolve_torch.trace.kinds import RETWEET
+from coevolve_torch.trace.links import Spells
+from coevolve_torch.trace.trace import Trace
 
 BEFORE, AFTER = 0, 1
 VOICES = 3
 _MAX_HALF_LIVES, _CHUNK = 30, 50_000
 _PACED, _PACE_PRIOR = 11, 0.1  # people come and go slowly, so pace is measured at the longest half-lives only
-Streams = tuple[Array, Array, Array, Array]  # where each stream starts; its times and ranks; and `_scan` of them
+Streams = tuple[Array, Array, Array, Array]  # where each stream starts; its times and ordinals; and `_scan` of them
 
 
 class Exposures(NamedTuple):
@@ -54,22 +54,22 @@ class Retweets(NamedTuple):
     offsets: Array
     poster: Array
     time: Array
-    rank: Array
+    ordinal: Array
 
 
 def retweets_by_source(trace: Trace) -> Retweets:
     rows = np.flatnonzero(trace.kind == RETWEET)
     order, offsets = group_by(trace.source[rows], len(trace.ids))
     rows = rows[order]
-    return Retweets(offsets, trace.user[rows], trace.time[rows], trace.rank[rows])
+    return Retweets(offsets, trace.user[rows], trace.time[rows], trace.ordinal[rows])
 
 
 def half_life_grid(trace: Trace, retweets: Retweets, events: Array) -> Array:
     """Halving from an eighth of the trace's length to below the shortest lags that it has."""
     sample = events[:: len(events) // 20_000 + 1]
     low, high = retweets.offsets[trace.source[sample]], retweets.offsets[trace.source[sample] + 1]
-    earlier = search_ranges(retweets.rank, low, high, trace.rank[sample]) - 1
-    later = search_ranges(retweets.rank, low, high, trace.rank[sample] + 1)
+    earlier = search_ranges(retweets.ordinal, low, high, trace.ordinal[sample]) - 1
+    later = search_ranges(retweets.ordinal, low, high, trace.ordinal[sample] + 1)
     lags = np.concatenate(
         [
             trace.time[sample[earlier >= low]] - retweets.time[earlier[earlier >= low]],
@@ -86,7 +86,7 @@ def half_life_grid(trace: Trace, retweets: Retweets, events: Array) -> Array:
 def find_exposures(trace: Trace, retweets: Retweets, events: Array, half_lives: Array) -> Exposures:
     """`half_lives` must halve at each step. The rows come in order of source."""
     events = events[group_by(trace.source[events], len(trace.ids))[0]]
-    spells, time, rank = trace.spells, trace.time, trace.rank
+    spells, time, ordinal = trace.spells, trace.time, trace.ordinal
     rows = np.flatnonzero(trace.kind == RETWEET)
     order, starts = group_by(trace.user[rows], len(trace.ids))
 
@@ -94,13 +94,13 @@ def find_exposures(trace: Trace, retweets: Retweets, events: Array, half_lives: 
         starts, times = grouped[0], time[grouped[1]]
         counts = np.empty((len(times), 2, len(half_lives[:_PACED])), np.float32)
         _scan(times, starts, half_lives[:_PACED], counts, np.empty(counts.shape[2]))
-        return starts, times, rank[grouped[1]], counts
+        return starts, times, ordinal[grouped[1]], counts
 
     of_posters, of_all = in_threads(paced, [(starts, rows[order]), (np.array([0, len(rows)]), rows)])
 
     def of_chunk(rows: Array) -> tuple[Array, ...]:
         asked, size, scales = (
-            (rows, trace.user[rows], trace.source[rows], time[rows], rank[rows]),
+            (rows, trace.user[rows], trace.source[rows], time[rows], ordinal[rows]),
             len(rows),
             len(half_lives),
         )
@@ -157,7 +157,7 @@ def _listen(
     streams: Streams,
     stream: int,
     now: float,
-    rank: int,
+    ordinal: int,
     half_lives: Array,
     sign: float,
     into: Array,
@@ -165,10 +165,10 @@ def _listen(
     lags: Array,
 ) -> tuple[int, int]:
     """Add a stream's sums around an instant, and note its nearest `lags`. Returns its untied and tied retweets."""
-    starts, times, ranks, counts = streams
+    starts, times, ordinals, counts = streams
     low, high = starts[stream], starts[stream + 1]
-    first_tied = first_at_least(ranks, low, high, rank)
-    first_later = first_at_least(ranks, first_tied, high, rank + 1)
+    first_tied = first_at_least(ordinals, low, high, ordinal)
+    first_later = first_at_least(ordinals, first_tied, high, ordinal + 1)
     for side, place in ((BEFORE, first_tied - 1), (AFTER, first_later)):
         lags[side] = abs(now - times[place]) if low <= place < high else np.inf
         if low <= place < high:
@@ -179,18 +179,18 @@ def _listen(
 
 
 @lean
-def _followed_posters(spells: Spells, user: int, rank: int, posters: Array, stream_of: Array, found: Array) -> int:
+def _followed_posters(spells: Spells, user: int, ordinal: int, posters: Array, stream_of: Array, found: Array) -> int:
     """The streams of the posters whom she follows, by a walk over the shorter of the two lists."""
     low, high, count = spells.offsets[user], spells.offsets[user + 1], 0
     if high - low <= 4 * len(posters):
         for spell in range(low, high):
-            if stream_of[spells.source[spell]] >= 0 and spells.opened[spell] <= rank <= spells.closed[spell]:
+            if stream_of[spells.source[spell]] >= 0 and spells.opened[spell] <= ordinal <= spells.closed[spell]:
                 found[count], count = stream_of[spells.source[spell]], count + 1
         return count
     for stream in range(len(posters)):
         spell = first_at_least(spells.source, low, high, posters[stream])
         while spell < high and spells.source[spell] == posters[stream]:
-            if spells.opened[spell] <= rank <= spells.closed[spell]:
+            if spells.opened[spell] <= ordinal <= spells.closed[spell]:
                 found[count], count = stream, count + 1
             spell += 1
     return count
@@ -225,8 +225,8 @@ class _Room(NamedTuple):
 
 
 def _room(retweets: int, users: int, scales: int) -> _Room:
-    posters, followed, ranks = np.empty((3, retweets), np.int32)
-    each = np.empty(retweets + 2, np.int64), np.empty(retweets), ranks, np.empty((retweets, 2, scales))
+    posters, followed, ordinals = np.empty((3, retweets), np.int32)
+    each = np.empty(retweets + 2, np.int64), np.empty(retweets), ordinals, np.empty((retweets, 2, scales))
     sums, paces = np.empty((3, 2, scales)), np.empty((2, 2, min(scales, _PACED)))
     stream_of, whole = np.full(users, -1, np.int32), np.zeros(2, np.int64)
     return _Room(
@@ -235,9 +235,9 @@ def _room(retweets: int, users: int, scales: int) -> _Room:
 
 
 @lean
-def _by_poster(poster: Array, times: Array, ranks: Array, room: _Room) -> int:
+def _by_poster(poster: Array, times: Array, ordinals: Array, room: _Room) -> int:
     """Number one source's posters in `stream_of`, and sort its retweets into their streams. Returns how many."""
-    count, (starts, sorted_times, sorted_ranks, _) = 0, room.each
+    count, (starts, sorted_times, sorted_ordinals, _) = 0, room.each
     starts[0] = starts[1] = 0
     for one in poster:
         if room.stream_of[one] < 0:
@@ -247,7 +247,7 @@ def _by_poster(poster: Array, times: Array, ranks: Array, room: _Room) -> int:
         starts[stream + 2] += starts[stream + 1]
     for place in range(len(poster)):  # which leaves each cursor at the next stream's start
         cursor = room.stream_of[poster[place]] + 1
-        sorted_times[starts[cursor]], sorted_ranks[starts[cursor]] = times[place], ranks[place]
+        sorted_times[starts[cursor]], sorted_ordinals[starts[cursor]] = times[place], ordinals[place]
         starts[cursor] += 1
     return count
 
@@ -258,7 +258,7 @@ def _expose(
     user: Array,
     source: Array,
     time: Array,
-    rank: Array,
+    ordinal: Array,
     retweets: Retweets,
     spells: Spells,
     grid: Array,
@@ -276,25 +276,27 @@ def _expose(
     while first < size:
         last = first_at_least(source, first, size, source[first] + 1)
         low, high = retweets.offsets[source[first]], retweets.offsets[source[first] + 1]
-        times, ranks, room.whole[1] = retweets.time[low:high], retweets.rank[low:high], high - low
-        posters = room.posters[: _by_poster(retweets.poster[low:high], times, ranks, room)]
-        everyone = (room.whole, times, ranks, room.all_counts)
+        times, ordinals, room.whole[1] = retweets.time[low:high], retweets.ordinal[low:high], high - low
+        posters = room.posters[: _by_poster(retweets.poster[low:high], times, ordinals, room)]
+        everyone = (room.whole, times, ordinals, room.all_counts)
         _scan(times, room.whole, grid, room.all_counts, scratch)
         _scan(each[1], each[0][: len(posters) + 1], grid, each[3], scratch)
         for row in range(first, last):
-            count = _followed_posters(spells, user[row], rank[row], posters, stream_of, followed)
+            count = _followed_posters(spells, user[row], ordinal[row], posters, stream_of, followed)
             if not count:
                 continue
             _fill(heard, 0.0)
             _fill(said, 0.0)
             _fill(usual, 0.0)
             near_count = near_tied = 0
-            overall = max(_listen(of_all, only, time[row], rank[row], slow, 1.0, usual, scratch, lags)[0], 1)
+            overall = max(_listen(of_all, only, time[row], ordinal[row], slow, 1.0, usual, scratch, lags)[0], 1)
             for stream in followed[:count]:
                 _fill(busy, 0.0)
-                posted = _listen(of_posters, posters[stream], time[row], rank[row], slow, 1.0, busy, scratch, lags)[0]
+                posted = _listen(of_posters, posters[stream], time[row], ordinal[row], slow, 1.0, busy, scratch, lags)[
+                    0
+                ]
                 _fill(hers, 0.0)
-                untied, tied = _listen(each, stream, time[row], rank[row], grid, 1.0, hers, scratch, lags)
+                untied, tied = _listen(each, stream, time[row], ordinal[row], grid, 1.0, hers, scratch, lags)
                 near_count, near_tied = near_count + untied, near_tied + tied
                 for side in range(2):
                     _keep_smallest(voices[kept, side], lags[side])
@@ -304,10 +306,10 @@ def _expose(
                         others = max(busy[side, scale] - hers[side, scale], 0.0)
                         as_usual = (posted - untied) * usual[side, scale] / overall
                         pace[kept, side, scale] += untied * (others + _PACE_PRIOR) / (as_usual + _PACE_PRIOR)
-            total, total_tied = _listen(everyone, only, time[row], rank[row], grid, 1.0, said, scratch, lags)
+            total, total_tied = _listen(everyone, only, time[row], ordinal[row], grid, 1.0, said, scratch, lags)
             own = stream_of[user[row]]
             if own >= 0:
-                untied, tied = _listen(each, own, time[row], rank[row], grid, -1.0, said, scratch, lags)
+                untied, tied = _listen(each, own, time[row], ordinal[row], grid, -1.0, said, scratch, lags)
                 total, total_tied = total - untied, total_tied - tied
             share = near_count / max(total, 1)
             for side in range(2):

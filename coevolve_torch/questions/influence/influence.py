@@ -6,9 +6,6 @@ from dataclasses import replace
 import numpy as np
 import polars as pl
 
-from coevolve_torch.data.clock import duration_text
-from coevolve_torch.data.kinds import KINDS, RETWEET
-from coevolve_torch.data.trace import Trace, check_trace
 from coevolve_torch.questions.influence import breakdowns
 from coevolve_torch.questions.influence.clusters import Clusters, interval
 from coevolve_torch.questions.influence.exposures import (
@@ -23,6 +20,9 @@ from coevolve_torch.questions.influence.result import HALF_LIVES, Influence, Pro
 from coevolve_torch.questions.influence.share import caused_without_mirror, fit_share
 from coevolve_torch.support.arrays import Array, pair_key, position_in
 from coevolve_torch.support.errors import CoevolveError, check_choice
+from coevolve_torch.trace.clock import duration_text
+from coevolve_torch.trace.kinds import KINDS, RETWEET
+from coevolve_torch.trace.trace import Trace, check_trace
 
 _MAX_EVENTS = 1_000_000
 # A retweet's own effects come after it, and cancel part of its cause. In simulations that hid up to a quarter of the

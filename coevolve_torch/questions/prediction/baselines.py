@@ -5,9 +5,6 @@ from dataclasses import replace
 import numpy as np
 import torch
 
-from coevolve_torch.data.assembly import take_events
-from coevolve_torch.data.kinds import FOLLOW, RETWEET, TWEET, UNFOLLOW
-from coevolve_torch.data.trace import Trace
 from coevolve_torch.fitting.fit import fit
 from coevolve_torch.models.additive.model import Model
 from coevolve_torch.models.additive.terms import Term
@@ -16,6 +13,9 @@ from coevolve_torch.questions.prediction.ranks import Ranks
 from coevolve_torch.signals.candidates import Asked, PairSearch
 from coevolve_torch.signals.streams import Index
 from coevolve_torch.support.arrays import Array, group_by
+from coevolve_torch.trace.kinds import FOLLOW, RETWEET, TWEET, UNFOLLOW
+from coevolve_torch.trace.selection import take_events
+from coevolve_torch.trace.trace import Trace
 
 DAYS_PER_WINDOW = 300
 _EVENTS_FOR_DECAY = 100_000
@@ -51,10 +51,10 @@ def link_recency(trace: Trace, asked: Asked, truth: Array) -> Ranks:
     followers = running_levels(event[order], source[order], change[order], len(trace.ids))
 
     def lifts(some: Asked) -> tuple[Array, Array, Array]:
-        found = search(some.who, some.rank, "user")
+        found = search(some.who, some.ordinal, "user")
         latest = search.streams.event[found.high - 1]
         recent = some.time[found.query] - trace.time[latest] <= trace.observed / DAYS_PER_WINDOW
-        return found.query[recent], found.candidate[recent], trace.rank[latest[recent]] + 1.0
+        return found.query[recent], found.candidate[recent], trace.ordinal[latest[recent]] + 1.0
 
     return leaderboard_ranks(trace, "follow", asked, truth, followers, lifts)
 
@@ -62,7 +62,7 @@ def link_recency(trace: Trace, asked: Asked, truth: Array) -> Ranks:
 def activity_recency(trace: Trace, asked: Asked, truth: Array) -> Ranks:
     """Users by their latest post."""
     event = np.flatnonzero((trace.kind == TWEET) | (trace.kind == RETWEET))
-    return leaderboard_ranks(trace, "retweet", asked, truth, (event, trace.user[event], trace.rank[event] + 1))
+    return leaderboard_ranks(trace, "retweet", asked, truth, (event, trace.user[event], trace.ordinal[event] + 1))
 
 
 def pair_count(trace: Trace, asked: Asked, truth: Array) -> Ranks:
@@ -70,7 +70,7 @@ def pair_count(trace: Trace, asked: Asked, truth: Array) -> Ranks:
     search = PairSearch(Index(trace).streams((RETWEET,), "pair"))
 
     def lifts(some: Asked) -> tuple[Array, Array, Array]:
-        found = search(some.who, some.rank, "source")
+        found = search(some.who, some.ordinal, "source")
         return found.query, found.candidate, (found.high - found.low).astype(np.float64)
 
     return leaderboard_ranks(trace, "retweet", asked, truth, _counts(trace, RETWEET, trace.user), lifts)
@@ -86,7 +86,7 @@ def static_hawkes(
     if decay == "auto" and len(past) > _EVENTS_FOR_DECAY:
         decay = _fit_static(_some_sources(past, len(past) // _EVENTS_FOR_DECAY + 1), decay, device).decays["retweet"]
     model = _fit_static(past, decay, device)
-    asked = asked._replace(rank=np.append(0, np.cumsum(kept))[asked.rank])
+    asked = asked._replace(ordinal=np.append(0, np.cumsum(kept))[asked.ordinal])
     lifts = model.sparse_scores(model.plan(static), "retweet")
     return leaderboard_ranks(static, "retweet", asked, truth, None, lifts)
 

@@ -9,8 +9,6 @@ import copy
 import numpy as np
 import scipy.optimize
 
-from coevolve_torch.data.kinds import KINDS
-from coevolve_torch.data.trace import Trace
 from coevolve_torch.models.additive.compensator import expected_events
 from coevolve_torch.models.additive.model import Model
 from coevolve_torch.models.additive.weights import WeightTable
@@ -21,6 +19,8 @@ from coevolve_torch.signals.plan import Plan
 from coevolve_torch.signals.risk import at_risk
 from coevolve_torch.signals.rows import Queries
 from coevolve_torch.support.arrays import Array, pair_key
+from coevolve_torch.trace.kinds import KINDS
+from coevolve_torch.trace.trace import Trace
 
 _PERIODS, _DEPTH, _DISCOUNT = 8, 20, 0.9
 _QUESTIONS, _SCORES = (20, 300), 3e7  # for each period: the fewest and the most questions, and the scores to aim for

@@ -7,13 +7,13 @@ import numpy as np
 import scipy.stats
 import torch
 
-from coevolve_torch.data.kinds import RETWEET, TWEET
-from coevolve_torch.data.trace import Trace
 from coevolve_torch.models.additive.model import Model
-from coevolve_torch.models.relative.neural import NeuralModel
+from coevolve_torch.models.multiplicative.neural import NeuralModel
 from coevolve_torch.signals.rows import Queries
 from coevolve_torch.support.arrays import Array, pair_key, position_in, split_key
 from coevolve_torch.support.errors import CoevolveError
+from coevolve_torch.trace.kinds import RETWEET, TWEET
+from coevolve_torch.trace.trace import Trace
 
 SAMPLERS, MEASURES = ("random", "historical"), ("average_precision", "auc")
 _QUANTILES, _BATCH = (0.7, 0.85), 200
@@ -27,7 +27,7 @@ class Protocol:
         self.trace, self.rows = trace, trace.events_of(*((TWEET, RETWEET) if to_herself else (RETWEET,)))
         last = [self.rows[int(share * (len(self.rows) - 1))] for share in _QUANTILES if len(self.rows)]
         self.cuts: list[Fraction] = [trace.stamps.exact(row) for row in last]
-        self.tested = int(np.searchsorted(trace.rank[self.rows], trace.rank[last[1]], "right")) if last else 0
+        self.tested = int(np.searchsorted(trace.ordinal[self.rows], trace.ordinal[last[1]], "right")) if last else 0
         if self.tested == len(self.rows) or self.cuts[0] <= trace.span[0]:
             raise CoevolveError(
                 f"The dyglib protocol cuts the {len(self.rows):,} retweets at 70% and 85%, which leaves no time to "
@@ -47,7 +47,7 @@ class Protocol:
                 self._historical(batches, users, targets, random),
             ]
         )
-        when = (np.tile(column[event], len(keys)) for column in (self.trace.time, self.trace.rank))
+        when = (np.tile(column[event], len(keys)) for column in (self.trace.time, self.trace.ordinal))
         scores = {"coevolve": _scores(model, self.trace, Queries(*split_key(keys.ravel()), *when)).reshape(keys.shape)}
         if baselines:  # 1 if the pair had a row before the batch
             start, place = self.tested + np.arange(len(event)) // _BATCH * _BATCH, position_in(self.pairs, keys)
@@ -59,7 +59,7 @@ class Protocol:
 
     def _historical(self, batches: list[slice], users: Array, targets: Array, random: np.random.Generator) -> Array:
         """Distinct pairs that were seen by a batch's start and not during it; random ones make up any shortfall."""
-        rank, order, drawn = self.trace.rank[self.rows], np.argsort(self.first), []
+        rank, order, drawn = self.trace.ordinal[self.rows], np.argsort(self.first), []
         seen, since = self.pairs[order], rank[self.first[order]]
         for batch in batches:
             now = rank[batch]

@@ -8,16 +8,14 @@ from typing import Any, Unpack
 
 import polars as pl
 
-from coevolve_torch.data.stamps import plain_time
-from coevolve_torch.data.trace import Trace
 from coevolve_torch.fitting.fit import FitKeywords, fit
 from coevolve_torch.fitting.held_out import held_out_likelihood, split_trace
-from coevolve_torch.fitting.relative.neural_fit import NeuralFit
+from coevolve_torch.fitting.multiplicative.neural_fit import NeuralFit
 from coevolve_torch.fitting.result import FitResult
 from coevolve_torch.models.additive.model import Model
 from coevolve_torch.models.additive.terms import Term
 from coevolve_torch.models.loading import AnyModel
-from coevolve_torch.models.relative.neural import NeuralModel
+from coevolve_torch.models.multiplicative.neural import NeuralModel
 from coevolve_torch.questions.prediction import baselines
 from coevolve_torch.questions.prediction.dyglib import SAMPLERS, Protocol
 from coevolve_torch.questions.prediction.neural_ranking import neural_ranks
@@ -35,6 +33,8 @@ from coevolve_torch.support.choices import PROTOCOLS
 from coevolve_torch.support.devices import determinism
 from coevolve_torch.support.errors import CoevolveError, check_choice, check_number
 from coevolve_torch.support.wording import all_worded
+from coevolve_torch.trace.stamps import plain_time
+from coevolve_torch.trace.trace import Trace
 
 _NOT_REFITTED = "The model was not refitted. If it was fitted on the test events, these scores flatter it."
 

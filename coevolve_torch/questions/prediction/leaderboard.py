@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from coevolve_torch.data.links import NEVER
-from coevolve_torch.data.trace import Trace
 from coevolve_torch.questions.prediction.ranks import TIE, Ranks, join_ranks
-from coevolve_torch.signals.candidates import Asked, SparseScores, candidate_ranks, chunks, excluded
+from coevolve_torch.signals.candidates import Asked, SparseScores, candidate_ordinals, chunks, excluded
 from coevolve_torch.support.arrays import Array, group_by
 from coevolve_torch.support.compiled import compiled, lean
+from coevolve_torch.trace.links import NEVER
+from coevolve_torch.trace.trace import Trace
 
 _ARRIVES, _DEPARTS = -1, -2
 
@@ -24,7 +24,7 @@ def leaderboard_ranks(
 
     A Fenwick tree counts the users at each level, so a question costs its lifts and not the number of users.
     """
-    users, links, (joined, left) = len(trace.ids), trace.links, candidate_ranks(trace, process)
+    users, links, (joined, left) = len(trace.ids), trace.links, candidate_ordinals(trace, process)
     event, user, level = changes or (np.empty(0, np.int64),) * 3
     gone = np.flatnonzero(left != NEVER)
     due = np.concatenate([event + 1, joined, left[gone] + 1])
@@ -45,7 +45,9 @@ def leaderboard_ranks(
         order, offsets = group_by(query, len(some.who))
         lifted = offsets, candidate[order].astype(np.int64), score[order]
         parts.append(
-            _answer(*state, due, user, level, done, some.rank.astype(np.int64), truth[chunk].astype(np.int64), *lifted)
+            _answer(
+                *state, due, user, level, done, some.ordinal.astype(np.int64), truth[chunk].astype(np.int64), *lifted
+            )
         )
     return join_ranks(parts)
 

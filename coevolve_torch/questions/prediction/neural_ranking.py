@@ -7,12 +7,11 @@ import numpy as np
 import polars as pl
 import torch
 
-from coevolve_torch.data.kinds import other_end
-from coevolve_torch.models.relative.features import Features
-from coevolve_torch.models.relative.nearby import FETCHED, fetch
-from coevolve_torch.models.relative.neural import OUTPUTS, NeuralModel
-from coevolve_torch.models.relative.paths import degrees
-from coevolve_torch.models.relative.risk_sets import pool_of
+from coevolve_torch.models.multiplicative.features import Features
+from coevolve_torch.models.multiplicative.nearby import FETCHED, fetch
+from coevolve_torch.models.multiplicative.neural import OUTPUTS, NeuralModel
+from coevolve_torch.models.multiplicative.paths import degrees
+from coevolve_torch.models.multiplicative.risk_sets import pool_of
 from coevolve_torch.questions.prediction.ranks import Ranks, join_ranks
 from coevolve_torch.questions.prediction.tasks import Task, make_task
 from coevolve_torch.signals.candidates import Asked, given_end
@@ -20,6 +19,7 @@ from coevolve_torch.signals.risk import at_risk
 from coevolve_torch.signals.rows import Queries
 from coevolve_torch.support.arrays import Array
 from coevolve_torch.support.devices import on_device
+from coevolve_torch.trace.kinds import other_end
 
 _RANKED_PAIRS, _PREDICTED_USERS = 20_000_000, 2000  # up to which everyone is scored
 _PAIRS_AT_ONCE, _CHECKED_EVENTS, _DIGITS = 1 << 15, 1000, 5
@@ -44,12 +44,12 @@ def _listed(plan: Features, process: str, asked: Asked, everyone: bool) -> Itera
     for rows in (slice(start, start + step) for start in range(0, len(asked.who), step)):
         some = asked.take(rows)
         if process == "unfollow":
-            query, spell = plan.trace.links.followees(some.who, some.rank)
+            query, spell = plan.trace.links.followees(some.who, some.ordinal)
             other = plan.trace.spells.source[spell]
         elif everyone:
             query, other = np.arange(len(some.who)).repeat(len(pool)), np.tile(pool, len(some.who))
         else:
-            fetched = fetch(plan.history, process, some._replace(rank=plan.rank_in_history(some.rank)))
+            fetched = fetch(plan.history, process, some._replace(ordinal=plan.ordinal_in_history(some.ordinal)))
             query, other = np.nonzero(fetched >= 0)[0], fetched[fetched >= 0]
         able = at_risk(plan.trace, process, *some.pairs(process, query, other))
         yield Listed(rows, query[able], other[able], some.pairs(process, query[able], other[able]))
@@ -68,7 +68,7 @@ def neural_ranks(model: NeuralModel, plan: Features, task: Task) -> tuple[Ranks,
         above, tied = (
             np.bincount(query[f], minlength=len(true)) for f in (scores > true[query], scores == true[query])
         )
-        barred = degrees(plan.history, "user", some.who, plan.rank_in_history(some.rank)) * (process == "follow")
+        barred = degrees(plan.history, "user", some.who, plan.ordinal_in_history(some.ordinal)) * (process == "follow")
         rest = np.maximum(pool - (not plan.trace.two_mode) - barred - above, 1)
         parts.append(np.stack([above, np.where(tied, tied, rest)]))
         missed += int(np.sum(tied == 0))

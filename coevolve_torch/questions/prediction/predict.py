@@ -7,13 +7,11 @@ import numpy as np
 import polars as pl
 import torch
 
-from coevolve_torch.data.clock import Duration, in_time_units
-from coevolve_torch.data.trace import Trace, check_trace
 from coevolve_torch.fitting.fit import fit
 from coevolve_torch.models.additive.compensator import expected_events
 from coevolve_torch.models.additive.model import Model
 from coevolve_torch.models.interface import refuse_neural
-from coevolve_torch.models.relative.neural import NeuralModel
+from coevolve_torch.models.multiplicative.neural import NeuralModel
 from coevolve_torch.questions.forecasting.forecast import forecast
 from coevolve_torch.questions.forecasting.levels import is_calibrated
 from coevolve_torch.questions.prediction.chances import calibrated_chances
@@ -23,6 +21,8 @@ from coevolve_torch.signals.candidates import Asked
 from coevolve_torch.signals.risk import at_risk
 from coevolve_torch.signals.rows import Queries
 from coevolve_torch.support.errors import check_choice, check_number
+from coevolve_torch.trace.clock import Duration, in_time_units
+from coevolve_torch.trace.trace import Trace, check_trace
 
 PREDICTED = ("follow", "retweet", "unfollow", "leave")
 _CHURN_RUNS = 500

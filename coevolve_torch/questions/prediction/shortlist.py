@@ -14,7 +14,7 @@ def shortlist(model: Predicting, plan: Plan, process: str, asked: Asked, k: int)
     if process == "leave" or not len(asked.who):
         return np.arange(len(asked.who)), asked.who
     if process == "unfollow":
-        query, spell = plan.trace.links.followees(asked.who, asked.rank)
+        query, spell = plan.trace.links.followees(asked.who, asked.ordinal)
         return query, plan.trace.spells.source[spell]
     k = min(k, len(plan.trace.ids))
     other = torch.cat([scores.topk(k).indices for _, scores in model.candidate_scores(plan, process, asked)])

@@ -6,8 +6,6 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from coevolve_torch.data.kinds import KINDS, RETWEET, UNFOLLOW
-from coevolve_torch.data.trace import Trace
 from coevolve_torch.models.interface import Predicting
 from coevolve_torch.questions.prediction.baselines import DAYS_PER_WINDOW
 from coevolve_torch.questions.prediction.leaderboard import leaderboard_ranks
@@ -18,6 +16,8 @@ from coevolve_torch.signals.plan import Plan
 from coevolve_torch.signals.rows import Queries
 from coevolve_torch.signals.streams import Index
 from coevolve_torch.support.arrays import Array
+from coevolve_torch.trace.kinds import KINDS, RETWEET, UNFOLLOW
+from coevolve_torch.trace.trace import Trace
 
 RANKING_TASKS = {"link": "follow", "activity": "retweet", "unfollow": "unfollow"}
 _LINKS_AT_ONCE = 2_000_000
@@ -74,9 +74,9 @@ def _among_links(trace: Trace, task: Task, score: Callable[[Queries, Array], Arr
     load = np.cumsum(np.diff(trace.spells.offsets)[task.asked.who]) // _LINKS_AT_ONCE
     for rows in np.split(np.arange(len(load)), np.flatnonzero(np.diff(load)) + 1) if len(load) else ():
         some = task.asked.take(rows)
-        query, spell = links.followees(some.who, some.rank)
+        query, spell = links.followees(some.who, some.ordinal)
         source = trace.spells.source[spell]
-        scores = score(Queries(some.who[query], source, some.time[query], some.rank[query]), spell)
+        scores = score(Queries(some.who[query], source, some.time[query], some.ordinal[query]), spell)
         true = scores[source == task.truth[rows][query]][query]
         tied = np.abs(scores - true) <= TIE * np.abs(true)
         parts.append(
@@ -92,6 +92,6 @@ def repeats(trace: Trace, task: Task) -> Array:
     """
     hour = 3600 / float(trace.unit) if trace.dated else trace.observed / DAYS_PER_WINDOW / 24
     index, own, flags = Index(trace), Pair(), np.zeros(len(task.event), bool)
-    found = own.join(index, (RETWEET,), trace.user[task.event], trace.source[task.event], task.asked.rank)
+    found = own.join(index, (RETWEET,), trace.user[task.event], trace.source[task.event], task.asked.ordinal)
     flags[found.query] = task.asked.time[found.query] - own.streams(index, (RETWEET,)).time[found.high - 1] <= hour
     return flags

@@ -2,8 +2,6 @@
 
 import numpy as np
 
-from coevolve_torch.data.kinds import FOLLOW, RETWEET, TWEET
-from coevolve_torch.data.trace import Trace
 from coevolve_torch.questions.prediction.leaderboard import leaderboard_ranks
 from coevolve_torch.questions.prediction.ranks import Ranks
 from coevolve_torch.signals.audiences.followers import FeedSearch
@@ -18,6 +16,8 @@ from coevolve_torch.support.arrays import (
     search_ranges,
     split_key,
 )
+from coevolve_torch.trace.kinds import FOLLOW, RETWEET, TWEET
+from coevolve_torch.trace.trace import Trace
 
 _MAX_TRAINING = 10_000
 
@@ -34,13 +34,13 @@ class Strategies:
         """Each strategy's sorted (question, candidate) keys, and how many users each question rules out."""
         spells, presence = self.trace.spells, self.trace.presence
         seen = self.seen(asked, ever=True)
-        query, spell = self.links.followees(asked.who, asked.rank)
-        which, onward = self.links.followees(spells.source[spell], asked.rank[query])
+        query, spell = self.links.followees(asked.who, asked.ordinal)
+        which, onward = self.links.followees(spells.source[spell], asked.ordinal[query])
         members = [(seen.query, seen.candidate), self._relays(asked), (query[which], spells.source[onward])]
         barred = np.sort(pair_key(*excluded(self.links, "follow", asked)))
         sets = []
         for query, candidate in members:
-            keys = distinct(pair_key(query, candidate)[asked.rank[query] <= presence.left[candidate]])
+            keys = distinct(pair_key(query, candidate)[asked.ordinal[query] <= presence.left[candidate]])
             sets.append(keys[position_in(barred, keys) < 0])
         return sets, np.bincount(barred >> 32)
 
@@ -48,9 +48,9 @@ class Strategies:
         trace, spells, streams = self.trace, self.trace.spells, self.retweets
         if trace.parent is None:
             return np.empty(0, np.int64), np.empty(0, np.int32)
-        query, spell = self.links.followees(asked.who, asked.rank, ever=True)
+        query, spell = self.links.followees(asked.who, asked.ordinal, ever=True)
         ends = streams.offsets[spells.source[spell]], streams.offsets[spells.source[spell] + 1]
-        bounds = spells.opened[spell], np.minimum(asked.rank[query], spells.closed[spell])
+        bounds = spells.opened[spell], np.minimum(asked.ordinal[query], spells.closed[spell])
         low, high = (search_ranges(streams.event, *ends, bound) for bound in bounds)
         which, place = expand_ranges(low, np.maximum(low, high))
         parent = trace.parent[streams.event[place]]
@@ -73,13 +73,16 @@ def _fit_shares(strategies: Strategies, training: Trace) -> Array:
     """EM on evenly spaced training follows. A strategy with no candidates falls back on everyone."""
     event = training.events_of(FOLLOW)
     event = event[:: len(event) // _MAX_TRAINING + 1]
-    asked, chances = Asked(training.user[event], training.time[event], training.rank[event]), [np.empty((0, 4))]
+    asked, chances = Asked(training.user[event], training.time[event], training.ordinal[event]), [np.empty((0, 4))]
     eligible = training.eligible("source", "follow")
     joined, left = (np.sort(ranks[eligible]) for ranks in training.presence[:2])
     for chunk in chunks(asked, 1):
         sets, barred = strategies.sets(some := asked.take(chunk))
         anyone = 1 / (
-            np.searchsorted(joined, some.rank, "right") - np.searchsorted(left, some.rank) - barred + training.two_mode
+            np.searchsorted(joined, some.ordinal, "right")
+            - np.searchsorted(left, some.ordinal)
+            - barred
+            + training.two_mode
         )
         true = pair_key(np.arange(len(anyone)), training.source[event[chunk]])
         sizes = [np.bincount(keys >> 32, minlength=len(anyone)) for keys in sets]

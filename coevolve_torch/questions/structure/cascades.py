@@ -6,8 +6,6 @@ import numpy as np
 import polars as pl
 import torch
 
-from coevolve_torch.data.kinds import RETWEET
-from coevolve_torch.data.trace import Trace
 from coevolve_torch.models.additive.model import Model
 from coevolve_torch.models.interface import check_rates
 from coevolve_torch.signals.audiences.audience import SUBJECT
@@ -16,6 +14,8 @@ from coevolve_torch.support.arrays import Array
 from coevolve_torch.support.compiled import compiled
 from coevolve_torch.support.devices import on_device
 from coevolve_torch.support.errors import CoevolveError
+from coevolve_torch.trace.kinds import RETWEET
+from coevolve_torch.trace.trace import Trace
 
 # Every tree of up to four posts, by (size, depth, the root's children).
 SHAPES = {
@@ -111,7 +111,7 @@ def _posterior_parents(model: Model, trace: Trace, random: np.random.Generator) 
         assert signal.decays is not None
         decays = signal.decays
         query, first, low, high, spell = term.audience.join(
-            plan.index, term.kinds, pairs.user, pairs.source, pairs.rank
+            plan.index, term.kinds, pairs.user, pairs.source, pairs.ordinal
         )
         user, source, time, _ = (column[query] for column in pairs)
         via = None if spell is None else plan.trace.spells.source[spell]

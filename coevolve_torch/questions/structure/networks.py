@@ -10,9 +10,9 @@ import scipy.special
 import scipy.stats
 from scipy.sparse import csgraph, csr_array
 
-from coevolve_torch.data.trace import Trace
 from coevolve_torch.support.arrays import Array
 from coevolve_torch.support.errors import check_number
+from coevolve_torch.trace.trace import Trace
 
 _EXACT_WORK, _SWEEPS, _MINIMA = 5e7, 60, 300
 

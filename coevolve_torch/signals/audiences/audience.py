@@ -8,7 +8,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from coevolve_torch.data.kinds import PAIR_KINDS
 from coevolve_torch.signals.candidates import Asked, Candidates
 from coevolve_torch.signals.decayed_counts import DecayedCounts
 from coevolve_torch.signals.integrals.intervals import BLOCKED, DIRECT, HeardIntervals, heard_during
@@ -20,6 +19,7 @@ from coevolve_torch.signals.schedules import Schedule
 from coevolve_torch.signals.streams import Index, Slices, Streams
 from coevolve_torch.signals.weight_index import WeightIndex
 from coevolve_torch.support.arrays import Array, distinct, pair_key, split_key
+from coevolve_torch.trace.kinds import PAIR_KINDS
 
 ANYONE, ACTOR, SUBJECT = range(3)
 RowPlan = SignalRows | FixedRows
@@ -79,8 +79,8 @@ class Audience:
     def streams(self, index: Index, kinds: tuple[int, ...]) -> Streams:
         return index.streams(kinds, self.streams_by)
 
-    def join(self, index: Index, kinds: tuple[int, ...], user: Array, source: Array, rank: Array | None) -> Slices:
-        """The non-empty slices that pairs hear at these ranks; without ranks, all that they ever hear."""
+    def join(self, index: Index, kinds: tuple[int, ...], user: Array, source: Array, ordinal: Array | None) -> Slices:
+        """The non-empty slices that pairs hear at these ordinals; without ordinals, all that they ever hear."""
         raise NotImplementedError
 
     def pairs(self, index: Index, kinds: tuple[int, ...], users: Array, sources: Array) -> tuple[Array, Array]:
@@ -104,7 +104,7 @@ class Audience:
     def rows(
         self, index: Index, covariate: Covariate, slots: WeightIndex, queries: Queries, device: torch.device
     ) -> RowPlan:
-        slices = self.join(index, covariate.kinds, queries.user, queries.source, queries.rank)
+        slices = self.join(index, covariate.kinds, queries.user, queries.source, queries.ordinal)
         return SignalRows(index.trace, self.streams(index, covariate.kinds), slices, slots, queries, device)
 
     def mass(self, index: Index, risk: Risk, covariate: Covariate, slots: WeightIndex, device: torch.device) -> Mass:

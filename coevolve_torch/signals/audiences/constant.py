@@ -6,8 +6,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from coevolve_torch.data.kinds import KINDS
-from coevolve_torch.data.trace import Trace
 from coevolve_torch.signals.audiences.audience import Audience, Covariate, Mass, Offspring, RowPlan
 from coevolve_torch.signals.integrals.running import covering_heights, running_area
 from coevolve_torch.signals.risk import Intervals, Risk
@@ -17,6 +15,8 @@ from coevolve_torch.signals.streams import Index
 from coevolve_torch.signals.weight_index import WeightIndex
 from coevolve_torch.support.arrays import Array, distinct, rows_where
 from coevolve_torch.support.devices import on_device
+from coevolve_torch.trace.kinds import KINDS
+from coevolve_torch.trace.trace import Trace
 
 
 class Constant(Audience):

@@ -10,5 +10,5 @@ from coevolve_torch.support.arrays import Array
 class Everyone(Audience):
     processes, streams_by, offspring, is_sparse = ("tweet", "join", "leave"), "everyone", Offspring(), False
 
-    def join(self, index: Index, kinds: tuple[int, ...], user: Array, source: Array, rank: Array | None) -> Slices:
-        return numbered_slices(self.streams(index, kinds), np.zeros_like(user), rank)
+    def join(self, index: Index, kinds: tuple[int, ...], user: Array, source: Array, ordinal: Array | None) -> Slices:
+        return numbered_slices(self.streams(index, kinds), np.zeros_like(user), ordinal)

@@ -4,7 +4,6 @@ from collections.abc import Callable
 
 import numpy as np
 
-from coevolve_torch.data.links import Links
 from coevolve_torch.signals.audiences.audience import ACTOR, SUBJECT, Audience, Covariate, Offspring
 from coevolve_torch.signals.candidates import Asked, Candidates, PairSearch
 from coevolve_torch.signals.integrals.intervals import TOTAL, HeardIntervals
@@ -13,6 +12,7 @@ from coevolve_torch.signals.risk import Intervals, Risk
 from coevolve_torch.signals.streams import Index, Slices, Streams
 from coevolve_torch.signals.weight_index import WeightIndex
 from coevolve_torch.support.arrays import Array, rows_where, search_ranges, take
+from coevolve_torch.trace.links import Links
 
 
 class Followers(Audience):
@@ -21,8 +21,8 @@ class Followers(Audience):
     def audible(self, kinds: set[str], process: str) -> set[str]:
         return kinds - {"tweet"} if process == "follow" else kinds  # whoever hears a tweet follows its source already
 
-    def join(self, index: Index, kinds: tuple[int, ...], user: Array, source: Array, rank: Array | None) -> Slices:
-        return through_links(self.streams(index, kinds), index.trace.spells, user, source, rank)
+    def join(self, index: Index, kinds: tuple[int, ...], user: Array, source: Array, ordinal: Array | None) -> Slices:
+        return through_links(self.streams(index, kinds), index.trace.spells, user, source, ordinal)
 
     def pairs(self, index: Index, kinds: tuple[int, ...], users: Array, sources: Array) -> tuple[Array, Array]:
         return hearing_pairs(self.streams(index, kinds), index.trace.spells, users, sources)
@@ -48,12 +48,12 @@ class FeedSearch:
         """With `ever`, what was heard through links that have since ended counts too."""
         spells = self.links.spells
         if self.given == "user":
-            query, spell = self.links.followees(asked.who, asked.rank, ever)
-            found = self.search(spells.source[spell], np.minimum(asked.rank[query], spells.closed[spell]), "user")
+            query, spell = self.links.followees(asked.who, asked.ordinal, ever)
+            found = self.search(spells.source[spell], np.minimum(asked.ordinal[query], spells.closed[spell]), "user")
             found, spell = found._replace(query=query[found.query]), spell[found.query]
         else:
-            found = self.search(asked.who, asked.rank, "source")
-            which, spell = self.links.followers(found.via, asked.rank[found.query])
+            found = self.search(asked.who, asked.ordinal, "source")
+            which, spell = self.links.followers(found.via, asked.ordinal[found.query])
             found = found.take(which)._replace(candidate=take(spells.user, spell))
         low = search_ranges(self.search.streams.event, found.first, found.high, take(spells.opened, spell))
         found, heard = found._replace(low=low), low < found.high

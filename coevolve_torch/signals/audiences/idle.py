@@ -4,7 +4,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from coevolve_torch.data.gaps import observed_parts
 from coevolve_torch.signals.audiences.audience import Audience, Covariate, Mass, Offspring, RowPlan
 from coevolve_torch.signals.decayed_counts import DecayedCounts
 from coevolve_torch.signals.integrals.running import covering_heights, integrate_jumps, running_area
@@ -16,14 +15,15 @@ from coevolve_torch.signals.weight_index import WeightIndex
 from coevolve_torch.support.arrays import Array, expand_ranges, search_ranges
 from coevolve_torch.support.devices import on_device
 from coevolve_torch.support.segments import gather, segment_sum, sorted_segment_sum
+from coevolve_torch.trace.gaps import observed_parts
 
 
 class Idle(Audience):
     processes, streams_by, is_sparse = ("leave",), "user", False
     offspring = Offspring(spontaneous=True, shortfall=True)
 
-    def join(self, index: Index, kinds: tuple[int, ...], user: Array, source: Array, rank: Array | None) -> Slices:
-        return numbered_slices(self.streams(index, kinds), user, rank)
+    def join(self, index: Index, kinds: tuple[int, ...], user: Array, source: Array, ordinal: Array | None) -> Slices:
+        return numbered_slices(self.streams(index, kinds), user, ordinal)
 
     def rows(
         self, index: Index, covariate: Covariate, slots: WeightIndex, queries: Queries, device: torch.device

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from coevolve_torch.data.kinds import PAIR_KINDS, other_end
 from coevolve_torch.signals.audiences.audience import ACTOR, ANYONE, SUBJECT, Audience, Covariate, Offspring
 from coevolve_torch.signals.integrals.intervals import EXPIRED, TOTAL, HeardIntervals
 from coevolve_torch.signals.risk import Intervals, Risk
 from coevolve_torch.signals.streams import Index, Slices, Streams, numbered_slices
 from coevolve_torch.signals.weight_index import WeightIndex
 from coevolve_torch.support.arrays import Array, rows_where, take
+from coevolve_torch.trace.kinds import PAIR_KINDS, other_end
 
 _MAX_DIRECT_PAIRS = 20_000_000
 
@@ -16,8 +16,8 @@ _MAX_DIRECT_PAIRS = 20_000_000
 class _OneEnd(Audience):
     processes, is_sparse = (*PAIR_KINDS, "tweet", "leave"), False
 
-    def join(self, index: Index, kinds: tuple[int, ...], user: Array, source: Array, rank: Array | None) -> Slices:
-        return numbered_slices(self.streams(index, kinds), source if self.shared_end == "source" else user, rank)
+    def join(self, index: Index, kinds: tuple[int, ...], user: Array, source: Array, ordinal: Array | None) -> Slices:
+        return numbered_slices(self.streams(index, kinds), source if self.shared_end == "source" else user, ordinal)
 
     def pairs(self, index: Index, kinds: tuple[int, ...], users: Array, sources: Array) -> tuple[Array, Array]:
         active = np.diff(self.streams(index, kinds).offsets) > 0

@@ -14,10 +14,10 @@ from coevolve_torch.support.compiled import kernel
 class Pair(Audience):
     offspring = Offspring(ACTOR, SUBJECT)
 
-    def join(self, index: Index, kinds: tuple[int, ...], user: Array, source: Array, rank: Array | None) -> Slices:
+    def join(self, index: Index, kinds: tuple[int, ...], user: Array, source: Array, ordinal: Array | None) -> Slices:
         streams = self.streams(index, kinds)
         first, stop = _pair_streams(streams, user, source)
-        return earlier_slices(streams, first, stop, rank)
+        return earlier_slices(streams, first, stop, ordinal)
 
     def pairs(self, index: Index, kinds: tuple[int, ...], users: Array, sources: Array) -> tuple[Array, Array]:
         user, source = self.streams(index, kinds).pairs()
@@ -26,7 +26,7 @@ class Pair(Audience):
 
     def candidates(self, index: Index, kinds: tuple[int, ...], given: str) -> Callable[[Asked], Candidates]:
         search = PairSearch(self.streams(index, kinds))
-        return lambda asked: search(asked.who, asked.rank, given)
+        return lambda asked: search(asked.who, asked.ordinal, given)
 
 
 def _pair_streams(streams: Streams, actor: Array, source: Array) -> tuple[Array, Array]:

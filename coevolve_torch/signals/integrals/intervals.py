@@ -8,11 +8,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from coevolve_torch.data.trace import Trace
 from coevolve_torch.signals.risk import Intervals
 from coevolve_torch.signals.streams import Slices, Streams
 from coevolve_torch.signals.weight_index import WeightIndex
 from coevolve_torch.support.arrays import Array, take
+from coevolve_torch.trace.trace import Trace
 
 TOTAL, BLOCKED, EXPIRED, DIRECT = "total", "blocked", "expired", "direct"
 

@@ -7,7 +7,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from coevolve_torch.data.trace import Trace
 from coevolve_torch.signals.decayed_counts import DecayedCounts
 from coevolve_torch.signals.integrals.intervals import DIRECT, EXPIRED, TOTAL, HeardIntervals
 from coevolve_torch.signals.integrals.observed import Observed
@@ -16,6 +15,7 @@ from coevolve_torch.signals.scan import faded, product
 from coevolve_torch.support.arrays import Array, take
 from coevolve_torch.support.devices import empty, on_device
 from coevolve_torch.support.segments import gather, gathered_sum, segment_sum
+from coevolve_torch.trace.trace import Trace
 
 _SMALLEST_MASS = 1e-130
 

@@ -6,11 +6,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from coevolve_torch.data.trace import Trace
 from coevolve_torch.signals.scan import faded, integrated, scan
 from coevolve_torch.support.arrays import Array
 from coevolve_torch.support.devices import on_device
 from coevolve_torch.support.segments import gather
+from coevolve_torch.trace.trace import Trace
 
 
 class Observed:

@@ -1,0 +1,34 @@
+"""The output of the paper's C++ simulator."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from coevolve_torch.reading.formats.format import EVENT_COLUMNS, TableFormat, coded_kinds, timed_log
+from coevolve_torch.reading.log import Log
+from coevolve_torch.reading.tables.cells import as_text
+from coevolve_torch.reading.tables.sources import Reading
+from coevolve_torch.reading.tables.table import Table, plain_name
+from coevolve_torch.trace.kinds import FOLLOW, RETWEET, TWEET
+
+
+def _detect(table: Table, reading: Reading) -> bool:
+    if (
+        reading.columns
+        or reading.kinds
+        or not {"type", "time", "src", "dst"} <= {plain_name(name) for name in table.frame.columns}
+    ):
+        return False
+    codes = as_text(table.named(["kind"], (), {"kind": "type"}), "kind").head(100).str.strip_chars()
+    return codes.str.contains("^[0-9]$").all()
+
+
+def _read(table: Table, reading: Reading) -> Log:
+    table = table.named(EVENT_COLUMNS, (), {"kind": "type", "user": "dst", "source": "src"})
+    # A post is a retweet unless user and source agree.
+    log = timed_log(table, reading, coded_kinds(table, "kind", {"0": RETWEET, "2": FOLLOW}).to_numpy())
+    own = (as_text(table, "user") == as_text(table, "source")).to_numpy() & (log.kind == RETWEET)
+    return replace(log, labels=("dst", "src"), kind=np.where(own, np.int8(TWEET), log.kind))
+
+
+FORMAT = TableFormat(_detect, _read)

@@ -1,0 +1,87 @@
+"""The words by which tables name their columns and their kinds of event."""
+
+import re
+from collections.abc import Mapping, Sequence
+from functools import cache
+
+from coevolve_torch.reading.tables.table import SYNONYMS, plain_name
+from coevolve_torch.trace.kinds import FOLLOW, KINDS, RETWEET
+
+SKIP = -1  # the code of a kind that is left out
+ADDRESSED = (
+    "reply",
+    "replies",
+    "replied",
+    "repliedto",
+    "mention",
+    "mentions",
+    "mentioned",
+    "quote",
+    "quoted",
+    "comment",
+)
+_KIND_WORDS = {
+    "tweet": f"tweet tweets tweeted post posts posted original status toot {' '.join(ADDRESSED)}",
+    "retweet": "retweet retweets retweeted rt repost reposts reposted share shares shared reshare reblog boost",
+    "follow": "follow follows followed link subscribe",
+    "unfollow": "unfollow unfollows unfollowed unlink unsubscribe",
+    "join": "join joined signup arrive arrival",
+    "leave": "leave left quit churn depart departure",
+}
+KIND_CODES = {word: KINDS.index(kind) for kind, words in _KIND_WORDS.items() for word in words.split()}
+
+TIMES = (*SYNONYMS["time"].split(), "timestamps", "createdutc", "unixts", "timems", "sentat", "postedat", "sent")
+KIND_NAMES = (*SYNONYMS["kind"].split(), "actiontype", "tweettype", "posttype", "interaction", "interactiontype")
+ITEMS = ("item", "movie", "product", "page", "song", "track", "artist", "video", "book", "article", "business", "repo")
+# Names without such endings as id or name. Where several are present, an earlier one wins.
+ACTORS = (
+    *("user", "follower", "retweeter", "reposter", "sharer", "booster", "actor", "sender", "from", "account", "src"),
+    *("actor1", "user1", "usera", "node1", "id1", "person1", "ego", "caller", "customer", "member", "screen"),
+)
+TARGETS = (
+    *("followee", "followed", "following", "originalauthor", "retweeted", "reposted", "target", "destination", "dst"),
+    *("dest", "recipient", "receiver", "to", "actor2", "user2", "userb", "node2", "id2", "person2", "alter", "callee"),
+    *("friend", *ITEMS, "author"),
+)
+LETTERS = (("u", "i"), ("i", "j"), ("u", "v"))  # which name the two ends only together
+IMPLIED_KINDS = dict.fromkeys(("follower", "followee", "followed", "following"), FOLLOW)
+IMPLIED_KINDS |= dict.fromkeys(("retweeter", "reposter", "sharer", "booster", "retweeted", "reposted"), RETWEET)
+
+# Tables of posts, where a repost names the post that it passes on. Twitter's always name the chain's first.
+POST_IDS = ("postid", "statusid", "tweetid", "idstr", "id", "uri", "messageid")
+PARENT_POSTS = ("repostof", "retweetof", "reblogof", "reblogofid", "repostofid", "retweetofid", "shareof", "via")
+FIRST_POSTS = (
+    *("referencedtweetsretweetedid", "retweetstatusid", "retweetedstatusidstr", "retweetedstatusid", "retweetid"),
+    *("retweetedid", "retweetedtweetid", "retweettweetid", "originalpostid", "originaltweetid", "repostedpostid"),
+)
+FIRST_AUTHORS = ("retweetuserid", "retweeteduserid", "retweetedstatususeridstr", "retweetedstatususerid")
+POSTERS = ("useridstr", "userid", "authorid", "user", "author", "accountid", "username", "screenname", "did")
+_ENDING = re.compile(r"(?<=..)(idstr|ids?|idx|name|node|user|login|handle|did|label|account|screen)$")
+
+
+@cache
+def stem(name: str) -> str:
+    """Such as target, for target_node_id."""
+    word = plain_name(name)
+    while word not in (*ACTORS, *TARGETS, "source") and (shorter := _ENDING.sub("", word)) != word:
+        word = shorter
+    return word
+
+
+def first_named(header: Sequence[str], words: Sequence[str]) -> str | None:
+    names = {plain_name(name): name for name in reversed(header)}
+    return next((names[word] for word in words if word in names), None)
+
+
+def count_roles(header: Sequence[str], wanted: Sequence[str], chosen: Mapping[str, str]) -> int:
+    """How many of the wanted parts of an event a row names, if it is a header."""
+    words, stems = {plain_name(name) for name in header}, {stem(name) for name in header if len(name) < 80}
+    lettered = "time" in wanted and any(stems.issuperset(pair) for pair in LETTERS)
+    targeted = bool(stems.intersection(TARGETS)) or lettered or bool(words & {*PARENT_POSTS, *FIRST_POSTS})
+    found = {
+        "time": bool(words.intersection(TIMES)),
+        "kind": bool(words.intersection(KIND_NAMES)),
+        "user": bool(stems.intersection(ACTORS)) or lettered or (targeted and bool(stems & {"source", "author"})),
+        "source": targeted or "source" in stems,
+    }
+    return sum(found[role] or plain_name(chosen.get(role, "")) in words - {""} for role in wanted)
