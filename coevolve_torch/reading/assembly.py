@@ -8,7 +8,7 @@ import polars as pl
 
 from coevolve_torch.reading.cleaning import settle_kinds, time_order, usable_edges, usable_events
 from coevolve_torch.reading.log import Log
-from coevolve_torch.reading.tables.cells import plain_integers
+from coevolve_torch.reading.tables.cells.ids import plain_integers
 from coevolve_torch.reading.tables.side_tables import Listing
 from coevolve_torch.support.arrays import Array, distinct, pair_key, position_in
 from coevolve_torch.support.errors import CoevolveError

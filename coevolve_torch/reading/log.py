@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from coevolve_torch.reading.tables.cells import parse_ids
+from coevolve_torch.reading.tables.cells.ids import parse_ids
 from coevolve_torch.reading.tables.table import Table
 from coevolve_torch.support.arrays import Array
 from coevolve_torch.support.compiled import in_threads

@@ -18,7 +18,7 @@ from coevolve_torch.questions.forecasting.replica import paced_replica
 from coevolve_torch.questions.influence.influence import influence
 from coevolve_torch.questions.influence.result import Influence
 from coevolve_torch.questions.structure.cascades import cascades
-from coevolve_torch.reading.tables.cells import unescape_formulas
+from coevolve_torch.reading.tables.cells.text import unescape_formulas
 from coevolve_torch.simulation.simulate import resimulate
 from coevolve_torch.support.errors import CoevolveError
 from coevolve_torch.trace.trace import Trace

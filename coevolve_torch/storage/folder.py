@@ -11,12 +11,14 @@ import polars as pl
 
 from coevolve_torch.reading.formats.format import EVENT_COLUMNS
 from coevolve_torch.reading.log import Log, log_from_table
-from coevolve_torch.reading.tables.cells import as_text, escape_formulas, try_numbers, unescape_formulas
-from coevolve_torch.reading.tables.kind_words import parse_kinds
+from coevolve_torch.reading.tables.cells.kind_words import parse_kinds
+from coevolve_torch.reading.tables.cells.numbers import try_numbers
+from coevolve_torch.reading.tables.cells.text import as_text, escape_formulas, unescape_formulas
+from coevolve_torch.reading.tables.cells.times import parse_times
+from coevolve_torch.reading.tables.options import Reading
 from coevolve_torch.reading.tables.side_tables import Listing, listing_of
-from coevolve_torch.reading.tables.sources import Reading, load_table
+from coevolve_torch.reading.tables.sources.loading import load_table
 from coevolve_torch.reading.tables.table import Table
-from coevolve_torch.reading.tables.times import parse_times
 from coevolve_torch.support.choices import TABLE_FORMS
 from coevolve_torch.support.errors import CoevolveError, check_choice, check_version
 from coevolve_torch.support.files import PathLike, atomic, read_json, write_json

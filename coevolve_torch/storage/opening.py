@@ -14,16 +14,17 @@ from coevolve_torch.reading.chains import with_originals
 from coevolve_torch.reading.formats.detection import read_events
 from coevolve_torch.reading.log import Log, join_logs
 from coevolve_torch.reading.modes import ITEM, in_two_modes, with_items
-from coevolve_torch.reading.tables.graphs import is_matrix, matrix_links
-from coevolve_torch.reading.tables.kind_words import kind_code, own_kinds
+from coevolve_torch.reading.tables.cells.kind_words import kind_code, own_kinds
+from coevolve_torch.reading.tables.options import Reading
 from coevolve_torch.reading.tables.side_tables import Listing, read_listing
-from coevolve_torch.reading.tables.sources import Reading, is_path
-from coevolve_torch.reading.tables.times import parse_instant, parse_unit
+from coevolve_torch.reading.tables.sources.graphs import is_matrix, matrix_links
+from coevolve_torch.reading.tables.sources.loading import is_path
 from coevolve_torch.storage.folder import read_folder
 from coevolve_torch.storage.partitions.storage import Partitions, is_partitioned
 from coevolve_torch.support.choices import TABLE_FORMS
 from coevolve_torch.support.errors import CoevolveError, check_number
 from coevolve_torch.trace.clock import Duration, instant_text
+from coevolve_torch.trace.dates import parse_instant, parse_unit
 from coevolve_torch.trace.gaps import parse_gaps
 from coevolve_torch.trace.kinds import KINDS, PAIR_KINDS
 from coevolve_torch.trace.selection import with_users

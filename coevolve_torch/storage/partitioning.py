@@ -6,9 +6,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from coevolve_torch.reading.tables.kind_words import kind_code
-from coevolve_torch.reading.tables.sources import is_path
-from coevolve_torch.reading.tables.times import parse_instant, parse_unit
+from coevolve_torch.reading.tables.cells.kind_words import kind_code
+from coevolve_torch.reading.tables.sources.loading import is_path
 from coevolve_torch.storage.opening import read_users, reading_from, table_in, window_from
 from coevolve_torch.storage.partitions.storage import (
     check_count,
@@ -17,6 +16,7 @@ from coevolve_torch.storage.partitions.storage import (
     write_partitions,
 )
 from coevolve_torch.storage.streaming import NotStreamable, Spill
+from coevolve_torch.trace.dates import parse_instant, parse_unit
 from coevolve_torch.trace.gaps import parse_gaps
 from coevolve_torch.trace.trace import Trace
 

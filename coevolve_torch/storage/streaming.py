@@ -25,9 +25,10 @@ from coevolve_torch.reading.cleaning import settle_kinds, usable_edges
 from coevolve_torch.reading.formats.detection import is_row_by_row, read_events
 from coevolve_torch.reading.formats.format import EVENT_COLUMNS
 from coevolve_torch.reading.log import Log
+from coevolve_torch.reading.tables.options import Reading
 from coevolve_torch.reading.tables.pieces import pieces
 from coevolve_torch.reading.tables.side_tables import Listing, read_listing
-from coevolve_torch.reading.tables.sources import Reading, split_sources
+from coevolve_torch.reading.tables.sources.loading import split_sources
 from coevolve_torch.support.arrays import Array, group_by, run_starts
 from coevolve_torch.support.errors import CoevolveError
 from coevolve_torch.trace.kinds import JOIN

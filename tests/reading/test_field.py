@@ -25,7 +25,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import coevolve_torch as ct
-from coevolve_torch.reading.tables import compression
+from coevolve_torch.reading.tables.files import compression
 
 T = 1_600_000_000
 PAIRS = [(T, 21, 34), (T + 50, 55, 34), (T + 90, 34, 21), (T + 400, 21, 34), (T + 950, 89, 55)]

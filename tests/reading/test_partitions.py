@@ -12,7 +12,7 @@ from helpers import ROOT, every_term, random_model, random_rows
 import coevolve_torch as ct
 from coevolve_torch.fitting.sharing import needs_of
 from coevolve_torch.reading.tables import pieces
-from coevolve_torch.reading.tables.sources import Reading
+from coevolve_torch.reading.tables.options import Reading
 from coevolve_torch.storage.partitions.shares import read_share
 from coevolve_torch.storage.partitions.storage import Partitions
 

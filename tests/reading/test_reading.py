@@ -19,7 +19,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import coevolve_torch as ct
-from coevolve_torch.reading.tables import opening
+from coevolve_torch.reading.tables.files import opening
 
 HEADER = ["time", "kind", "user", "source"]
 ROWS = [

@@ -15,8 +15,8 @@ from coevolve_torch.models.additive.model import Model
 from coevolve_torch.models.additive.options import ModelKeywords, build_terms, model_options
 from coevolve_torch.models.additive.terms import Term, term_from_row
 from coevolve_torch.models.additive.weights import Network, WeightTable
+from coevolve_torch.reading.tables.options import Reading
 from coevolve_torch.reading.tables.side_tables import read_parameters
-from coevolve_torch.reading.tables.sources import Reading
 from coevolve_torch.signals.kernels import is_learned
 from coevolve_torch.support.errors import CoevolveError, check_number
 from coevolve_torch.support.tensor_files import refuse_mismatch, restore, text_from_tensor

@@ -6,8 +6,8 @@ import numpy as np
 
 from coevolve_torch.reading.formats.format import EVENT_COLUMNS, TableFormat, coded_kinds, timed_log
 from coevolve_torch.reading.log import Log
-from coevolve_torch.reading.tables.cells import as_text
-from coevolve_torch.reading.tables.sources import Reading
+from coevolve_torch.reading.tables.cells.text import as_text
+from coevolve_torch.reading.tables.options import Reading
 from coevolve_torch.reading.tables.table import Table, plain_name
 from coevolve_torch.trace.kinds import FOLLOW, RETWEET, TWEET
 

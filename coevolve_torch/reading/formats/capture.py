@@ -11,11 +11,11 @@ import polars as pl
 
 from coevolve_torch.reading.formats.format import CaptureFormat, Record, capture_time
 from coevolve_torch.reading.log import Log, log_from_table
-from coevolve_torch.reading.tables.json_values import json_values
-from coevolve_torch.reading.tables.kind_words import parse_kinds, word_key
-from coevolve_torch.reading.tables.sources import Reading
+from coevolve_torch.reading.tables.cells.kind_words import parse_kinds, word_key
+from coevolve_torch.reading.tables.cells.times import parse_times
+from coevolve_torch.reading.tables.files.json_values import json_values
+from coevolve_torch.reading.tables.options import Reading
 from coevolve_torch.reading.tables.table import Table
-from coevolve_torch.reading.tables.times import parse_times
 from coevolve_torch.reading.tables.vocabulary import SKIP
 from coevolve_torch.support.errors import CoevolveError
 from coevolve_torch.trace.kinds import KINDS

@@ -8,9 +8,10 @@ from coevolve_torch.reading.formats import FORMATS
 from coevolve_torch.reading.formats.capture import read_captures
 from coevolve_torch.reading.formats.format import EVENT_COLUMNS, CaptureFormat, TableFormat
 from coevolve_torch.reading.log import Log
-from coevolve_torch.reading.tables.json_values import first_json_values
-from coevolve_torch.reading.tables.roles import with_own_header
-from coevolve_torch.reading.tables.sources import Reading, load_table, split_sources
+from coevolve_torch.reading.tables.columns.roles import with_own_header
+from coevolve_torch.reading.tables.files.json_values import first_json_values
+from coevolve_torch.reading.tables.options import Reading
+from coevolve_torch.reading.tables.sources.loading import load_table, split_sources
 from coevolve_torch.reading.tables.table import Table
 from coevolve_torch.support.errors import CoevolveError, check_choice
 

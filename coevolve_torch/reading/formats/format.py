@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import polars as pl
 
 from coevolve_torch.reading.log import Log, log_from_table
-from coevolve_torch.reading.tables.cells import as_text
-from coevolve_torch.reading.tables.sources import Reading
+from coevolve_torch.reading.tables.cells.text import as_text
+from coevolve_torch.reading.tables.cells.times import parse_times
+from coevolve_torch.reading.tables.options import Reading
 from coevolve_torch.reading.tables.table import Table, plain_name
-from coevolve_torch.reading.tables.times import parse_times
 from coevolve_torch.reading.tables.vocabulary import FIRST_AUTHORS, FIRST_POSTS, PARENT_POSTS, stem
 from coevolve_torch.support.arrays import Array
 from coevolve_torch.trace.tally import Tally

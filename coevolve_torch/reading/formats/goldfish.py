@@ -8,11 +8,12 @@ import polars as pl
 from coevolve_torch.reading.formats.format import TableFormat
 from coevolve_torch.reading.formats.table import by_role
 from coevolve_torch.reading.log import Log, log_from_table
-from coevolve_torch.reading.tables.cells import as_text, try_numbers
-from coevolve_torch.reading.tables.roles import find_roles
-from coevolve_torch.reading.tables.sources import Reading
+from coevolve_torch.reading.tables.cells.numbers import try_numbers
+from coevolve_torch.reading.tables.cells.text import as_text
+from coevolve_torch.reading.tables.cells.times import parse_times
+from coevolve_torch.reading.tables.columns.roles import find_roles
+from coevolve_torch.reading.tables.options import Reading
 from coevolve_torch.reading.tables.table import Table
-from coevolve_torch.reading.tables.times import parse_times
 from coevolve_torch.reading.tables.vocabulary import first_named
 from coevolve_torch.trace.kinds import FOLLOW, UNFOLLOW
 

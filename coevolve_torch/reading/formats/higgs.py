@@ -7,8 +7,8 @@ import polars as pl
 
 from coevolve_torch.reading.formats.format import TableFormat, coded_kinds, timed_log
 from coevolve_torch.reading.log import Log
-from coevolve_torch.reading.tables.profiles import Profile
-from coevolve_torch.reading.tables.sources import Reading
+from coevolve_torch.reading.tables.columns.profiles import Profile
+from coevolve_torch.reading.tables.options import Reading
 from coevolve_torch.reading.tables.table import Table, by_position
 from coevolve_torch.trace.kinds import RETWEET, TWEET
 

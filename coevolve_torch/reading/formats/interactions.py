@@ -5,7 +5,7 @@ from dataclasses import replace
 from coevolve_torch.reading.formats.format import TableFormat
 from coevolve_torch.reading.formats.table import read_table
 from coevolve_torch.reading.log import Log
-from coevolve_torch.reading.tables.sources import Reading
+from coevolve_torch.reading.tables.options import Reading
 from coevolve_torch.reading.tables.table import Table
 from coevolve_torch.trace.kinds import RETWEET
 

@@ -6,9 +6,9 @@ from coevolve_torch.reading.formats.format import TableFormat
 from coevolve_torch.reading.formats.goldfish import link_states
 from coevolve_torch.reading.formats.table import read_table
 from coevolve_torch.reading.log import Log
-from coevolve_torch.reading.tables.cells import try_numbers
+from coevolve_torch.reading.tables.cells.numbers import try_numbers
+from coevolve_torch.reading.tables.options import Reading
 from coevolve_torch.reading.tables.side_tables import konect_words
-from coevolve_torch.reading.tables.sources import Reading
 from coevolve_torch.reading.tables.table import Table
 
 

@@ -8,13 +8,14 @@ import polars as pl
 from coevolve_torch.reading.formats.format import TableFormat
 from coevolve_torch.reading.formats.table import by_role, note_day_numbers, with_whole_dates
 from coevolve_torch.reading.log import Log, log_from_table
-from coevolve_torch.reading.tables.cells import as_text, parse_ids
-from coevolve_torch.reading.tables.kind_words import parse_kinds
-from coevolve_torch.reading.tables.profiles import Profile
-from coevolve_torch.reading.tables.roles import Roles, chosen_columns, named_ends, named_kind, named_time
-from coevolve_torch.reading.tables.sources import Reading
+from coevolve_torch.reading.tables.cells.ids import parse_ids
+from coevolve_torch.reading.tables.cells.kind_words import parse_kinds
+from coevolve_torch.reading.tables.cells.text import as_text
+from coevolve_torch.reading.tables.cells.times import parse_times
+from coevolve_torch.reading.tables.columns.profiles import Profile
+from coevolve_torch.reading.tables.columns.roles import Roles, chosen_columns, named_ends, named_kind, named_time
+from coevolve_torch.reading.tables.options import Reading
 from coevolve_torch.reading.tables.table import Table, match_columns
-from coevolve_torch.reading.tables.times import parse_times
 from coevolve_torch.reading.tables.vocabulary import (
     FIRST_AUTHORS,
     FIRST_POSTS,

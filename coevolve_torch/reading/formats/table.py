@@ -8,11 +8,12 @@ import polars as pl
 from coevolve_torch.reading.formats.format import TableFormat, timed_log
 from coevolve_torch.reading.log import Log
 from coevolve_torch.reading.modes import ITEM
-from coevolve_torch.reading.tables.cells import as_text, try_numbers
-from coevolve_torch.reading.tables.kind_words import parse_kinds
-from coevolve_torch.reading.tables.profiles import Profile
-from coevolve_torch.reading.tables.roles import Roles, find_roles
-from coevolve_torch.reading.tables.sources import Reading
+from coevolve_torch.reading.tables.cells.kind_words import parse_kinds
+from coevolve_torch.reading.tables.cells.numbers import try_numbers
+from coevolve_torch.reading.tables.cells.text import as_text
+from coevolve_torch.reading.tables.columns.profiles import Profile
+from coevolve_torch.reading.tables.columns.roles import Roles, find_roles
+from coevolve_torch.reading.tables.options import Reading
 from coevolve_torch.reading.tables.table import Table, plain_name
 from coevolve_torch.reading.tables.vocabulary import IMPLIED_KINDS, ITEMS, stem
 from coevolve_torch.trace.kinds import KINDS, PAIR_KINDS, RETWEET

@@ -8,13 +8,20 @@ from typing import Any
 
 import polars as pl
 
-from coevolve_torch.reading.tables.compression import check_expansion, open_bytes
-from coevolve_torch.reading.tables.containers import refuse_container
-from coevolve_torch.reading.tables.delimited import read_delimited
-from coevolve_torch.reading.tables.json_values import is_json
-from coevolve_torch.reading.tables.opening import MAX_LINE_BYTES, as_utf8, marked_encoding, read_head, refuse_long_line
-from coevolve_torch.reading.tables.roles import with_own_header
-from coevolve_torch.reading.tables.sources import Reading, header_score
+from coevolve_torch.reading.tables.columns.roles import with_own_header
+from coevolve_torch.reading.tables.files.compression import check_expansion, open_bytes
+from coevolve_torch.reading.tables.files.containers import refuse_container
+from coevolve_torch.reading.tables.files.json_values import is_json
+from coevolve_torch.reading.tables.files.opening import (
+    MAX_LINE_BYTES,
+    as_utf8,
+    marked_encoding,
+    read_head,
+    refuse_long_line,
+)
+from coevolve_torch.reading.tables.options import Reading
+from coevolve_torch.reading.tables.sources.delimited import read_delimited
+from coevolve_torch.reading.tables.sources.loading import header_score
 from coevolve_torch.reading.tables.table import Table
 from coevolve_torch.support.errors import CoevolveError
 

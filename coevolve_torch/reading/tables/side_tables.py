@@ -8,12 +8,15 @@ from typing import Any, NamedTuple
 import numpy as np
 import polars as pl
 
-from coevolve_torch.reading.tables.cells import as_text, parse_ids, try_numbers, unescape_formulas
-from coevolve_torch.reading.tables.graphs import is_graph
-from coevolve_torch.reading.tables.roles import chosen_columns, named_ends
-from coevolve_torch.reading.tables.sources import Reading, load_table, split_sources
+from coevolve_torch.reading.tables.cells.ids import parse_ids
+from coevolve_torch.reading.tables.cells.numbers import try_numbers
+from coevolve_torch.reading.tables.cells.text import as_text, unescape_formulas
+from coevolve_torch.reading.tables.cells.times import parse_times
+from coevolve_torch.reading.tables.columns.roles import chosen_columns, named_ends
+from coevolve_torch.reading.tables.options import Reading
+from coevolve_torch.reading.tables.sources.graphs import is_graph
+from coevolve_torch.reading.tables.sources.loading import load_table, split_sources
 from coevolve_torch.reading.tables.table import Table, by_position, match_columns, plain_name
-from coevolve_torch.reading.tables.times import parse_times
 from coevolve_torch.reading.tables.vocabulary import stem
 from coevolve_torch.support.arrays import Array
 from coevolve_torch.support.errors import CoevolveError

@@ -13,8 +13,9 @@ import numpy as np
 import polars as pl
 
 from coevolve_torch.reading.log import Log
+from coevolve_torch.reading.tables.options import Reading
 from coevolve_torch.reading.tables.side_tables import Listing, listing_of
-from coevolve_torch.reading.tables.sources import Reading, is_path
+from coevolve_torch.reading.tables.sources.loading import is_path
 from coevolve_torch.reading.tables.table import Table
 from coevolve_torch.storage.folder import description_of, read_description, users_frame, write_table
 from coevolve_torch.support.arrays import Array

@@ -9,8 +9,8 @@ from itertools import islice
 from pathlib import Path
 from typing import Any
 
-from coevolve_torch.reading.tables.compression import check_expansion, open_bytes
-from coevolve_torch.reading.tables.opening import (
+from coevolve_torch.reading.tables.files.compression import check_expansion, open_bytes
+from coevolve_torch.reading.tables.files.opening import (
     MAX_LINE_BYTES,
     marked_encoding,
     read_head,

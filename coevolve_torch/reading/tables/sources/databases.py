@@ -8,8 +8,8 @@ from typing import Any
 
 import polars as pl
 
-from coevolve_torch.reading.tables.frames import as_series
-from coevolve_torch.reading.tables.layout import HeaderScore, distinct_names
+from coevolve_torch.reading.tables.sources.frames import as_series
+from coevolve_torch.reading.tables.sources.layout import HeaderScore, distinct_names
 from coevolve_torch.reading.tables.table import Table, plain_name
 from coevolve_torch.support.errors import CoevolveError, check_choice
 

@@ -7,7 +7,7 @@ from itertools import combinations
 import numpy as np
 import polars as pl
 
-from coevolve_torch.reading.tables.cells import try_numbers
+from coevolve_torch.reading.tables.cells.numbers import try_numbers
 from coevolve_torch.reading.tables.table import Table, plain_name
 from coevolve_torch.reading.tables.vocabulary import KIND_CODES
 from coevolve_torch.support.arrays import Array

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from coevolve_torch.reading.tables.cells import as_text
+from coevolve_torch.reading.tables.cells.text import as_text
 from coevolve_torch.reading.tables.table import Table, plain_name
 from coevolve_torch.reading.tables.vocabulary import ADDRESSED, KIND_CODES, SKIP
 from coevolve_torch.support.arrays import Array

@@ -6,7 +6,7 @@ import io
 import re
 from pathlib import Path
 
-from coevolve_torch.reading.tables.compression import check_expansion, open_bytes
+from coevolve_torch.reading.tables.files.compression import check_expansion, open_bytes
 from coevolve_torch.support.errors import CoevolveError
 from coevolve_torch.support.files import PathLike
 

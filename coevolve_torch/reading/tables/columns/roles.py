@@ -7,9 +7,9 @@ from typing import NoReturn
 
 import polars as pl
 
-from coevolve_torch.reading.tables.layout import distinct_names
-from coevolve_torch.reading.tables.profiles import ENOUGH_ROWS, Profile, are_aliases, find_ends, find_time
-from coevolve_torch.reading.tables.sources import Reading
+from coevolve_torch.reading.tables.columns.profiles import ENOUGH_ROWS, Profile, are_aliases, find_ends, find_time
+from coevolve_torch.reading.tables.options import Reading
+from coevolve_torch.reading.tables.sources.layout import distinct_names
 from coevolve_torch.reading.tables.table import Table, match_columns, plain_name
 from coevolve_torch.reading.tables.vocabulary import ACTORS, KIND_NAMES, LETTERS, TARGETS, TIMES, stem
 from coevolve_torch.support.errors import CoevolveError

@@ -11,7 +11,8 @@ import dateutil.parser
 import numpy as np
 import polars as pl
 
-from coevolve_torch.reading.tables.cells import as_text, plain_numbers
+from coevolve_torch.reading.tables.cells.numbers import plain_numbers
+from coevolve_torch.reading.tables.cells.text import as_text
 from coevolve_torch.reading.tables.table import Table
 from coevolve_torch.support.errors import CoevolveError, check_choice, check_number
 from coevolve_torch.trace.clock import SECONDS, Duration, seconds_in

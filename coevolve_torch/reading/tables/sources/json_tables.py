@@ -7,8 +7,8 @@ from typing import Any
 
 import polars as pl
 
-from coevolve_torch.reading.tables.frames import as_frame
-from coevolve_torch.reading.tables.json_values import json_values
+from coevolve_torch.reading.tables.files.json_values import json_values
+from coevolve_torch.reading.tables.sources.frames import as_frame
 from coevolve_torch.reading.tables.table import Table
 from coevolve_torch.support.errors import CoevolveError
 

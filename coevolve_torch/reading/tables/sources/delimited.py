@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from coevolve_torch.reading.tables.compression import ZIP, check_workbook
-from coevolve_torch.reading.tables.layout import (
+from coevolve_torch.reading.tables.files.compression import ZIP, check_workbook
+from coevolve_torch.reading.tables.files.opening import HEAD_BYTES, MAX_LINE_BYTES, read_whole
+from coevolve_torch.reading.tables.sources.layout import (
     LINES_SEARCHED,
     HeaderScore,
     Row,
@@ -19,7 +20,6 @@ from coevolve_torch.reading.tables.layout import (
     sheet_layout,
     text_layout,
 )
-from coevolve_torch.reading.tables.opening import HEAD_BYTES, MAX_LINE_BYTES, read_whole
 from coevolve_torch.reading.tables.table import Table, plain_name
 from coevolve_torch.support.errors import CoevolveError
 

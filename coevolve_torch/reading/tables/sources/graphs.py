@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from coevolve_torch.reading.tables.frames import as_series
+from coevolve_torch.reading.tables.sources.frames import as_series
 from coevolve_torch.support.errors import CoevolveError
 from coevolve_torch.trace.kinds import KINDS
 

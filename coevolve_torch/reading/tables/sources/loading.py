@@ -2,59 +2,30 @@
 
 import io
 import os
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import polars as pl
 
-from coevolve_torch.reading.tables.cells import unescape_formulas
-from coevolve_torch.reading.tables.compression import ZIP
-from coevolve_torch.reading.tables.containers import refuse_container
-from coevolve_torch.reading.tables.databases import SQLITE, read_sqlite
-from coevolve_torch.reading.tables.delimited import read_delimited, read_spreadsheet
-from coevolve_torch.reading.tables.frames import as_frame
-from coevolve_torch.reading.tables.graphs import graph_rows, is_graph, temporal_frame
-from coevolve_torch.reading.tables.json_tables import read_json_table
-from coevolve_torch.reading.tables.json_values import is_json
-from coevolve_torch.reading.tables.layout import HeaderScore
-from coevolve_torch.reading.tables.opening import find_files, read_head, read_utf8, read_whole
-from coevolve_torch.reading.tables.table import SYNONYMS, Table, match_columns
-from coevolve_torch.reading.tables.times import TICKS
+from coevolve_torch.reading.tables.cells.text import unescape_formulas
+from coevolve_torch.reading.tables.files.compression import ZIP
+from coevolve_torch.reading.tables.files.containers import refuse_container
+from coevolve_torch.reading.tables.files.json_values import is_json
+from coevolve_torch.reading.tables.files.opening import find_files, read_head, read_utf8, read_whole
+from coevolve_torch.reading.tables.options import Reading
+from coevolve_torch.reading.tables.sources.databases import SQLITE, read_sqlite
+from coevolve_torch.reading.tables.sources.delimited import read_delimited, read_spreadsheet
+from coevolve_torch.reading.tables.sources.frames import as_frame
+from coevolve_torch.reading.tables.sources.graphs import graph_rows, is_graph, temporal_frame
+from coevolve_torch.reading.tables.sources.json_tables import read_json_table
+from coevolve_torch.reading.tables.sources.layout import HeaderScore
+from coevolve_torch.reading.tables.table import Table, match_columns
 from coevolve_torch.reading.tables.vocabulary import count_roles
-from coevolve_torch.support.errors import CoevolveError, check_choice
-from coevolve_torch.trace.tally import Tally
+from coevolve_torch.support.errors import CoevolveError
 
 _DECIMAL_MARKS = {"point": ".", "comma": ","}
-
-
-@dataclass(frozen=True)
-class Reading:
-    """How to read, where a file does not say."""
-
-    columns: Mapping[str, str] = field(default_factory=dict)
-    time_format: str | None = None
-    time_zone: str = "UTC"
-    encoding: str | None = None
-    decimal: str | None = None
-    tally: Tally = field(default_factory=Tally)
-    kind: int | None = None  # of every row
-    kinds: Mapping[str, int] = field(default_factory=dict)  # the user's own words for kinds, without case
-    two_mode: bool | str = "auto"
-    table: str | None = None
-    query: str | None = None
-
-    def __post_init__(self) -> None:
-        for column in self.columns:
-            check_choice("A key of columns", column, SYNONYMS)
-        check_choice("two_mode", self.two_mode, ("auto", True, False))
-        if self.decimal is not None:
-            check_choice("decimal", self.decimal, ("point", "comma"))
-        if self.time_format is not None and "%" not in str(self.time_format):
-            check_choice(
-                "time_format", self.time_format, (*TICKS, "excel", "dayfirst", "monthfirst", "a pattern with %")
-            )
 
 
 def is_path(source: Any) -> bool:

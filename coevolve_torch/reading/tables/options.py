@@ -1,0 +1,37 @@
+"""How to read."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+from coevolve_torch.reading.tables.cells.times import TICKS
+from coevolve_torch.reading.tables.table import SYNONYMS
+from coevolve_torch.support.errors import check_choice
+from coevolve_torch.trace.tally import Tally
+
+
+@dataclass(frozen=True)
+class Reading:
+    """How to read, where a file does not say."""
+
+    columns: Mapping[str, str] = field(default_factory=dict)
+    time_format: str | None = None
+    time_zone: str = "UTC"
+    encoding: str | None = None
+    decimal: str | None = None
+    tally: Tally = field(default_factory=Tally)
+    kind: int | None = None  # of every row
+    kinds: Mapping[str, int] = field(default_factory=dict)  # the user's own words for kinds, without case
+    two_mode: bool | str = "auto"
+    table: str | None = None
+    query: str | None = None
+
+    def __post_init__(self) -> None:
+        for column in self.columns:
+            check_choice("A key of columns", column, SYNONYMS)
+        check_choice("two_mode", self.two_mode, ("auto", True, False))
+        if self.decimal is not None:
+            check_choice("decimal", self.decimal, ("point", "comma"))
+        if self.time_format is not None and "%" not in str(self.time_format):
+            check_choice(
+                "time_format", self.time_format, (*TICKS, "excel", "dayfirst", "monthfirst", "a pattern with %")
+            )
