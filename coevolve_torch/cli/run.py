@@ -143,7 +143,7 @@ class Run:
         report = self.path("report.html") if subject is not None and self.config["report"] else None
         self._write_record()
         if subject is not None and report is not None:
-            from coevolve_torch.reporting.page import write_report
+            from coevolve_torch.reporting.page.markup import write_report
 
             with self.progress("Drawing the report"):
                 write_report(self.folder, report, *subject, self.tensorboard)

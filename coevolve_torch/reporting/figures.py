@@ -16,11 +16,11 @@ from coevolve_torch.questions.diagnostics import covariance
 from coevolve_torch.questions.diagnostics.residuals import Residuals
 from coevolve_torch.questions.diagnostics.shares import mean_kernel
 from coevolve_torch.questions.structure.networks import network_statistics
-from coevolve_torch.reporting.backtest_figure import backtest
-from coevolve_torch.reporting.influence_figures import lags
 from coevolve_torch.reporting.names import METHODS, TASKS
-from coevolve_torch.reporting.relative_figures import effects
-from coevolve_torch.reporting.style import COLOURS, GREY, axes, empty, literal, series
+from coevolve_torch.reporting.plots.effects import effects
+from coevolve_torch.reporting.plots.forecasting import backtest
+from coevolve_torch.reporting.plots.influence import lags
+from coevolve_torch.reporting.plots.style import COLOURS, GREY, axes, empty, literal, series
 from coevolve_torch.support.arrays import Array
 from coevolve_torch.trace.clock import time_unit
 from coevolve_torch.trace.trace import Trace

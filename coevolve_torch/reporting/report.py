@@ -18,7 +18,7 @@ from coevolve_torch.questions.forecasting.backtest import Backtest
 from coevolve_torch.questions.forecasting.forecast import Forecast
 from coevolve_torch.questions.influence.result import Influence
 from coevolve_torch.questions.prediction.evaluate import Evaluation
-from coevolve_torch.reporting.page import page
+from coevolve_torch.reporting.page.markup import page
 from coevolve_torch.support.errors import CoevolveError
 from coevolve_torch.support.files import PathLike, write_text
 from coevolve_torch.trace.trace import Trace

@@ -13,7 +13,7 @@ from coevolve_torch.questions.diagnostics.covariance import (
 )
 from coevolve_torch.questions.diagnostics.residuals import check_residuals
 from coevolve_torch.reporting import figures
-from coevolve_torch.reporting.style import series
+from coevolve_torch.reporting.plots.style import series
 from coevolve_torch.simulation.simulate import resimulate, simulate
 from coevolve_torch.studies.study import Study, synthetic
 from coevolve_torch.support.arrays import Array

@@ -14,7 +14,7 @@ from coevolve_torch.questions.influence.association import exposure_test
 from coevolve_torch.questions.influence.clusters import interval
 from coevolve_torch.questions.influence.influence import influence
 from coevolve_torch.questions.influence.mirror import LEVEL
-from coevolve_torch.reporting.style import GREY, series
+from coevolve_torch.reporting.plots.style import GREY, series
 from coevolve_torch.storage.opening import read_trace
 from coevolve_torch.studies.known_truth import COMMON_CAUSES, HARDER_CAUSES, Recipe, draw_network, varied
 from coevolve_torch.studies.study import Study

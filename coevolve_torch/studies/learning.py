@@ -10,7 +10,7 @@ import scipy.stats
 from coevolve_torch.fitting.fit import fit
 from coevolve_torch.fitting.held_out import held_out_likelihood
 from coevolve_torch.questions.prediction.evaluate import evaluate
-from coevolve_torch.reporting.style import series
+from coevolve_torch.reporting.plots.style import series
 from coevolve_torch.simulation.simulate import simulate
 from coevolve_torch.studies.study import Study, synthetic
 from coevolve_torch.support.choices import TRIGGERS

@@ -10,8 +10,8 @@ from matplotlib.collections import LineCollection
 from coevolve_torch.questions.structure.cascades import SHAPES, cascades
 from coevolve_torch.questions.structure.networks import graph_after, network_statistics, snapshot
 from coevolve_torch.reporting import figures
-from coevolve_torch.reporting.layout import spring_layout
-from coevolve_torch.reporting.style import COLOURS, GREY, empty, series
+from coevolve_torch.reporting.plots.layout import spring_layout
+from coevolve_torch.reporting.plots.style import COLOURS, GREY, empty, series
 from coevolve_torch.simulation.simulate import simulate
 from coevolve_torch.studies.study import Study, synthetic
 from coevolve_torch.support.files import flatten

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 from coevolve_torch.models.additive.building import draw_parameters, paper_model
 from coevolve_torch.models.additive.model import Model
-from coevolve_torch.reporting.style import drawing, panels
+from coevolve_torch.reporting.plots.style import drawing, panels
 from coevolve_torch.trace.trace import Trace
 
 

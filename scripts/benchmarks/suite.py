@@ -14,7 +14,7 @@ from pathlib import Path
 import torch
 from tqdm import tqdm
 
-from coevolve_torch.reporting.style import drawing, panels, save_png, series
+from coevolve_torch.reporting.plots.style import drawing, panels, save_png, series
 from coevolve_torch.support.files import write_text
 
 HERE, SHAPES = Path(__file__).parent, ("uniform", "heavy")

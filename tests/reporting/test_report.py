@@ -14,7 +14,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import coevolve_torch as ct
 from coevolve_torch.questions.diagnostics import overview
-from coevolve_torch.reporting.report_data import ReportData
+from coevolve_torch.reporting.page.data import ReportData
 
 
 @pytest.fixture(scope="module")

@@ -9,7 +9,7 @@ from coevolve_torch.cli.run import FORMAT_VERSION, Run
 from coevolve_torch.cli.schema import names_trace
 from coevolve_torch.models.loading import load_model
 from coevolve_torch.questions.influence.influence import influence
-from coevolve_torch.reporting.page import write_report
+from coevolve_torch.reporting.page.markup import write_report
 from coevolve_torch.storage.opening import read_trace
 from coevolve_torch.support.errors import CoevolveError, check_version
 from coevolve_torch.support.files import read_json

@@ -7,7 +7,7 @@ from omegaconf import OmegaConf
 from coevolve_torch.cli.inputs import read_input
 from coevolve_torch.cli.run import Run
 from coevolve_torch.cli.schema import group_options, names_trace
-from coevolve_torch.reporting.style import drawing, save_png
+from coevolve_torch.reporting.plots.style import drawing, save_png
 from coevolve_torch.studies.catalogue import STUDIES
 from coevolve_torch.studies.study import Study
 from coevolve_torch.support.errors import CoevolveError, check_choice

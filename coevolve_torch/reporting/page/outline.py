@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import polars as pl
 
-from coevolve_torch.reporting import answers, panels
 from coevolve_torch.reporting.names import METHODS, TASKS, cause_of, effect_name
-from coevolve_torch.reporting.panels import Panel
-from coevolve_torch.reporting.report_data import ReportData, RunData
+from coevolve_torch.reporting.page import answers, panels
+from coevolve_torch.reporting.page.data import ReportData, RunData
+from coevolve_torch.reporting.page.panels import Panel
 from coevolve_torch.trace.clock import duration_text, instant_text
 from coevolve_torch.trace.tally import events_in_words
 from coevolve_torch.trace.trace import Trace

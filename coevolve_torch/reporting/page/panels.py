@@ -13,10 +13,13 @@ from coevolve_torch.questions.diagnostics import covariance
 from coevolve_torch.questions.diagnostics.shares import is_seen
 from coevolve_torch.questions.influence.breakdowns import BY_SIZE, FIXED_GROUPINGS
 from coevolve_torch.questions.influence.result import ProcessInfluence, p_text, percent
-from coevolve_torch.reporting import answers, figures, influence_figures, relative_figures
-from coevolve_torch.reporting.backtest_figure import backtest_table
+from coevolve_torch.reporting import figures
 from coevolve_torch.reporting.names import METHODS, TASKS, effect_name
-from coevolve_torch.reporting.report_data import ReportData, RunData
+from coevolve_torch.reporting.page import answers
+from coevolve_torch.reporting.page.data import ReportData, RunData
+from coevolve_torch.reporting.plots import effects as relative_figures
+from coevolve_torch.reporting.plots import influence as influence_figures
+from coevolve_torch.reporting.plots.forecasting import backtest_table
 from coevolve_torch.trace.clock import duration_text
 from coevolve_torch.trace.trace import Trace
 

@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 
 from coevolve_torch.questions.forecasting.backtest import Backtest
 from coevolve_torch.questions.forecasting.measures import MEASURES
-from coevolve_torch.reporting.style import COLOURS, GREY, axes, empty, series
+from coevolve_torch.reporting.plots.style import COLOURS, GREY, axes, empty, series
 from coevolve_torch.support.arrays import Array
 from coevolve_torch.support.errors import check_choice
 from coevolve_torch.trace.clock import duration_text

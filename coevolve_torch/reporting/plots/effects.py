@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
 from coevolve_torch.reporting.names import effect_name
-from coevolve_torch.reporting.style import COLOURS, GREY, axes, literal
+from coevolve_torch.reporting.plots.style import COLOURS, GREY, axes, literal
 
 _WIDEST = 1e6
 

@@ -10,10 +10,10 @@ import polars as pl
 from coevolve_torch.models.additive.model import Model
 from coevolve_torch.models.loading import AnyModel
 from coevolve_torch.questions.influence.result import Influence
-from coevolve_torch.reporting import outline
-from coevolve_torch.reporting.panels import Panel
-from coevolve_torch.reporting.report_data import ReportData, RunData, Tables, tables_in
-from coevolve_torch.reporting.style import as_svg, drawing, panels
+from coevolve_torch.reporting.page import outline
+from coevolve_torch.reporting.page.data import ReportData, RunData, Tables, tables_in
+from coevolve_torch.reporting.page.panels import Panel
+from coevolve_torch.reporting.plots.style import as_svg, drawing, panels
 from coevolve_torch.support.files import read_json, write_text
 from coevolve_torch.trace.trace import Trace
 

@@ -6,7 +6,7 @@ from matplotlib.ticker import FuncFormatter, NullLocator, PercentFormatter
 
 from coevolve_torch.questions.influence.breakdowns import BY_SIZE
 from coevolve_torch.questions.influence.result import ProcessInfluence
-from coevolve_torch.reporting.style import COLOURS, GREY, axes, empty, literal, series
+from coevolve_torch.reporting.plots.style import COLOURS, GREY, axes, empty, literal, series
 from coevolve_torch.trace.clock import Clocked, short_duration_text
 
 

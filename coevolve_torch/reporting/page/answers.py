@@ -11,7 +11,7 @@ from coevolve_torch.questions.diagnostics.shares import is_seen, mean_kernel
 from coevolve_torch.questions.diagnostics.stability import cascade_ratio
 from coevolve_torch.questions.influence.result import ProcessInfluence
 from coevolve_torch.reporting.names import METHODS, TASKS, effect_name, without_term_names
-from coevolve_torch.reporting.report_data import ReportData, RunData
+from coevolve_torch.reporting.page.data import ReportData, RunData
 from coevolve_torch.support.wording import worded
 from coevolve_torch.trace.clock import duration_text
 
