@@ -12,12 +12,16 @@ STORED_ALONE = "COEVOLVE_STORED_ALONE"  # in a helper process, the one package w
 Item = TypeVar("Item")
 Mapped = TypeVar("Mapped")
 
+_WIDEST_UNROLLED = 8  # each width is compiled anew, and a long row gains little
+_FEWEST_UNROLLED_ROWS = 1 << 15  # fewer rows do not repay the compilation
+
 
 def compiled(function: Callable[..., Any], **options: Any) -> Any:
     """Compile on first use. Numba caches beside the source or, in a read-only install, in the user's cache."""
     options = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, **options}
+    may_cache = function.__module__.startswith(os.environ.get(STORED_ALONE, ""))
     try:
-        return numba.njit(cache=function.__module__.startswith(os.environ.get(STORED_ALONE, "")), **options)(function)
+        return numba.njit(cache=may_cache, **options)(function)
     except RuntimeError:  # no writable folder anywhere
         return numba.njit(**options)(function)
 
@@ -38,20 +42,25 @@ def unrolled(values: Any) -> tuple[int, ...]:
     A tuple's length is known when compiling, so the loop over the columns is unrolled, and the cache misses of many
     rows overlap. That is worth compiling again only for many short rows.
     """
-    return (0,) * values.shape[1] if values.shape[1] <= 8 and len(values) >= 1 << 15 else ()
+    width = values.shape[1]
+    if width <= _WIDEST_UNROLLED and len(values) >= _FEWEST_UNROLLED_ROWS:
+        return (0,) * width
+    return ()
 
 
 def thread_count() -> int:
     """Follow torch's setting, so that one switch governs the whole library."""
     torch = sys.modules.get("torch")
-    return int(torch.get_num_threads()) if torch else os.cpu_count() or 1
+    if torch is None:
+        return os.cpu_count() or 1
+    return int(torch.get_num_threads())
 
 
 def in_threads(work: Callable[[Item], Mapped], items: Iterable[Item]) -> list[Mapped]:
     """Map in order. Callers cut the work by its size alone, so results do not depend on the thread count."""
     items = list(items)
-    workers = min(thread_count(), len(items))
-    if workers < 2:
+    threads = min(thread_count(), len(items))
+    if threads < 2:
         return [work(item) for item in items]
-    with ThreadPoolExecutor(workers) as pool:
+    with ThreadPoolExecutor(threads) as pool:
         return list(pool.map(work, items))

@@ -51,7 +51,7 @@ def _callers_depth() -> int:
 
 
 class LostWorker(CoevolveError):
-    """After it, a group of ranks can do no more."""
+    """After it, a group of workers can do no more."""
 
 
 class Stopped(KeyboardInterrupt):
@@ -65,25 +65,31 @@ class Stopped(KeyboardInterrupt):
 def suggest(word: object, choices: Iterable[object]) -> str:
     """List the good values, leading with the nearest."""
     names = [str(choice) for choice in choices]
-    near = difflib.get_close_matches(str(word), names, n=1)
-    return (f"Did you mean {near[0]}? " if near else "") + f"Choose from: {', '.join(names)}."
+    listing = f"Choose from: {', '.join(names)}."
+    nearest = difflib.get_close_matches(str(word), names, n=1)
+    return f"Did you mean {nearest[0]}? {listing}" if nearest else listing
 
 
-def check_choice(name: str, value: object, choices: Iterable[object]) -> None:
+def check_choice(name: Part, value: object, choices: Iterable[object]) -> None:
+    """Refuse a value that is not among the choices."""
     allowed = list(choices)
     if value not in allowed:
-        raise CoevolveError(f"{name} cannot be {value!r}. {suggest(value, allowed)}")
+        raise CoevolveError(name, f" cannot be {value!r}. {suggest(value, allowed)}")
 
 
-def check_number(name: str, value: Any, *, zero: bool = False, whole: bool = False, also: str = "") -> None:
+def check_number(name: Part, value: Any, *, zero: bool = False, whole: bool = False, also: str = "") -> None:
     """Refuse all but a finite positive number; `zero` admits 0, and `also` names a word that would do."""
-    numeric = isinstance(value, Integral if whole else Real) and not isinstance(value, bool)
-    if not (numeric and math.isfinite(value) and (value > 0 or (zero and value == 0))):
-        wanted = f"a {'whole ' if whole else ''}number {'of 0 or more' if zero else 'above 0'}"
-        raise CoevolveError(f"{name} must be {wanted}{f' or {also}' if also else ''}, not {value!r}.")
+    is_number = isinstance(value, Integral if whole else Real) and not isinstance(value, bool)
+    if is_number and math.isfinite(value) and (value >= 0 if zero else value > 0):
+        return
+    number = "a whole number" if whole else "a number"
+    bound = "of 0 or more" if zero else "above 0"
+    alternative = f" or {also}" if also else ""
+    raise CoevolveError(name, f" must be {number} {bound}{alternative}, not {value!r}.")
 
 
 def check_version(what: object, found: object, supported: int) -> None:
+    """Refuse a stored file whose format version is absent, or newer than this release."""
     if not isinstance(found, int) or found < 1:
         raise CoevolveError(f"{what} is damaged: it has no format version. Write it again.")
     if found > supported:
@@ -92,10 +98,22 @@ def check_version(what: object, found: object, supported: int) -> None:
         )
 
 
-def out_of_memory(error: BaseException) -> str | None:
+def out_of_memory(error: BaseException) -> Message | None:
     """What to tell the user, if this is a lack of memory. Torch's own error is known by name, to spare its import."""
     if type(error).__name__ == "OutOfMemoryError":
-        return "The device is out of memory. Set a budget such as memory=2GB, free the device, or set device=cpu."
+        return Message(
+            "The device is out of memory. Set a budget such as ",
+            Setting("memory", "2GB"),
+            ", free the device, or set ",
+            Setting("device", "cpu"),
+            ".",
+        )
     if isinstance(error, MemoryError) or "DefaultCPUAllocator" in str(error):
-        return "Out of memory. Set a budget such as memory=4GB, or narrow the data with data.most_active."
+        return Message(
+            "Out of memory. Set a budget such as ",
+            Setting("memory", "4GB"),
+            ", or narrow the data with ",
+            Setting("data.most_active"),
+            ".",
+        )
     return None

@@ -18,14 +18,16 @@ PathLike = str | os.PathLike[str]
 def config_folder() -> Path:
     """A wheel holds the configs inside the package; a checkout holds them beside it."""
     package = Path(__file__).parent.parent
-    return package / "configs" if (package / "configs").is_dir() else package.parent / "configs"
+    packaged = package / "configs"
+    return packaged if packaged.is_dir() else package.parent / "configs"
 
 
 @contextmanager
 def atomic(path: PathLike) -> Iterator[Path]:
     """Yield a scratch path that replaces `path` once it is wholly written."""
     target = Path(path).expanduser()
-    scratch = target.with_name(f".{target.name}.{os.urandom(4).hex()}.partial")  # process ids repeat among machines
+    token = os.urandom(4).hex()  # process ids repeat among machines
+    scratch = target.with_name(f".{target.name}.{token}.partial")
     try:
         target.parent.mkdir(parents=True, exist_ok=True)
         try:
@@ -42,16 +44,19 @@ def atomic(path: PathLike) -> Iterator[Path]:
 
 
 def write_text(path: PathLike, text: str) -> None:
+    """Write UTF-8, atomically."""
     with atomic(path) as scratch:
         scratch.write_text(text, encoding="utf-8")
 
 
 def write_json(path: PathLike, content: Any) -> None:
     """Write strict JSON, in which a number that is not finite becomes null."""
-    write_text(path, json.dumps(_plain(content), indent=1, allow_nan=False, ensure_ascii=False) + "\n")
+    text = json.dumps(_for_json(content), indent=1, allow_nan=False, ensure_ascii=False)
+    write_text(path, text + "\n")
 
 
 def read_json(path: Path) -> dict[str, Any]:
+    """The object in a file that `write_json` wrote."""
     try:
         content = json.loads(path.read_text(encoding="utf-8"))
     except (OSError, ValueError, RecursionError) as error:
@@ -65,20 +70,28 @@ def flatten(nested: dict[str, Any], prefix: str = "") -> dict[str, Any]:
     """Turn nested mappings into dotted names."""
     flat: dict[str, Any] = {}
     for key, value in nested.items():
-        flat.update(flatten(value, f"{prefix}{key}.") if isinstance(value, dict) else {f"{prefix}{key}": value})
+        if isinstance(value, dict):
+            flat.update(flatten(value, f"{prefix}{key}."))
+        else:
+            flat[f"{prefix}{key}"] = value
     return flat
 
 
-def _plain(content: Any) -> Any:
+def _for_json(content: Any) -> Any:
+    """Arrays as lists, keys as text, and None for a number that is not finite."""
     if hasattr(content, "tolist"):
         content = content.tolist()
     if isinstance(content, dict):
-        return {str(key): _plain(value) for key, value in content.items()}
+        return {str(key): _for_json(value) for key, value in content.items()}
     if isinstance(content, list | tuple):
-        return [_plain(value) for value in content]
-    return None if isinstance(content, float) and not math.isfinite(content) else content
+        return [_for_json(value) for value in content]
+    if isinstance(content, float) and not math.isfinite(content):
+        return None
+    return content
 
 
 def for_the_shell(path: Path) -> str:
-    """Windows knows double quotes alone."""
-    return subprocess.list2cmdline([str(path)]) if os.name == "nt" else shlex.quote(str(path))
+    """A path quoted for pasting into a command. Windows knows double quotes alone."""
+    if os.name == "nt":
+        return subprocess.list2cmdline([str(path)])
+    return shlex.quote(str(path))

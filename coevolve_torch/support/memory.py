@@ -9,11 +9,15 @@ import torch
 
 
 @cache
-def _trim() -> Any:
-    return getattr(ctypes.CDLL(None), "malloc_trim", None) if sys.platform == "linux" else None
+def _malloc_trim() -> Any:
+    """The C library's function of that name, or None where there is none."""
+    if sys.platform != "linux":
+        return None
+    return getattr(ctypes.CDLL(None), "malloc_trim", None)
 
 
 def release_freed_memory(device: torch.device) -> None:
     """glibc keeps what threads have freed, where the next stage's larger arrays cannot use it."""
-    if device.type == "cpu" and _trim() is not None:
-        _trim()(0)
+    trim = _malloc_trim()
+    if device.type == "cpu" and trim is not None:
+        trim(0)

@@ -15,9 +15,11 @@ from coevolve_torch.support.errors import CoevolveError, check_version
 from coevolve_torch.support.files import PathLike, atomic
 
 VERSIONS = {"model": 1, "neural model": 1, "checkpoint": 1}
+_LONGEST_CAUSE = 200  # characters of another library's error that are quoted; torch lists every key that differs
 
 
 def store(path: PathLike, kind: str, tensors: Mapping[str, Tensor], description: Mapping[str, Any]) -> None:
+    """Write atomically, with a checksum. `kind` is a key of VERSIONS."""
     on_host = {
         name: tensor.detach().cpu().clone(memory_format=torch.contiguous_format) for name, tensor in tensors.items()
     }
@@ -33,6 +35,7 @@ def store(path: PathLike, kind: str, tensors: Mapping[str, Tensor], description:
 
 
 def restore(path: PathLike, kind: str) -> tuple[dict[str, Tensor], dict[str, Any]]:
+    """The tensors and description that `store` wrote. A file that is damaged, newer or of another kind is refused."""
     path = Path(path).expanduser()
     if not path.is_file():
         raise CoevolveError(f"There is no {kind} at {path}. Check the path; `coevolve fit` writes {kind}.safetensors.")
@@ -52,10 +55,12 @@ def restore(path: PathLike, kind: str) -> tuple[dict[str, Tensor], dict[str, Any
 
 
 def as_bytes(tensors: Mapping[str, Tensor]) -> bytes:
+    """Tensors alone, with no description and no checksum."""
     return safetensors.torch.save(dict(tensors))
 
 
 def from_bytes(content: bytes) -> dict[str, Tensor]:
+    """The inverse of `as_bytes`."""
     return {name: tensor.clone() for name, tensor in safetensors.torch.load(content).items()}
 
 
@@ -69,14 +74,18 @@ def stored_kind(path: Path) -> str | None:
 
 
 def refuse_mismatch(path: Path, error: Exception) -> NoReturn:
-    cause = " ".join(str(error).split())[:200]
+    """For a sound file whose tensors do not fit the model that it describes."""
+    cause = " ".join(str(error).split())[:_LONGEST_CAUSE]
     raise CoevolveError(f"{path} does not match its description ({cause}). Check modules, or fit again.") from None
 
 
 def digest(tensors: Mapping[str, Tensor], text: str) -> str:
+    """The SHA-256 of the text, and of the tensors' names and bytes."""
     total = hashlib.sha256(text.encode())
     for name in sorted(tensors):
-        total.update(name.encode() + tensors[name].detach().cpu().reshape(-1).view(torch.uint8).numpy().tobytes())
+        flat = tensors[name].detach().cpu().reshape(-1)
+        total.update(name.encode())
+        total.update(flat.view(torch.uint8).numpy().tobytes())
     return total.hexdigest()
 
 
@@ -86,4 +95,5 @@ def text_as_tensor(content: Any) -> Tensor:
 
 
 def text_from_tensor(tensor: Tensor) -> Any:
+    """The inverse of `text_as_tensor`."""
     return json.loads(tensor.numpy().tobytes())

@@ -1,48 +1,70 @@
 """Spans that were not observed: those that the user names, and silences that look like one."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from fractions import Fraction
 from typing import Any
 
 import numpy as np
+import polars as pl
 
+from coevolve_torch.support.arguments import is_several, plain
 from coevolve_torch.support.arrays import Array, expand_ranges
 from coevolve_torch.support.errors import CoevolveError
+from coevolve_torch.support.messages import Setting
 
 Gaps = tuple[tuple[Fraction, Fraction], ...]
-_NEIGHBOURS, _CANDIDATES = 30, 20
-_FLANK, _TIMES_USUAL = 7, 6
+
+_NEIGHBOURS = 30  # a wait is long if it outlasts so many on either side together; more would miss shorter outages
+_MOST_EXAMINED = 20  # of the long waits, as each costs a search of its surroundings
+_SURROUNDINGS = 7  # in the wait's own lengths, on either side: enough for a night or a weekend to come again
+_LONGER_ALLOWED = 3  # the longest waits there, this one among them, that do not count as usual: outages come in groups
+_TIMES_USUAL = 6  # a lower factor would name lulls, and a higher one miss outages
 
 
 def parse_gaps(given: Any, instant: Callable[[Any], Fraction]) -> Gaps:
     """Sorted, with those that overlap joined. One pair may stand for a list of one."""
-    pairs = [] if given is None else list(given) if _is_listing(given) else [given]
+    spans = [_parse_span(pair, instant) for pair in _listed_pairs(given)]
     merged: list[tuple[Fraction, Fraction]] = []
-    if len(pairs) == 2 and not any(map(_is_listing, pairs)):
-        pairs = [pairs]
-    spans = [tuple(map(instant, pair)) if _is_listing(pair) else () for pair in pairs]
-    for pair, span in zip(pairs, spans, strict=True):
-        if len(span) != 2 or span[0] >= span[1]:
-            raise CoevolveError(f"A gap is [start, end], with the start first, not {pair!r}. Write data.gaps=[[3,5]].")
     for start, end in sorted(spans):
         if merged and start < merged[-1][1]:
-            merged[-1] = (merged[-1][0], max(end, merged[-1][1]))
+            earlier_start, earlier_end = merged[-1]
+            merged[-1] = (earlier_start, max(end, earlier_end))
         else:
             merged.append((start, end))
     return tuple(merged)
 
 
-def _is_listing(value: Any) -> bool:
-    return isinstance(value, Iterable) and not isinstance(value, str | dict)
+def _listed_pairs(given: Any) -> list[Any]:
+    if given is None:
+        return []
+    if not is_several(given):
+        return [given]
+    if isinstance(given, pl.DataFrame):  # which iterates over its columns
+        return given.rows()
+    pairs = list(given)
+    is_one_pair = len(pairs) == 2 and not any(map(is_several, pairs))
+    return [pairs] if is_one_pair else pairs
+
+
+def _parse_span(pair: Any, instant: Callable[[Any], Fraction]) -> tuple[Fraction, Fraction]:
+    given = pair if is_several(pair) else ()
+    # NumPy's scalars are read as they are: as a plain value, a date in nanoseconds would be a bare number.
+    ends = [instant(end if isinstance(end, np.generic) else plain(end)) for end in given]
+    if len(ends) != 2 or ends[0] >= ends[1]:
+        raise CoevolveError(
+            f"A gap is [start, end], with the start first, not {pair!r}. Write ", Setting("data.gaps", [[3, 5]]), "."
+        )
+    return ends[0], ends[1]
 
 
 def observed_parts(gaps: Array, begin: Array, end: Array) -> tuple[Array, Array, Array]:
-    """Cut the gaps out of intervals: for each part its interval's number, its begin and its end."""
-    stretches = np.append(-np.inf, gaps[:, 1]), np.append(gaps[:, 0], np.inf)
-    opens, closes = (np.asarray(ends, like=begin) for ends in stretches)
-    first = np.searchsorted(closes, begin, "right")
-    which, stretch = expand_ranges(first, np.maximum(np.searchsorted(opens, end), first))
-    return which, np.maximum(begin[which], opens[stretch]), np.minimum(end[which], closes[stretch])
+    """Cut `gaps` (gaps, 2) out of intervals: for each part its interval's number, its begin and its end."""
+    opens = np.asarray(np.append(-np.inf, gaps[:, 1]), like=begin)
+    closes = np.asarray(np.append(gaps[:, 0], np.inf), like=begin)
+    first_stretch = np.searchsorted(closes, begin, "right")
+    after_last_stretch = np.maximum(np.searchsorted(opens, end), first_stretch)
+    interval, stretch = expand_ranges(first_stretch, after_last_stretch)
+    return interval, np.maximum(begin[interval], opens[stretch]), np.minimum(end[interval], closes[stretch])
 
 
 def find_silences(time: Array) -> Array:
@@ -52,17 +74,24 @@ def find_silences(time: Array) -> Array:
     weekends, which come again, are not named; nor is the quiet start of a log that grows.
     """
     rows = np.flatnonzero(np.diff(time) > 0)
-    waits = time[rows + 1] - time[rows]
     if len(rows) <= 2 * _NEIGHBOURS:
         return rows[:0]
-    inner, total = np.arange(_NEIGHBOURS, len(rows) - _NEIGHBOURS), np.append(0, np.cumsum(waits))
+    waits = time[rows + 1] - time[rows]
+    elapsed = np.append(0, np.cumsum(waits))
+    inner = np.arange(_NEIGHBOURS, len(rows) - _NEIGHBOURS)
     slower_side = np.maximum(
-        total[inner] - total[inner - _NEIGHBOURS], total[inner + 1 + _NEIGHBOURS] - total[inner + 1]
+        elapsed[inner] - elapsed[inner - _NEIGHBOURS],
+        elapsed[inner + 1 + _NEIGHBOURS] - elapsed[inner + 1],
     )
     long = inner[waits[inner] > slower_side]
-    found = []
-    for at in long[np.argsort(-waits[long])[:_CANDIDATES]]:
-        low, high = np.searchsorted(total, [total[at] - _FLANK * waits[at], total[at + 1] + _FLANK * waits[at]])
-        if waits[at] >= _TIMES_USUAL * np.partition(waits[low:high], -4)[-4]:
-            found.append(at)
-    return rows[np.sort(np.array(found, int))]
+    examined = long[np.argsort(-waits[long])[:_MOST_EXAMINED]]
+    silences = [at for at in examined if waits[at] >= _TIMES_USUAL * _usual_wait(waits, elapsed, at)]
+    return rows[np.sort(np.array(silences, int))]
+
+
+def _usual_wait(waits: Array, elapsed: Array, at: int) -> float:
+    """The longest wait around this one, but for the few that may be outages too."""
+    reach = _SURROUNDINGS * waits[at]
+    low, high = np.searchsorted(elapsed, [elapsed[at] - reach, elapsed[at + 1] + reach])
+    place = -(_LONGER_ALLOWED + 1)
+    return np.partition(waits[low:high], place)[place]

@@ -7,5 +7,5 @@ ITEM = "item:"  # starts the id of a thing that is acted on and never acts, so t
 
 
 def other_end(end: str) -> str:
-    """Of a pair (user, source)."""
+    """The name of the other end of a pair: "user" for "source", and the reverse."""
     return "user" if end == "source" else "source"

@@ -10,13 +10,14 @@ from coevolve_torch.trace.trace import Trace
 
 
 def renumbered(parent: Array, rows: Array) -> Array:
-    """The parents of these rows, as positions among them."""
-    position = np.full(len(parent) + 1, -1, np.int32)
+    """The parents of these rows, as positions among them, or -1 where a parent is not among them."""
+    position = np.full(len(parent) + 1, -1, np.int32)  # the spare last entry serves a parent of -1
     position[rows] = np.arange(len(rows))
     return position[parent[rows]]
 
 
 def take_events(trace: Trace, rows: Array) -> Trace:
+    """These events alone, with all the users and initial links."""
     return replace(
         trace,
         stamps=trace.stamps[rows],
@@ -29,23 +30,28 @@ def take_events(trace: Trace, rows: Array) -> Trace:
 
 
 def with_users(trace: Trace, chosen: Array, tally: Tally) -> Trace:
-    """The chosen users alone, with the events and links that have both ends among them."""
+    """The users that `chosen` (users,) flags, with the events and links that have both ends among them."""
     position = np.where(chosen, np.cumsum(chosen) - 1, -1).astype(np.int32)
-    events, links = chosen[trace.user] & chosen[trace.source], chosen[trace.edges].all(axis=1)
-    tally.add("filtered_events", int((~events).sum()))
-    tally.add("filtered_links", int((~links).sum()))
-    trace = take_events(trace, np.flatnonzero(events))
-    of_users, of_links = trace.user_attributes, trace.edge_attributes
-    if of_users is not None:
-        rows = np.flatnonzero(chosen[of_users.owner])
-        of_users = of_users.take(rows, position[of_users.owner[rows]])
+    kept_events = chosen[trace.user] & chosen[trace.source]
+    kept_links = chosen[trace.edges].all(axis=1)
+    tally.add("filtered_events", int((~kept_events).sum()))
+    tally.add("filtered_links", int((~kept_links).sum()))
+    trace = take_events(trace, np.flatnonzero(kept_events))
+
+    user_attributes = trace.user_attributes
+    if user_attributes is not None:
+        rows = np.flatnonzero(chosen[user_attributes.owner])
+        user_attributes = user_attributes.take(rows, position[user_attributes.owner[rows]])
+    edge_attributes = trace.edge_attributes
+    if edge_attributes is not None:
+        edge_attributes = edge_attributes.take(np.flatnonzero(kept_links), np.arange(kept_links.sum()))
     return replace(
         trace,
         ids=trace.ids.filter(chosen),
         user=position[trace.user],
         source=position[trace.source],
-        edges=position[trace.edges[links]],
+        edges=position[trace.edges[kept_links]],
         awaited=position[trace.awaited[chosen[trace.awaited]]],
-        user_attributes=of_users,
-        edge_attributes=of_links and of_links.take(np.flatnonzero(links), np.arange(links.sum())),
+        user_attributes=user_attributes,
+        edge_attributes=edge_attributes,
     )

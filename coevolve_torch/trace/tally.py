@@ -8,6 +8,7 @@ import numpy as np
 
 from coevolve_torch.support.arrays import Array
 from coevolve_torch.support.errors import CoevolveError
+from coevolve_torch.support.messages import Setting
 
 # What can be wrong with a record, as the summary words it.
 FAULTS = {
@@ -41,11 +42,14 @@ ADJUSTMENTS = {
 
 
 def events_in_words(counts: Mapping[str, int]) -> str:
+    """Counts by kind, as in "3 tweets, 2 follows"."""
     return ", ".join(f"{count:,} {kind}s" for kind, count in counts.items() if count) or "no events"
 
 
 def counted(counts: Mapping[str, int]) -> list[str]:
-    wording = {**ADJUSTMENTS, **{what: f"{words}, dropped" for what, words in FAULTS.items()}}
+    """A line for each of a tally's counts. One that another release stored may have no wording but its key."""
+    dropped = {what: f"{words}, dropped" for what, words in FAULTS.items()}
+    wording = ADJUSTMENTS | dropped
     return [f"{count:,} {wording.get(what, what)}" for what, count in counts.items()]
 
 
@@ -59,13 +63,16 @@ class Tally:
 
     def add(self, what: str, count: int, first: Callable[[], str] = str) -> None:
         """Count; in strict mode refuse a fault, at the place that `first` names."""
-        if count and self.strict and what in FAULTS:
+        if not count:
+            return
+        if self.strict and what in FAULTS:
             raise CoevolveError(
-                f"{first()}: strict reading refuses {FAULTS[what]}. Mend the file, or set data.strict=false to "
-                "drop and count them."
+                f"{first()}: strict reading refuses {FAULTS[what]}. Mend the file, or set ",
+                Setting("data.strict", False),
+                " to drop and count them.",
             )
-        if count:
-            self.counts[what] += int(count)
+        self.counts[what] += int(count)
 
     def flag(self, what: str, flags: Array, place: Callable[[int], str]) -> None:
+        """Count the flagged rows. `place` says where in the input a row is."""
         self.add(what, int(np.count_nonzero(flags)), lambda: place(int(np.argmax(flags))))
