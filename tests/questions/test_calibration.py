@@ -10,6 +10,7 @@ import coevolve_torch as ct
 from coevolve_torch.questions.forecasting.replica import paced_replica
 from coevolve_torch.simulation.simulator import Simulator
 from coevolve_torch.studies.known_truth import Recipe, draw_network
+from coevolve_torch.support.errors import CoevolveWarning
 
 DECAYS = {"retweet_decay": 1, "follow_decay": 1}
 
@@ -135,7 +136,8 @@ def test_a_scenario_warns_when_the_model_overstates_exposure():
     network = draw_network(Recipe(("fame", "news")), 0)
     trace = ct.read_trace(network.events, network.edges, start=0, end=1)
     model = ct.fit(trace, "paper", retweet_decay=100, follow_decay=100).model
-    found = ct.forecast(model, trace, 0.02, runs=10, scenario=ct.Scenario(posts=["3"]))
+    with pytest.warns(CoevolveWarning, match="leans on more than the data supports"):
+        found = ct.forecast(model, trace, 0.02, runs=10, scenario=ct.Scenario(posts=["3"]))
     row = found.support.row(0, named=True)
     assert row["model_share"] > 0.15 and row["caused_share"] == 0 and row["supported"] is False
     assert "leans on more than the data supports" in repr(found)

@@ -7,35 +7,43 @@ from coevolve_torch.models.additive.compensator import compensator
 from coevolve_torch.models.additive.model import Model
 from coevolve_torch.signals.plan import Plan
 from coevolve_torch.support.arrays import Array
-from coevolve_torch.trace.kinds import KINDS
+from coevolve_torch.trace.kinds import FOLLOW, KINDS, RETWEET
 from coevolve_torch.trace.trace import Trace
+
+_PSEUDO_EVENTS = 0.1  # so that sources with none of one kind are still ordered by the other
 
 
 def bin_edges(trace: Trace, bins: int) -> Array:
+    """Of equal bins over the window, shape (bins + 1,)."""
     return np.linspace(*trace.bounds, bins + 1)
 
 
 def spikes(trace: Trace, process: str, source: int) -> Array:
     """Times in the window of the process's events with this source."""
     window = slice(trace.history, None)
-    return trace.time[window][(trace.kind[window] == KINDS.index(process)) & (trace.source[window] == source)]
+    is_wanted = (trace.kind[window] == KINDS.index(process)) & (trace.source[window] == source)
+    return trace.time[window][is_wanted]
 
 
 def source_intensity(model: Model, plan: Plan, process: str, source: int, bins: int) -> Array:
     """The intensity summed over all users, and averaged in each bin of the window."""
-    alone = Plan(plan.trace, plan.slots, plan.device, np.arange(len(plan.trace.ids)) == source)
+    is_source = np.arange(len(plan.trace.ids)) == source
+    her_plan = Plan(plan.trace, plan.slots, plan.device, is_source)
     edges = bin_edges(plan.trace, bins)
-    return np.maximum(np.diff(compensator(model, alone, process, edges)), 0) / np.diff(edges)
+    expected = np.diff(compensator(model, her_plan, process, edges))
+    return np.maximum(expected, 0) / np.diff(edges)
 
 
 def binned_rates(trace: Trace, process: str, sources: Array, bins: int) -> Array:
     """Events per unit of time, shape (sources, bins)."""
-    row = np.full(len(trace.ids), -1)
-    row[sources] = np.arange(len(sources))
-    event = trace.events_of(KINDS.index(process))
-    event = event[row[trace.source[event]] >= 0]
-    column = np.minimum(np.searchsorted(bin_edges(trace, bins), trace.time[event], "right") - 1, bins - 1)
-    counts = np.bincount(row[trace.source[event]] * bins + column, minlength=len(sources) * bins)
+    row_of_source = np.full(len(trace.ids), -1)
+    row_of_source[sources] = np.arange(len(sources))
+    events = trace.events_of(KINDS.index(process))
+    events = events[row_of_source[trace.source[events]] >= 0]
+    row = row_of_source[trace.source[events]]
+    column = np.searchsorted(bin_edges(trace, bins), trace.time[events], "right") - 1
+    column = np.minimum(column, bins - 1)  # the window's end belongs to the last bin
+    counts = np.bincount(row * bins + column, minlength=len(sources) * bins)
     return counts.reshape(len(sources), bins) * bins / trace.duration
 
 
@@ -45,16 +53,19 @@ def cross_covariance(retweets: Array, follows: Array, lags: int, centred: bool =
     If `centred`, each series first loses its mean.
     """
     if centred:
-        retweets, follows = (series - series.mean(-1, keepdims=True) for series in (retweets, follows))
+        retweets = retweets - retweets.mean(-1, keepdims=True)
+        follows = follows - follows.mean(-1, keepdims=True)
     bins = retweets.shape[-1]
-    return scipy.signal.fftconvolve(follows, retweets[..., ::-1], axes=-1)[..., bins - 1 - lags : bins + lags] / bins
+    at_every_lag = scipy.signal.fftconvolve(follows, retweets[..., ::-1], axes=-1)
+    no_lag = bins - 1
+    return at_every_lag[..., no_lag - lags : no_lag + lags + 1] / bins
 
 
 def busiest_sources(trace: Trace, count: int) -> Array:
     """The sources with most retweets and follows together, by the product of the two counts."""
-    window = slice(trace.history, None)
-    counts = [
-        np.bincount(trace.source[window], trace.kind[window] == KINDS.index(p), len(trace.ids))
-        for p in ("retweet", "follow")
-    ]
-    return np.argsort(-(counts[0] + 0.1) * (counts[1] + 0.1), kind="stable")[:count]
+    source = trace.source[trace.history :]
+    kind = trace.kind[trace.history :]
+    retweets = np.bincount(source, kind == RETWEET, len(trace.ids))
+    follows = np.bincount(source, kind == FOLLOW, len(trace.ids))
+    product = (retweets + _PSEUDO_EVENTS) * (follows + _PSEUDO_EVENTS)
+    return np.argsort(-product, kind="stable")[:count]

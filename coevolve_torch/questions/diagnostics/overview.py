@@ -6,21 +6,19 @@ import numpy as np
 
 from coevolve_torch.signals.audiences.followers import Followers
 from coevolve_torch.signals.streams import Index
-from coevolve_torch.support.arrays import run_starts
+from coevolve_torch.support.arrays import Array, run_starts
 from coevolve_torch.trace.kinds import RETWEET, TWEET
 from coevolve_torch.trace.trace import Trace
 
-_MAX_RETWEETS = 200_000
-_MAX_EVENTS, _MAX_WORK = 60_000, 5e6
+_MAX_RETWEETS = 200_000  # beyond it they are sampled: a share needs no more, and the join is the overview's main cost
+_MAX_EVENTS = 60_000  # in an affordable head: more give sharper checks, and a slower report
+_MAX_WORK = 5e6  # followees summed over its events, which is what a dense graph costs
 
 
 def overview(trace: Trace) -> dict[str, Any]:
+    """Its size, window and ties, and the share of retweets that follow no exposure."""
     retweets = trace.events_of(RETWEET)
     step = len(retweets) // _MAX_RETWEETS + 1
-    event = retweets[::step]
-    exposed = Followers().join(
-        Index(trace), (TWEET, RETWEET), trace.user[event], trace.source[event], trace.ordinal[event]
-    )
     return {
         "users": len(trace.ids),
         "initial_links": len(trace.edges),
@@ -30,16 +28,31 @@ def overview(trace: Trace) -> dict[str, Any]:
         "time_unit": float(trace.unit),
         "history": trace.history,
         "ties": int((trace.ordinal != np.arange(len(trace))).sum()),
-        "unexposed_share": 1 - int(run_starts(exposed.query).sum()) / len(event) if len(event) else None,
+        "unexposed_share": _unexposed_share(trace, retweets[::step]),
         "unexposed_sampled": step > 1,
         "counts": dict(trace.counts),
         "remarks": trace.remarks(),
     }
 
 
+def _unexposed_share(trace: Trace, retweets: Array) -> float | None:
+    """Of these retweets, the share whose user had seen no post of the source."""
+    if not len(retweets):
+        return None
+    seen = Followers().join(
+        Index(trace), (TWEET, RETWEET), trace.user[retweets], trace.source[retweets], trace.ordinal[retweets]
+    )
+    exposed = int(run_starts(seen.query).sum())
+    return 1 - exposed / len(retweets)
+
+
 def affordable_head(trace: Trace, scale: float = 1.0) -> Trace:
-    """The trace, or its first events if it is long or dense."""
-    degree = np.diff(trace.spells.offsets)[trace.user[trace.history :]]
-    work = np.cumsum(np.where(trace.kind[trace.history :] > 0, degree, 0))
-    events = trace.history + min(int(_MAX_EVENTS * scale), int(np.searchsorted(work, _MAX_WORK * scale)) + 1)
-    return trace if events >= len(trace) else trace.window(end=trace.stamps.exact(events - 1))
+    """The trace, or its first events if it is long or dense. `scale` multiplies what can be afforded."""
+    window = slice(trace.history, None)
+    followees = np.diff(trace.spells.offsets)[trace.user[window]]
+    work = np.cumsum(np.where(trace.kind[window] != TWEET, followees, 0))
+    within_work = int(np.searchsorted(work, _MAX_WORK * scale)) + 1
+    events = trace.history + min(int(_MAX_EVENTS * scale), within_work)
+    if events >= len(trace):
+        return trace
+    return trace.window(end=trace.stamps.exact(events - 1))

@@ -10,9 +10,11 @@ import scipy.stats
 from coevolve_torch.models.additive.compensator import compensator
 from coevolve_torch.models.additive.model import Model
 from coevolve_torch.models.interface import check_rates
+from coevolve_torch.support.arguments import listed_ids, plain
 from coevolve_torch.support.arrays import Array
 from coevolve_torch.trace.trace import Trace
 
+_MOST_FOR_EXACT_TEST = 1000  # beyond so many waits the exact p-value is slow, and the asymptotic one close to it
 _SCHEMA = {
     "process": pl.String,
     "user": pl.String,
@@ -24,11 +26,17 @@ _SCHEMA = {
 
 
 class Residuals(NamedTuple):
-    """`gaps` are each process's rescaled gaps. `tests` has a Kolmogorov-Smirnov test for each process (with no
-    user), and for each chosen user's own events of it."""
+    """`waits`, also named `gaps`, has each process's waits between events, measured in the events that were expected.
+
+    `tests` has a Kolmogorov-Smirnov test for each process (with no user), and for each chosen user's own events of it.
+    """
 
     gaps: dict[str, Array]
     tests: pl.DataFrame
+
+    @property
+    def waits(self) -> dict[str, Array]:
+        return self.gaps
 
 
 def check_residuals(model: Model, trace: Trace, users: int | Iterable[Any] = 0) -> Residuals:
@@ -39,10 +47,11 @@ def check_residuals(model: Model, trace: Trace, users: int | Iterable[Any] = 0) 
     Args:
         model: A fitted or given model with rates, which is any but the neural one.
         trace: The events, from `read_trace`.
-        users: Also check these ids, or so many of the most active. Each costs about one likelihood.
+        users: Also check this id or these ids. A whole number on its own is a count of the most active. Each costs
+            about one likelihood.
 
     Returns:
-        Each process's rescaled waits as `gaps`, and their Kolmogorov-Smirnov `tests`.
+        Each process's rescaled `waits` (also named `gaps`), and their Kolmogorov-Smirnov `tests`.
 
     Examples:
         >>> trace = ct.datasets.example()
@@ -51,24 +60,42 @@ def check_residuals(model: Model, trace: Trace, users: int | Iterable[Any] = 0) 
     """
     check_rates(model, "have its timing checked")
     plan = model.plan(trace)
-    trace, gaps, rows = plan.trace, {}, []
-    if isinstance(users, int):
-        chosen = np.argsort(-np.bincount(trace.user[trace.history :], minlength=len(trace.ids)), kind="stable")[:users]
-    else:
-        chosen = trace.positions(users)
+    trace = plan.trace
+    chosen = _chosen_users(trace, users)
+    waits = {}
+    tests = []
     for process in model.processes:
-        event = np.sort(plan.events(process))
-        gaps[process] = np.diff(compensator(model, plan, process, trace.time[event]), prepend=0)
-        rows.append((process, None, *_test(gaps[process])))
-        for user in chosen if process != "join" else ():
-            times, only = trace.time[event[trace.user[event] == user]], np.arange(len(trace.ids)) == user
-            own = np.diff(compensator(model, plan, process, times, only), prepend=0)
-            rows.append((process, trace.ids[int(user)], *_test(own)))
-    return Residuals(gaps, pl.DataFrame(rows, _SCHEMA, orient="row"))
+        events = np.sort(plan.events(process))
+        waits[process] = np.diff(compensator(model, plan, process, trace.time[events]), prepend=0)
+        tests.append({"process": process, **_test(waits[process])})
+        if process == "join":  # it is nobody's own process
+            continue
+        for user in chosen:
+            her_times = trace.time[events[trace.user[events] == user]]
+            is_her = np.arange(len(trace.ids)) == user
+            her_waits = np.diff(compensator(model, plan, process, her_times, is_her), prepend=0)
+            tests.append({"process": process, "user": trace.ids[int(user)], **_test(her_waits)})
+    return Residuals(waits, pl.DataFrame(tests, _SCHEMA))
 
 
-def _test(gaps: Array) -> tuple[int, float | None, float | None, float | None]:
-    if not len(gaps):
-        return 0, None, None, None
-    result = scipy.stats.kstest(gaps, "expon", method="asymp" if len(gaps) > 1000 else "auto")
-    return len(gaps), float(gaps.mean()), float(result.statistic), float(result.pvalue)
+def _chosen_users(trace: Trace, users: int | Iterable[Any]) -> Array:
+    """Their positions. A whole number on its own, NumPy's too, says how many of the most active."""
+    users = plain(users)
+    if not isinstance(users, int):
+        return trace.positions(listed_ids(users))
+    activity = np.bincount(trace.user[trace.history :], minlength=len(trace.ids))
+    return np.argsort(-activity, kind="stable")[:users]
+
+
+def _test(waits: Array) -> dict[str, float]:
+    """Whether the waits are unit exponential."""
+    if not len(waits):
+        return {"events": 0}
+    method = "asymp" if len(waits) > _MOST_FOR_EXACT_TEST else "auto"
+    result = scipy.stats.kstest(waits, "expon", method=method)
+    return {
+        "events": len(waits),
+        "mean": float(waits.mean()),
+        "ks": float(result.statistic),
+        "p_value": float(result.pvalue),
+    }

@@ -1,4 +1,4 @@
-"""How a fitted model divides the events among its terms."""
+"""How a fitted model divides the events among its terms, and which of those stand for what a user saw."""
 
 from typing import NamedTuple
 
@@ -9,8 +9,11 @@ import torch
 from coevolve_torch.models.additive.model import Model
 from coevolve_torch.models.additive.terms import Term
 from coevolve_torch.models.interface import check_rates
+from coevolve_torch.signals.signal import SIGNALS
 from coevolve_torch.support.arrays import Array
 from coevolve_torch.trace.trace import Trace
+
+_SCHEMA = {"process": pl.String, "term": pl.String, "events": pl.Float64, "share": pl.Float64}
 
 
 class Explanation(NamedTuple):
@@ -43,31 +46,50 @@ def explain(model: Model, trace: Trace) -> Explanation:
         >>> print(ct.explain(model, trace).terms)
     """
     check_rates(model, "divide events among terms")
-    plan, overall = model.plan(trace), []
-    users = {"user": plan.trace.ids}
+    plan = model.plan(trace)
+    users = len(plan.trace.ids)
+    term_rows = []
+    user_columns = {"user": plan.trace.ids}
     for process in model.processes:
         pairs = plan.queries(process)
+        events = len(pairs.user)
         parts = {name: part.cpu().numpy() for name, part in model.scaled_rates(plan, process, pairs)[0].items()}
-        rate, events = np.sum(list(parts.values()), axis=0), np.bincount(pairs.user, minlength=len(plan.trace.ids))
-        users[f"{process}s"] = pl.Series(events)
+        rate = np.sum(list(parts.values()), axis=0)
+        events_by_user = pl.Series(np.bincount(pairs.user, minlength=users))
+        user_columns[f"{process}s"] = events_by_user
         for name, part in parts.items():
-            due = np.bincount(pairs.user, np.divide(part, rate, out=np.zeros(len(rate)), where=rate > 0), len(events))
-            overall.append((process, name, float(due.sum()), float(due.sum()) / len(rate) if len(rate) else None))
-            users[f"share_{name}"] = (pl.Series(due).cast(pl.Float64) / users[f"{process}s"]).fill_nan(None)
-    schema = {"process": pl.String, "term": pl.String, "events": pl.Float64, "share": pl.Float64}
-    return Explanation(pl.DataFrame(overall, schema, orient="row"), pl.DataFrame(users))
+            share_of_event = np.divide(part, rate, out=np.zeros(events), where=rate > 0)
+            due_by_user = np.bincount(pairs.user, share_of_event, users)
+            due = float(due_by_user.sum())
+            term_rows.append((process, name, due, due / events if events else None))
+            user_columns[f"share_{name}"] = (pl.Series(due_by_user).cast(pl.Float64) / events_by_user).fill_nan(None)
+    return Explanation(pl.DataFrame(term_rows, _SCHEMA, orient="row"), pl.DataFrame(user_columns))
 
 
-def is_seen(term: Term) -> bool:
-    """Whether the term stands for what a user saw in her feed. In the paper's model, either trigger does."""
-    return term.audience.offspring.to_followers or term.name == "alpha"
+def is_exposure(term: Term, to: str = "retweet") -> bool:
+    """Whether followers hear this kind of post through the term, however its signal is spelled."""
+    return term.audience.offspring.to_followers and to in term.resolved_signal.counts
+
+
+def is_seen(term: Term, model: Model | None = None) -> bool:
+    """Whether the term stands for what a user saw in her feed. Only its model can tell that of the trigger "own"."""
+    if term.audience.offspring.to_followers:
+        return True
+    # With trigger="own", the paper's model has a user's own retweets stand in for her exposure: she passed on what
+    # she saw. Beside a term of exposure, or in any other model, the same signal is only her habit.
+    if model is None or model.name != "paper" or term.process != "follow":
+        return False
+    return term.resolved_signal == SIGNALS["own"] and not any(map(is_exposure, model.terms_of("follow")))
 
 
 @torch.no_grad()
 def mean_kernel(model: Model, trace: Trace, process: str) -> tuple[Array, Array] | None:
     """Decays and heights of the average user's response to the process's first term that `is_seen`, if any."""
-    term = next((term for term in model.terms_of(process) if is_seen(term)), None)
-    if term is None or (decays := (signal := model.weighted(model.plan(trace), term)).decays) is None:
+    seen = [term for term in model.terms_of(process) if is_seen(term, model)]
+    if not seen:
+        return None
+    signal = model.weighted(model.plan(trace), seen[0])
+    if signal.decays is None:
         return None
     heights = signal.heights.mean(0)
-    return (decays.cpu().numpy(), heights.cpu().numpy()) if heights.sum() > 0 else None
+    return (signal.decays.cpu().numpy(), heights.cpu().numpy()) if heights.sum() > 0 else None

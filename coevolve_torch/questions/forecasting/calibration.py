@@ -6,30 +6,54 @@ import numpy as np
 import scipy.sparse
 
 from coevolve_torch.questions.forecasting.distributions import NegativeBinomial, interval_levels
+from coevolve_torch.questions.forecasting.levels import level_of, period_weights
 from coevolve_torch.support.arrays import Array
 
-_DISCOUNT, _ERROR_DISCOUNT = 0.95, 0.7  # for each period: the model's bias lasts, and calm or rough spells do not
-_PSEUDO_EVENTS = 3.0
-_USER_PRIORS = (np.inf, 100.0, 30.0, 8.0)  # in events; the first gives nobody a level of her own
+_BIAS_DISCOUNT = 0.95  # for each period: near 1, as the model's bias lasts
+_ERROR_DISCOUNT = 0.7  # lower, as calm or rough spells do not
+_PSEUDO_EVENTS = 3.0  # keeps the factor of a rare measure near 1
+_USER_PRIORS = (np.inf, 100.0, 30.0, 8.0)  # pseudo-events to try; the first gives nobody a level of her own
+_WIDENING = 3  # over the effective number of past errors: they are few, and the weights had seen them
+_CEILING_FACTOR = 2  # times the median run: lower trims runs that did not explode
+_CEILING_MARGIN = 5  # events, so that small counts are not trimmed for their chance alone
+_PERIODS_TO_LEARN = 2  # the earliest have too little before them to be scored in hindsight
 
 
 def ceiling(totals: Array) -> float:
     """A run counts for no more than this. Near the critical point a few runs explode, where people would tire."""
-    return 2 * float(np.median(totals)) + 5
+    return _CEILING_FACTOR * float(np.median(totals)) + _CEILING_MARGIN
 
 
 class Moments(NamedTuple):
-    """Of each count over the runs, with those past the ceiling scaled down to it."""
+    """Of each count over the runs, with those past the ceiling scaled down to it. Shapes (users + 1,)."""
 
     mean: Array
     variance: Array
 
     @classmethod
     def of(cls, runs: scipy.sparse.csr_array) -> "Moments":
-        totals, count = runs[:, [-1]].toarray()[:, 0], runs.shape[0]
+        count = runs.shape[0]
+        totals = runs[:, [-1]].toarray()[:, 0]
         scale = np.minimum(1, ceiling(totals) / np.maximum(totals, 1))
-        mean, square = scale @ runs / count, scale**2 @ runs.astype(np.float64).power(2) / count
-        return cls(mean, (square - mean**2).clip(0) * count / (count - 1))
+        mean = scale @ runs / count
+        mean_square = scale**2 @ runs.astype(np.float64).power(2) / count
+        return cls(mean, (mean_square - mean**2).clip(0) * count / (count - 1))
+
+
+class Corrected(NamedTuple):
+    """A calibrated future, and the variance of one run of it."""
+
+    distribution: NegativeBinomial
+    run_variance: Array
+
+
+class Hindsight(NamedTuple):
+    """Each past period's total, and its forecast as corrected by the periods before it alone."""
+
+    truth: Array
+    mean: Array
+    low: Array
+    high: Array
 
 
 class Record(NamedTuple):
@@ -42,68 +66,86 @@ class Record(NamedTuple):
     truth: list[Array]
     stretch: float
 
-    def totals(self) -> tuple[Array, Array]:
-        return np.array([moments.mean[-1] for moments in self.simulated]), np.array([row[-1] for row in self.truth])
+    @property
+    def simulated_totals(self) -> Array:
+        return np.array([moments.mean[-1] for moments in self.simulated])
+
+    @property
+    def true_totals(self) -> Array:
+        return np.array([counts[-1] for counts in self.truth])
 
     def total_factor(self) -> float:
-        simulated, truth = self.totals()
-        weight = _DISCOUNT ** np.arange(len(truth))[::-1]
-        return float((weight @ truth + _PSEUDO_EVENTS) / (weight @ simulated + _PSEUDO_EVENTS))
+        """The level of the total: what came over what was simulated."""
+        weight = period_weights(len(self.truth), _BIAS_DISCOUNT)
+        return float(level_of(weight @ self.true_totals, weight @ self.simulated_totals, _PSEUDO_EVENTS))
 
-    def total_variance(self, mean: float, chance: float) -> float:
-        """From the past errors in the logarithm, and never less than `chance`, the variance of the runs."""
-        simulated, truth = self.totals()
+    def total_variance(self, mean: float, run_variance: float) -> float:
+        """From the past errors in the logarithm, and never less than the variance of the runs."""
+        truth = self.true_totals
         if not len(truth):
-            return chance
-        expected, weight = self.total_factor() * simulated + 1, _ERROR_DISCOUNT ** np.arange(len(truth))[::-1]
-        excess = max(0.0, weight @ (np.log((truth + 1) / expected) ** 2 - 1 / expected) / weight.sum())
-        few = 1 + 3 * (weight @ weight) / weight.sum() ** 2  # the errors are few, and the weights had seen them
-        doubt = mean**2 / (truth.sum() + _PSEUDO_EVENTS)  # of the factor itself
-        return float(max(few * max(chance, mean + excess * self.stretch * (mean + 1) ** 2), chance + doubt))
+            return run_variance
+        expected = self.total_factor() * self.simulated_totals + 1
+        weight = period_weights(len(truth), _ERROR_DISCOUNT)
+        beyond_poisson = np.log((truth + 1) / expected) ** 2 - 1 / expected
+        excess = max(0.0, weight @ beyond_poisson / weight.sum())
+        from_errors = mean + excess * self.stretch * (mean + 1) ** 2
+        widening = 1 + _WIDENING * (weight @ weight) / weight.sum() ** 2
+        doubt_of_factor = mean**2 / (truth.sum() + _PSEUDO_EVENTS)
+        return float(max(widening * max(run_variance, from_errors), run_variance + doubt_of_factor))
 
-    def user_factors(self) -> tuple[Array, Array]:
+    def user_levels(self) -> tuple[Array, Array]:
         """Each user's level beside everyone's, and its variance, under the prior that would have done best so far."""
-        observed = expected = np.zeros(1)
+        observed = np.zeros(1)
+        expected = np.zeros(1)
         errors = np.zeros(len(_USER_PRIORS))
         for moments, truth in zip(self.simulated, self.truth, strict=True):
-            share = moments.mean[:-1] * (truth[-1] + 1) / (moments.mean[-1] + 1)
-            tried = [_reweighted(share, _user_level(observed, expected, prior)) for prior in _USER_PRIORS]
-            errors = _DISCOUNT * errors + ((np.array(tried) - truth[:-1]) ** 2).sum(1) / (truth[-1] + 1)
-            observed, expected = _DISCOUNT * observed + truth[:-1], _DISCOUNT * expected + share
-        prior = _USER_PRIORS[int(np.argmin(errors))]
-        return _user_level(observed, expected, prior), 1 / (observed + min(prior, _USER_PRIORS[-1]))
+            given_the_total = moments.mean[:-1] * (truth[-1] + 1) / (moments.mean[-1] + 1)
+            tried = [_reweighted(given_the_total, level_of(observed, expected, prior)) for prior in _USER_PRIORS]
+            squared_errors = ((np.array(tried) - truth[:-1]) ** 2).sum(1)
+            errors = _BIAS_DISCOUNT * errors + squared_errors / (truth[-1] + 1)
+            observed = _BIAS_DISCOUNT * observed + truth[:-1]
+            expected = _BIAS_DISCOUNT * expected + given_the_total
+        best_prior = _USER_PRIORS[int(np.argmin(errors))]
+        variance = 1 / (observed + min(_USER_PRIORS))
+        return level_of(observed, expected, best_prior), variance
 
-    def corrected(self, futures: list[Moments], once: bool) -> list[tuple[NegativeBinomial, Array]]:
-        """For the unchanged future and perhaps a scenario: the distribution, and the variance of one run."""
-        factor, (levels, doubt), found = self.total_factor(), self.user_factors(), []
-        base = futures[0].mean[:-1]
-        factors = factor * np.append(_reweighted(np.ones(len(base)), levels, base), 1)
+    def corrected(self, futures: list[Moments], once: bool) -> list[Corrected]:
+        """The unchanged future and perhaps a scenario, by the same factors. If `once`, a user's count is 0 or 1."""
+        user_levels, user_doubt = self.user_levels()
+        unchanged = futures[0].mean[:-1]
+        user_factors = _reweighted(np.ones(len(unchanged)), user_levels, unchanged)
+        factors = self.total_factor() * np.append(user_factors, 1)
+        corrected = []
         for moments in futures:
-            mean, chance = factors * moments.mean, factors**2 * moments.variance
-            mean[:-1] = np.minimum(mean[:-1], 1 if once else np.inf)
-            total = self.total_variance(mean[-1], chance[-1])
-            common = max(0.0, total - max(chance[-1], mean[-1])) / (mean[-1] + 1) ** 2
-            variance = np.append(np.maximum(chance, mean)[:-1] + mean[:-1] ** 2 * (common + doubt), total)
-            found.append((NegativeBinomial(mean, variance, once), chance))
-        return found
+            mean = factors * moments.mean
+            run_variance = factors**2 * moments.variance
+            if once:
+                mean[:-1] = np.minimum(mean[:-1], 1)
+            by_chance = np.maximum(run_variance, mean)
+            total_variance = self.total_variance(mean[-1], run_variance[-1])
+            common_doubt = max(0.0, total_variance - by_chance[-1]) / (mean[-1] + 1) ** 2
+            user_variance = by_chance[:-1] + mean[:-1] ** 2 * (common_doubt + user_doubt)
+            distribution = NegativeBinomial(mean, np.append(user_variance, total_variance), once)
+            corrected.append(Corrected(distribution, run_variance))
+        return corrected
 
-    def hindsight(self, level: float) -> Array:
-        """Rows of truth, mean, low and high: each period's total, as corrected by the periods before it alone."""
-        rows = []
-        for at in range(min(2, len(self.truth) // 2), len(self.truth)):
-            earlier, moments = Record(self.simulated[:at], self.truth[:at], 1.0), self.simulated[at]
-            mean = (factor := earlier.total_factor()) * moments.mean[-1]
-            variance = earlier.total_variance(mean, factor**2 * moments.variance[-1])
-            ends = NegativeBinomial(np.array([mean]), np.array([variance])).quantiles(interval_levels(level))
-            rows.append((self.truth[at][-1], mean, *ends[:, 0]))
-        return np.array(rows).reshape(-1, 4)
-
-
-def _user_level(observed: Array, expected: Array, prior: float) -> Array:
-    return 1 + (observed - expected) / (expected + prior)
+    def hindsight(self, level: float) -> Hindsight:
+        first = min(_PERIODS_TO_LEARN, len(self.truth) // 2)
+        means = []
+        variances = []
+        for period in range(first, len(self.truth)):
+            earlier = Record(self.simulated[:period], self.truth[:period], 1.0)
+            factor = earlier.total_factor()
+            moments = self.simulated[period]
+            means.append(factor * moments.mean[-1])
+            variances.append(earlier.total_variance(means[-1], factor**2 * moments.variance[-1]))
+        totals = NegativeBinomial(np.array(means), np.array(variances))
+        low, high = totals.quantiles(interval_levels(level))
+        return Hindsight(self.true_totals[first:], totals.mean, low, high)
 
 
 def _reweighted(values: Array, levels: Array, weights: Array | float = 1.0) -> Array:
     """The values times the levels, scaled to keep their weighted sum."""
+    before = float(np.sum(weights * values))
     after = float(np.sum(weights * values * levels))
-    return values * levels * (float(np.sum(weights * values)) / after if after else 1.0)
+    return values * levels * (before / after if after else 1.0)

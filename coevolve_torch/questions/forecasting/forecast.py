@@ -4,18 +4,20 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 import polars as pl
 
 from coevolve_torch.models.additive.model import Model
 from coevolve_torch.models.interface import check_rates
-from coevolve_torch.questions.forecasting.distributions import interval_levels
+from coevolve_torch.questions.forecasting.distributions import check_level, interval_held, interval_levels
 from coevolve_torch.questions.forecasting.levels import is_calibrated
-from coevolve_torch.questions.forecasting.outlook import Belief, Forecaster, Outlook
+from coevolve_torch.questions.forecasting.measures import in_words
+from coevolve_torch.questions.forecasting.outlook import Belief, Forecaster, Outlook, check_runs
 from coevolve_torch.questions.forecasting.scenario import Scenario
 from coevolve_torch.questions.forecasting.support import scenario_support
 from coevolve_torch.support.arrays import Array
-from coevolve_torch.support.errors import CoevolveError, check_number
+from coevolve_torch.support.errors import warn
+from coevolve_torch.support.messages import Setting, joined
+from coevolve_torch.support.progress import Progress
 from coevolve_torch.trace.clock import Duration, duration_text, in_time_units
 from coevolve_torch.trace.trace import Trace
 
@@ -41,22 +43,30 @@ class Forecast:
     horizon_text: str = ""
 
     def metrics(self) -> dict[str, Any]:
-        plain = {name: getattr(self, name) for name in ("horizon", "runs", "level", "capped", "calibrated")}
-        totals = {row.pop("measure"): row for row in self.totals.to_dicts()}
-        support = None if self.support is None else self.support.to_dicts()
-        return plain | {"totals": totals, "notes": list(self.notes), "support": support}
+        """Its part of metrics.json."""
+        return {
+            "horizon": self.horizon,
+            "runs": self.runs,
+            "level": self.level,
+            "capped": self.capped,
+            "calibrated": self.calibrated,
+            "totals": {row.pop("measure"): row for row in self.totals.to_dicts()},
+            "notes": list(self.notes),
+            "support": None if self.support is None else self.support.to_dicts(),
+        }
 
     def __repr__(self) -> str:
-        lines = [f"Forecast of {self.horizon_text} from {self.runs:,} runs, with {self.level:.0%} intervals"]
-        for row in self.totals.iter_rows(named=True):
-            change = f"; scenario {row['change']:+,.1f} ± {row['change_se']:,.1f}" if "change" in row else ""
-            lines.append(f"{row['measure']}: {row['mean']:,.1f} [{row['low']:,.0f}, {row['high']:,.0f}]{change}")
-        if self.capped:
-            lines.append(
-                f"{self.capped:,} runs stopped early (an explosion, or no newcomers left), so these counts are too "
-                "low. Shorten the horizon, or raise max_events or newcomers."
-            )
-        return "\n  ".join([*lines, *self.notes])
+        title = f"Forecast of {self.horizon_text}, from {self.runs:,} simulated futures"
+        totals = [self._sentence(total) for total in self.totals.to_dicts()]
+        return joined("\n  ", [title, *totals, *self.notes])
+
+    def _sentence(self, total: dict[str, Any]) -> str:
+        interval = f"{self.level:.0%} interval {total['low']:,.0f} to {total['high']:,.0f}"
+        expected = f"{in_words(total['measure']).capitalize()}: {total['mean']:,.1f} expected ({interval})."
+        if "change" not in total:
+            return expected
+        change = f"{total['change']:+,.1f} (standard error {total['change_se']:,.1f})"
+        return f"{expected} The scenario changes that by {change}."
 
 
 def forecast(
@@ -100,48 +110,90 @@ def forecast(
     """
     check_rates(model, "forecast")
     check_level(level)
-    trace, calibrated = model.align(trace), is_calibrated(model, calibrate)
+    check_runs(runs, seed, max_events)
+    trace = model.align(trace)
+    calibrated = is_calibrated(model, calibrate)
     length = in_time_units("horizon", horizon, trace.unit, trace.second)
-    forecaster = Forecaster(model, trace, length, runs, scenario, max_events, newcomers, seed, progress)
-    outlook = forecaster.calibrated() if calibrated else forecaster.plain()
-    users, totals = [trace.ids.rename("user")], []
-    for name, belief in outlook.beliefs.items():
-        summary = _summary(belief, level)
-        users += [column[:-1].rename(f"{name}_{column.name}") for column in summary]
-        totals.append(summary[-1:].select(pl.lit(name).alias("measure"), pl.all()))
-    support, doubts = (None, []) if scenario is None else scenario_support(model, trace)
-    notes = (*_track_record(outlook, trace, level), *outlook.notes, *doubts)
+    all_runs = runs if scenario is None else 2 * runs
+    with Progress("Forecasting", all_runs, " runs", progress) as running:
+        forecaster = Forecaster(model, trace, length, runs, scenario, max_events, newcomers, seed, running)
+        outlook = forecaster.outlook(calibrated)
+
+    notes = [*_stopped_early(outlook), *_track_record(outlook, trace, level), *outlook.notes]
+    support = None
+    if scenario is not None:
+        support, verdicts = scenario_support(model, trace)
+        notes += verdicts
+    users, totals = _tables(outlook, trace, level)
     return Forecast(
-        *(pl.DataFrame(users), pl.concat(totals), length, runs, level, outlook.capped),
-        *(calibrated, notes, support, duration_text(trace, length)),
+        users=users,
+        totals=totals,
+        horizon=length,
+        runs=runs,
+        level=level,
+        capped=outlook.capped,
+        calibrated=calibrated,
+        notes=tuple(notes),
+        support=support,
+        horizon_text=duration_text(trace, length),
     )
 
 
-def check_level(level: float) -> None:
-    check_number("level", level)
-    if level >= 1:
-        raise CoevolveError("A forecast needs a level below 1, such as 0.9.")
+def _tables(outlook: Outlook, trace: Trace, level: float) -> tuple[pl.DataFrame, pl.DataFrame]:
+    """The table with a row for each user, and the one with a row for each measure's total."""
+    user_columns = [trace.ids.rename("user")]
+    total_rows = []
+    for measure, belief in outlook.beliefs.items():
+        summary = _summary(belief, level)
+        user_columns += [column[:-1].rename(f"{measure}_{column.name}") for column in summary]
+        total_rows.append(summary[-1:].select(pl.lit(measure).alias("measure"), pl.all()))
+    return pl.DataFrame(user_columns), pl.concat(total_rows)
 
 
 def _summary(belief: Belief, level: float) -> pl.DataFrame:
+    """A row for each user, and a last one for the total."""
     columns: dict[str, Array | None] = {}
     for prefix, future in zip(("", "scenario_"), belief.futures, strict=False):
         low, high = future.quantiles(interval_levels(level))
         columns |= {f"{prefix}mean": future.mean, f"{prefix}low": low, f"{prefix}high": high}
     if len(belief.futures) == 2:
-        columns |= {"change": belief.futures[1].mean - belief.futures[0].mean, "change_se": belief.change_se}
+        unchanged, changed = belief.futures
+        columns |= {"change": changed.mean - unchanged.mean, "change_se": belief.change_se}
     return pl.DataFrame(columns)
 
 
-def _track_record(outlook: Outlook, trace: Trace, level: float) -> list[str]:
-    tried = {name: b.record.hindsight(level) for name, b in outlook.beliefs.items() if b.record is not None}
-    if not (tried := {name: rows for name, rows in tried.items() if rows[:, 0].any()}):
+def _stopped_early(outlook: Outlook) -> list[str]:
+    """A warning, if any runs did."""
+    if not outlook.capped:
         return []
-    ratios = [f"{rows[:, 1].sum() / rows[:, 0].sum():.2f} times the {name}" for name, rows in tried.items()]
-    truth, _, low, high = np.concatenate(list(tried.values())).T
+    warning = warn(
+        f"{outlook.capped:,} runs stopped early (an explosion, or no newcomers left), so these counts are too low. ",
+        "Shorten the horizon, or raise ",
+        Setting("forecast.max_events"),
+        " or ",
+        Setting("simulation.newcomers"),
+        ".",
+    )
+    return [warning]
+
+
+def _track_record(outlook: Outlook, trace: Trace, level: float) -> list[str]:
+    """A note on how such forecasts did in the periods that calibrated this one, if anything came in them."""
+    ratios = []
+    held = 0
+    periods = 0
+    for measure, belief in outlook.beliefs.items():
+        if belief.record is None:
+            continue
+        past = belief.record.hindsight(level)
+        if past.truth.any():
+            ratios.append(f"{past.mean.sum() / past.truth.sum():.2f} times the {in_words(measure)}")
+            held += interval_held(past.truth, past.low, past.high).sum()
+            periods = len(past.truth)
+    if not ratios:
+        return []
     return [
-        f"On this trace's last {len(truth) // len(tried)} periods of {duration_text(trace, outlook.period)}, such "
-        f"forecasts came to {', '.join(ratios).replace('_', ' ')}, and their intervals held "
-        f"{np.sum((low <= truth) & (truth <= high))} of {len(truth)} totals. The weights may have seen those periods; "
-        "a backtest fits them anew."
+        f"On this trace's last {periods} periods of {duration_text(trace, outlook.period)}, such forecasts came to "
+        f"{', '.join(ratios)}, and their {level:.0%} intervals held {held} of {periods * len(ratios)} totals. The "
+        "weights may have seen those periods; a backtest fits them anew."
     ]

@@ -1,6 +1,7 @@
-"""The present level of each process: its recent events, over those that the model expected."""
+"""What all calibration rests on: the periods just past, and a level, which is what came over what was expected."""
 
 from fractions import Fraction
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,52 +13,95 @@ from coevolve_torch.support.errors import check_choice
 from coevolve_torch.trace.kinds import KINDS
 from coevolve_torch.trace.trace import Trace
 
-_DISCOUNT, _PSEUDO_EVENTS = 0.55, 10.0  # for each period; a level starts at 1, with the weight of this many events
-_BINS, _SHORTEST_MEMORY = 1000, 0.01  # the second is a share of the window
+_FEWEST_PERIODS = 4  # a long horizon is tried on shorter periods, so that the window holds this many
+_DISCOUNT = 0.55  # for each period: lower follows a change of pace sooner, and is noisier
+_PSEUDO_EVENTS = 10.0  # holds a rare process near the model's own rate
+_SHORTEST_MEMORY = 0.01  # of the observed time: a tiny horizon must not leave a level with no events to go by
+_BINS = 1000  # ten to the shortest memory, so that the discount is smooth
 
 
 def is_calibrated(model: Model, calibrate: bool | str) -> bool:
+    """The switch `calibrate`. "auto" corrects fitted weights, and takes given ones at their word."""
     check_choice("calibrate", calibrate, ("auto", True, False))
     return model.fitted if calibrate == "auto" else bool(calibrate)
 
 
-def past_periods(trace: Trace, length: float, count: int, end: float | None = None) -> Array:
-    """The starts of the latest periods before `end` that lie in the window and touch no gap, earliest first."""
-    starts, end = list[float](), trace.bounds[1] if end is None else end
-    while len(starts) < count and length > 0 and (begin := end - length) >= trace.bounds[0] - 1e-9 * length:
-        touched = trace.gap_bounds[(trace.gap_bounds[:, 0] < end) & (trace.gap_bounds[:, 1] > begin)]
+def level_of(observed: Array | float, expected: Array | float, pseudo_events: float) -> Array:
+    """Observed over expected, drawn toward 1 as if so many more events had come just as expected."""
+    if np.isinf(pseudo_events):
+        return np.ones(np.shape(observed))
+    return np.divide(observed + pseudo_events, expected + pseudo_events)
+
+
+def period_weights(count: int, discount: float) -> Array:
+    """A weight for each period, earliest first. The latest has 1, and each other `discount` times the next one's."""
+    return discount ** np.arange(count)[::-1]
+
+
+class Periods(NamedTuple):
+    """Stretches of one length, earliest first. Each holds its end, and not its start."""
+
+    length: float
+    starts: Array
+
+    def counts(self, times: Array) -> Array:
+        """How many of these sorted times lie in each period."""
+        return np.searchsorted(times, self.starts + self.length, "right") - np.searchsorted(times, self.starts, "right")
+
+
+def past_periods(trace: Trace, length: float, count: int, end: float) -> Periods:
+    """The latest periods before `end` that lie in the window and touch no gap, at most `count` of them."""
+    opening = trace.bounds[0]
+    gap_starts, gap_ends = trace.gap_bounds.T
+    starts: list[float] = []
+    while len(starts) < count and length > 0:
+        start = end - length
+        if start < opening - 1e-9 * length:
+            break
+        touched = gap_starts[(gap_starts < end) & (gap_ends > start)]
         if len(touched):
-            end = float(touched[-1, 0])
+            end = float(touched[-1])
         else:
-            starts.append(end := max(begin, trace.bounds[0]))
-    return np.array(starts[::-1])
+            end = max(start, opening)
+            starts.append(end)
+    return Periods(length, np.array(starts[::-1]))
 
 
-def checked_periods(trace: Trace, horizon: float, count: int) -> tuple[float, Array]:
-    """The length and the starts of the periods on which to try a forecast. The window's first is left as history."""
-    stretches = np.diff(trace.stretches)
-    length = min(horizon, trace.observed / 4, float(stretches.max()))
-    return length, past_periods(trace, length, count + 1)[1:]
+def checked_periods(trace: Trace, horizon: float, count: int) -> Periods:
+    """The periods on which to try a forecast of this horizon. The earliest that would do is left as history."""
+    longest_stretch = float(np.diff(trace.stretches).max())
+    length = min(horizon, trace.observed / _FEWEST_PERIODS, longest_stretch)
+    periods = past_periods(trace, length, count + 1, trace.bounds[1])
+    return Periods(length, periods.starts[1:])
 
 
 def until(trace: Trace, time: float) -> Trace:
     """The trace as it was known at a time on the scale of `time`."""
-    end = max(trace.origin + Fraction(time) * trace.unit, trace.span[0])
-    return trace.head(int(np.searchsorted(trace.time, time, "right")), (trace.span[0], end))
+    start = trace.span[0]
+    end = max(trace.origin + Fraction(time) * trace.unit, start)
+    events = int(np.searchsorted(trace.time, time, "right"))
+    return trace.head(events, (start, end))
 
 
 def levels_at(model: Model, plan: Plan, times: Array, period: float) -> Array:
-    """Shape (times, kinds of event). Each uses only what came before its time."""
-    trace, levels = plan.trace, np.ones((len(times), len(KINDS)))
+    """Each process's level, from what came before each time alone. Shape (times, kinds of event).
+
+    No term is negative, so slow signals keep rising while a community cools, and a fitted model expects too much.
+    Cascades that are nearly critical multiply that excess, so it is taken out before they are simulated.
+    """
+    trace = plan.trace
+    levels = np.ones((len(times), len(KINDS)))
     if trace.observed <= 0:
         return levels
-    even = trace.after_observing(np.linspace(0, trace.observed, _BINS + 1))
-    grid = np.union1d(even[1:], times)
-    age = trace.observed_between(grid[None], times[:, None]) / max(period, _SHORTEST_MEMORY * trace.observed)
-    weight = (grid <= times[:, None]) * _DISCOUNT ** np.maximum(age, 0)
+    even_edges = trace.after_observing(np.linspace(0, trace.observed, _BINS + 1))
+    bin_ends = np.union1d(even_edges[1:], times)
+    memory = max(period, _SHORTEST_MEMORY * trace.observed)
+    age = trace.observed_between(bin_ends[None], times[:, None]) / memory
+    weight = np.where(bin_ends <= times[:, None], _DISCOUNT ** np.maximum(age, 0), 0)  # (times, bins)
     for process in model.processes:
         kind = KINDS.index(process)
-        observed = np.diff(np.searchsorted(trace.time[trace.events_of(kind)], grid, "right"), prepend=0)
-        expected = np.diff(compensator(model, plan, process, grid), prepend=0).clip(0)
-        levels[:, kind] = (weight @ observed + _PSEUDO_EVENTS) / (weight @ expected + _PSEUDO_EVENTS)
+        event_times = trace.time[trace.events_of(kind)]
+        observed = np.diff(np.searchsorted(event_times, bin_ends, "right"), prepend=0)
+        expected = np.diff(compensator(model, plan, process, bin_ends), prepend=0).clip(0)
+        levels[:, kind] = level_of(weight @ observed, weight @ expected, _PSEUDO_EVENTS)
     return levels

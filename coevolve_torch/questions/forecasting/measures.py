@@ -12,30 +12,44 @@ from coevolve_torch.support.arrays import Array
 from coevolve_torch.trace.kinds import FOLLOW, KINDS, LEAVE, RETWEET, TWEET, UNFOLLOW
 from coevolve_torch.trace.trace import Trace
 
-# The kind of event, and the part in it of the user for whom it is counted.
+
+class Measure(NamedTuple):
+    """A kind of event, and the part in it of the user for whom it is counted."""
+
+    kind: int
+    role: str
+
+
 MEASURES = {
-    "new_followers": (FOLLOW, "source"),
-    "retweets": (RETWEET, "source"),
-    "tweets": (TWEET, "user"),
-    "lost_followers": (UNFOLLOW, "source"),
-    "leaves": (LEAVE, "user"),
+    "new_followers": Measure(FOLLOW, "source"),
+    "retweets": Measure(RETWEET, "source"),
+    "tweets": Measure(TWEET, "user"),
+    "lost_followers": Measure(UNFOLLOW, "source"),
+    "leaves": Measure(LEAVE, "user"),
 }
 
 
+def in_words(measure: str) -> str:
+    return measure.replace("_", " ")
+
+
 def measures_of(processes: Iterable[str]) -> list[str]:
+    """Posts and follows are always counted, and the rest where the model has them."""
     return [name for name, (kind, _) in MEASURES.items() if kind <= FOLLOW or KINDS[kind] in processes]
 
 
 def counts_of(events: Events | Trace, measure: str, users: int, rows: slice = slice(None)) -> Array:
-    """The total includes newcomers."""
+    """Shape (users + 1,). The total includes newcomers."""
     kind, role = MEASURES[measure]
-    whose = getattr(events, role)[rows][events.kind[rows] == kind]
-    return np.append(np.bincount(whose, minlength=users)[:users], len(whose))
+    counted_for = getattr(events, role)[rows][events.kind[rows] == kind]
+    per_user = np.bincount(counted_for, minlength=users)[:users]
+    return np.append(per_user, len(counted_for))
 
 
 def observed_counts(trace: Trace, measure: str, begin: float, end: float) -> Array:
     """After `begin` and up to `end`, on the scale of `time`."""
-    return counts_of(trace, measure, len(trace.ids), slice(*np.searchsorted(trace.time, [begin, end], "right")))
+    first, stop = np.searchsorted(trace.time, [begin, end], "right")
+    return counts_of(trace, measure, len(trace.ids), slice(first, stop))
 
 
 class Runs(NamedTuple):
@@ -45,20 +59,15 @@ class Runs(NamedTuple):
     events: Array
     capped: Array
 
+    @classmethod
+    def of(cls, future: Future, measures: list[str], users: int) -> "Runs":
+        """A single run."""
+        counts = {name: scipy.sparse.csr_array(counts_of(future.events, name, users)[None]) for name in measures}
+        return cls(counts, np.array([len(future.events.time)]), np.array([future.reason != "end"]))
 
-def tally_runs(futures: Iterable[Future], measures: list[str], users: int) -> Runs:
-    """Futures are counted as they come, so that only one is held."""
-    return joined(
-        Runs(
-            {name: scipy.sparse.csr_array(counts_of(future.events, name, users)[None]) for name in measures},
-            np.array([len(future.events.time)]),
-            np.array([future.reason != "end"]),
-        )
-        for future in futures
-    )
-
-
-def joined(parts: Iterable[Runs]) -> Runs:
-    counts, events, capped = zip(*parts, strict=True)
-    stacked = {name: scipy.sparse.vstack([part[name] for part in counts], "csr") for name in counts[0]}
-    return Runs(stacked, np.concatenate(events), np.concatenate(capped))
+    @classmethod
+    def stacked(cls, parts: list["Runs"]) -> "Runs":
+        counts = {name: scipy.sparse.vstack([part.counts[name] for part in parts], "csr") for name in parts[0].counts}
+        events = np.concatenate([part.events for part in parts])
+        capped = np.concatenate([part.capped for part in parts])
+        return cls(counts, events, capped)

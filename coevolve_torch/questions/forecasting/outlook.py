@@ -1,27 +1,42 @@
 """From a model to distributions of the coming counts: plainly, or calibrated on the trace's own past."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.sparse
 
 from coevolve_torch.models.additive.model import Model
 from coevolve_torch.questions.forecasting.calibration import Moments, Record, ceiling
 from coevolve_torch.questions.forecasting.distributions import Distribution, Sampled
-from coevolve_torch.questions.forecasting.levels import checked_periods, levels_at, until
-from coevolve_torch.questions.forecasting.measures import Runs, joined, measures_of, observed_counts, tally_runs
+from coevolve_torch.questions.forecasting.levels import Periods, checked_periods, levels_at, until
+from coevolve_torch.questions.forecasting.measures import Runs, measures_of, observed_counts
 from coevolve_torch.questions.forecasting.scenario import Scenario, scenario_cues
 from coevolve_torch.simulation.simulator import Future, Simulator
 from coevolve_torch.support.arrays import Array
 from coevolve_torch.support.compiled import in_threads
 from coevolve_torch.support.errors import CoevolveError, check_number
+from coevolve_torch.support.progress import Progress
 from coevolve_torch.trace.clock import duration_text
 from coevolve_torch.trace.trace import Trace
 
-_PERIODS, _RUNS_EACH = 16, 16
-_RUNS_TOGETHER, _PERIODS_TOGETHER = 50, 4  # fixed, so that the number of threads changes no result
+_REHEARSED_PERIODS = 16  # more give a steadier correction, and each costs a simulator of its own
+_RUNS_PER_REHEARSAL = 16  # few will do, as their noise averages out over the periods
+_RUNS_TOGETHER = 50  # that share a replay of the past; fixed, so that the number of threads changes no result
+_PERIODS_TOGETHER = 4  # bounds how many simulators are in memory at once
+
+# A run stops at a number of events that only an explosion should reach.
+_LIMIT_OVER_PACE = 20  # times what the trace's own pace would give
+_LEAST_LIMIT = 200_000  # a short trace says little about the pace, and so many events are cheap
+_GREATEST_LIMIT = 20_000_000  # bounds a run's memory
+_REHEARSAL_LIMIT_OVER_BUSIEST = 5  # can be lower, as a run past the ceiling is scaled down anyway
+_REHEARSAL_LIMIT_MARGIN = 1000  # for a past with next to no events
+
+# Random numbers are keyed by their purpose, so that the future shares none with a rehearsal.
+_FUTURE = 0
+_REHEARSAL = 1
 
 
 class Belief(NamedTuple):
@@ -33,15 +48,26 @@ class Belief(NamedTuple):
 
 
 class Outlook(NamedTuple):
+    """A belief for each measure, and how many runs stopped too early to be trusted."""
+
     beliefs: dict[str, Belief]
     capped: int
     period: float = 0.0  # the length of the periods that calibrated it
     notes: tuple[str, ...] = ()
 
 
+def check_runs(runs: int, seed: int, max_events: int | None = None) -> None:
+    check_number("runs", runs, whole=True)
+    check_number("seed", seed, whole=True, zero=True)
+    if max_events is not None:
+        check_number("max_events", max_events, whole=True)
+    if runs < 2:
+        raise CoevolveError("A forecast needs at least 2 runs. Raise runs.")
+
+
 @dataclass(frozen=True)
 class Forecaster:
-    """`trace` is aligned with the model."""
+    """`trace` is aligned with the model. `progress` advances with each run of the future."""
 
     model: Model
     trace: Trace
@@ -51,90 +77,115 @@ class Forecaster:
     max_events: int | None = None
     newcomers: int | Sequence[Any] | None = None
     seed: int = 0
-    progress: Callable[[], Any] | None = None
+    progress: Progress | None = None
 
-    def __post_init__(self) -> None:
-        check_number("runs", self.runs, whole=True)
-        check_number("seed", self.seed, whole=True, zero=True)
-        if self.max_events is not None:
-            check_number("max_events", self.max_events, whole=True)
-        if self.runs < 2:
-            raise CoevolveError("A forecast needs at least 2 runs. Raise runs.")
+    def outlook(self, calibrated: bool) -> Outlook:
+        return self._calibrated() if calibrated else self._plain()
 
-    def plain(self) -> Outlook:
-        def one(simulator: Simulator, run: int) -> Runs:
-            return self._tally(self._watched([simulator.run([self.seed, run], self._limit())]))
+    def _plain(self) -> Outlook:
+        def one_run(simulator: Simulator, run: int) -> Runs:
+            return self._tally([simulator.run([self.seed, run], self._limit())], self.progress)
 
-        found = [joined(in_threads(partial(one, simulator), range(self.runs))) for simulator in self._simulators()]
+        futures = [Runs.stacked(in_threads(partial(one_run, each), range(self.runs))) for each in self._simulators()]
         beliefs = {}
-        for name in found[0].counts:
-            beliefs[name] = Belief([Sampled(runs.counts[name]) for runs in found])
-            if self.scenario is not None:  # the two share their seeds, so the runs are compared in pairs
-                change = (found[1].counts[name] - found[0].counts[name]).astype(np.float64)
-                spread = (change.power(2).sum(0) - change.sum(0) ** 2 / self.runs).clip(0) / (self.runs - 1)
-                beliefs[name] = beliefs[name]._replace(change_se=np.sqrt(spread / self.runs))
-        return Outlook(beliefs, sum(int(runs.capped.sum()) for runs in found))
+        for measure in futures[0].counts:
+            counts = [runs.counts[measure] for runs in futures]
+            change_se = None if self.scenario is None else _paired_error(*counts)
+            beliefs[measure] = Belief([Sampled(each) for each in counts], change_se)
+        return Outlook(beliefs, sum(int(runs.capped.sum()) for runs in futures))
 
-    def calibrated(self) -> Outlook:
+    def _calibrated(self) -> Outlook:
         """Run the model at its present levels, then correct it by how such runs did in the periods just past."""
-        trace, simulators = self.trace, self._simulators()
-        period, starts = checked_periods(trace, self.horizon, _PERIODS)
-        *earlier, present = levels_at(self.model, self.model.plan(trace), np.append(starts, trace.bounds[1]), period)
-        past = self._rehearse(starts, period, earlier)
+        trace = self.trace
+        simulators = self._simulators()
+        periods = checked_periods(trace, self.horizon, _REHEARSED_PERIODS)
+        times = np.append(periods.starts, trace.bounds[1])
+        levels = levels_at(self.model, self.model.plan(trace), times, periods.length)
+        rehearsals = self._rehearse(periods, levels[:-1])
+        futures = [self._run_at_levels(simulator, number, levels[-1]) for number, simulator in enumerate(simulators)]
 
-        def some(simulator: Simulator, first: int) -> Runs:
-            count = min(_RUNS_TOGETHER, self.runs - first)
-            seed = [self.seed, 0, simulators.index(simulator), first]
-            return self._tally(self._watched(simulator.runs(seed, count, self._limit(), present)))
-
-        found = [joined(in_threads(partial(some, each), range(0, self.runs, _RUNS_TOGETHER))) for each in simulators]
+        stretch = self.horizon / (periods.length or self.horizon)
         beliefs = {}
-        for name in found[0].counts:
-            truth = [observed_counts(trace, name, start, start + period) for start in starts]
-            record = Record([moments[name] for moments in past], truth, self.horizon / (period or self.horizon))
-            corrected = record.corrected([Moments.of(runs.counts[name]) for runs in found], name == "leaves")
-            error = np.sqrt(np.sum([chance for _, chance in corrected], axis=0) / self.runs)
-            beliefs[name] = Belief([future for future, _ in corrected], error, record)
-        capped = sum(int((runs.capped & (runs.events < ceiling(runs.events))).sum()) for runs in found)
-        return Outlook(beliefs, capped, period, self._limits_of_past(period, len(starts)))
+        for measure in futures[0].counts:
+            truth = [observed_counts(trace, measure, start, start + periods.length) for start in periods.starts]
+            record = Record([rehearsal[measure] for rehearsal in rehearsals], truth, stretch)
+            simulated = [Moments.of(runs.counts[measure]) for runs in futures]
+            corrected = record.corrected(simulated, once=measure == "leaves")
+            change_se = np.sqrt(np.sum([future.run_variance for future in corrected], axis=0) / self.runs)
+            beliefs[measure] = Belief([future.distribution for future in corrected], change_se, record)
+        # A run that stopped above the ceiling would have counted for no more had it gone on.
+        capped = sum(int((runs.capped & (runs.events < ceiling(runs.events))).sum()) for runs in futures)
+        return Outlook(beliefs, capped, periods.length, self._limits_of_past(periods))
 
-    def _rehearse(self, starts: Array, period: float, levels: list[Array]) -> list[dict[str, Moments]]:
-        """Each past period, simulated from what was known at its start."""
-        busiest = np.diff(np.searchsorted(self.trace.time, [starts, starts + period]), axis=0).max(initial=0)
+    def _run_at_levels(self, simulator: Simulator, number: int, levels: Array) -> Runs:
+        """All runs of the future with this number, each process's intensity multiplied by its level."""
 
-        def one(at: int) -> dict[str, Moments]:
-            simulator = Simulator(self.model, until(self.trace, starts[at]), period, self.newcomers)
-            runs = self._tally(simulator.runs([self.seed, 1, at], _RUNS_EACH, int(5 * busiest) + 1000, levels[at]))
-            return {name: Moments.of(counts) for name, counts in runs.counts.items()}
+        def batch(first: int) -> Runs:
+            count = min(_RUNS_TOGETHER, self.runs - first)
+            seed = [self.seed, _FUTURE, number, first]
+            return self._tally(simulator.runs(seed, count, self._limit(), levels), self.progress)
 
-        batches = np.array_split(np.arange(len(starts)), len(starts) // _PERIODS_TOGETHER + 1)
-        return [moments for batch in batches if len(batch) for moments in in_threads(one, batch.tolist())]
+        return Runs.stacked(in_threads(batch, range(0, self.runs, _RUNS_TOGETHER)))
 
-    def _limits_of_past(self, period: float, count: int) -> tuple[str, ...]:
-        if not count:
+    def _rehearse(self, periods: Periods, levels: Array) -> list[dict[str, Moments]]:
+        """Each past period, simulated from what was known at its start. `levels` is (periods, kinds of event)."""
+        starts = periods.starts
+        first, stop = np.searchsorted(self.trace.time, [starts, starts + periods.length])
+        busiest = int((stop - first).max(initial=0))
+        limit = _REHEARSAL_LIMIT_OVER_BUSIEST * busiest + _REHEARSAL_LIMIT_MARGIN
+
+        def rehearse(period: int) -> dict[str, Moments]:
+            simulator = Simulator(self.model, until(self.trace, starts[period]), periods.length, self.newcomers)
+            seed = [self.seed, _REHEARSAL, period]
+            runs = self._tally(simulator.runs(seed, _RUNS_PER_REHEARSAL, limit, levels[period]))
+            return {measure: Moments.of(counts) for measure, counts in runs.counts.items()}
+
+        rehearsals = []
+        for batch in np.array_split(np.arange(len(starts)), len(starts) // _PERIODS_TOGETHER + 1):
+            rehearsals += in_threads(rehearse, batch.tolist())
+        return rehearsals
+
+    def _limits_of_past(self, periods: Periods) -> tuple[str, ...]:
+        """A note, if the trace is too short to try a forecast of this horizon on."""
+        if not len(periods.starts):
             return ("The trace has no past to calibrate on, so the intervals reflect chance under the model alone.",)
-        if period < self.horizon * 0.999:
+        if periods.length < self.horizon * 0.999:
             return (
                 f"The horizon is long for this trace: the forecast could be tried only on periods of "
-                f"{duration_text(self.trace, period)}. Its intervals are widened for that, and its mean may drift.",
+                f"{duration_text(self.trace, periods.length)}. Its intervals are widened for that, and its mean may "
+                "drift.",
             )
         return ()
 
     def _simulators(self) -> list[Simulator]:
+        """For the unchanged future, and then for the scenario if there is one."""
         build = partial(Simulator, self.model, self.trace, self.horizon, self.newcomers)
         if self.scenario is None:
             return [build()]
         return [build(), build(*scenario_cues(self.scenario, self.trace, self.horizon))]
 
     def _limit(self) -> int:
-        pace = (len(self.trace) - self.trace.history) / self.trace.observed if self.trace.observed else 0
-        return self.max_events or int(np.clip(20 * pace * self.horizon, 200_000, 20_000_000))
+        """The number of events at which a run of the future stops."""
+        if self.max_events is not None:
+            return self.max_events
+        trace = self.trace
+        pace = (len(trace) - trace.history) / trace.observed if trace.observed else 0
+        return int(np.clip(_LIMIT_OVER_PACE * pace * self.horizon, _LEAST_LIMIT, _GREATEST_LIMIT))
 
-    def _tally(self, futures: Iterable[Future]) -> Runs:
-        return tally_runs(futures, measures_of(self.model.processes), len(self.trace.ids))
-
-    def _watched(self, futures: Iterable[Future]) -> Iterator[Future]:
+    def _tally(self, futures: Iterable[Future], progress: Progress | None = None) -> Runs:
+        """Futures are counted as they come, so that only one is held."""
+        measures = measures_of(self.model.processes)
+        runs = []
         for future in futures:
-            yield future
-            if self.progress is not None:
-                self.progress()
+            runs.append(Runs.of(future, measures, len(self.trace.ids)))
+            if progress is not None:
+                progress.advance()
+        return Runs.stacked(runs)
+
+
+def _paired_error(unchanged: scipy.sparse.csr_array, changed: scipy.sparse.csr_array) -> Array:
+    """The standard error of the mean change. The two futures share their seeds, so runs are compared in pairs."""
+    runs = unchanged.shape[0]
+    change = (changed - unchanged).astype(np.float64)
+    variance = (change.power(2).sum(0) - change.sum(0) ** 2 / runs).clip(0) / (runs - 1)
+    return np.sqrt(variance / runs)

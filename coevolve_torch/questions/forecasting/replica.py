@@ -5,31 +5,59 @@ from dataclasses import replace
 import numpy as np
 
 from coevolve_torch.models.additive.model import Model
+from coevolve_torch.questions.forecasting.levels import level_of
 from coevolve_torch.simulation.simulate import as_trace
-from coevolve_torch.simulation.simulator import Simulator
-from coevolve_torch.trace.kinds import KINDS
+from coevolve_torch.simulation.simulator import Future, Simulator
+from coevolve_torch.support.arrays import Array
+from coevolve_torch.trace.kinds import JOIN, KINDS
 from coevolve_torch.trace.trace import Trace
 
-_STAGES, _TRIES, _PSEUDO_EVENTS = 30, 4, 10
+_STAGES = 30  # more follow the trace's pace more closely, and each costs a simulator of its own
+_TRIES = 4  # for each stage: more come nearer to its counts, and each costs a run
+_PSEUDO_EVENTS = 10  # keeps the level of a rare kind from chasing noise
+_DAMPING = 0.4  # the power to which a correction is taken: below 1, as cascades multiply a change
+_LEVEL_RANGE = (1e-3, 30)  # a kind that the model cannot match must not push its level without end
+_LIMIT_OVER_OBSERVED = 5  # a try with so many times the stage's events has exploded
 
 
 def paced_replica(model: Model, trace: Trace, seed: int = 0) -> Trace:
     """Simulate the observed time in stages. In each, the processes' levels are tuned to the observed counts."""
     trace = model.align(trace)
-    twin = replace(trace.head(trace.history, (trace.span[0], trace.span[0])), awaited=trace.awaited)
-    joining = trace.ids.gather(trace.user[trace.events_of(KINDS.index("join"))]).to_list()
-    ends = trace.after_observing(np.linspace(0, trace.observed, _STAGES + 1))
-    rows, levels = np.searchsorted(trace.time, ends[1:], "right"), np.ones(len(KINDS))
-    for stage, kinds in enumerate(np.split(np.where(trace.scored, trace.kind, len(KINDS)), rows)[:-1]):
-        wanted, tries = np.bincount(kinds, minlength=len(KINDS))[: len(KINDS)] + _PSEUDO_EVENTS, []
-        simulator = Simulator(model, twin, trace.observed / _STAGES, joining if "join" in model.processes else None)
-        for attempt in range(_TRIES):
-            future = next(simulator.runs([seed, stage, attempt], 1, 5 * int(wanted.sum()), levels))
-            ratio = wanted / (np.bincount(future.events.kind, minlength=len(KINDS)) + _PSEUDO_EVENTS)
-            tries.append((future.reason == "max_events", np.abs(np.log(ratio)).sum(), attempt, future))
-            levels = np.clip(levels * ratio**0.4, 1e-3, 30)  # damped, as cascades multiply a change
-        future = min(tries)[-1]
-        twin, joining = as_trace(simulator, future), joining[int(np.sum(future.events.kind == KINDS.index("join"))) :]
+    start = trace.span[0]
+    twin = replace(trace.head(trace.history, (start, start)), awaited=trace.awaited)
+    yet_to_join = trace.ids.gather(trace.user[trace.events_of(JOIN)]).to_list()
+    levels = np.ones(len(KINDS))
+    for stage, observed in enumerate(_counts_by_stage(trace)):
+        newcomers = yet_to_join if "join" in model.processes else None
+        simulator = Simulator(model, twin, trace.observed / _STAGES, newcomers)
+        future, levels = _nearest_try(simulator, observed, levels, [seed, stage])
+        twin = as_trace(simulator, future)
+        yet_to_join = yet_to_join[int(np.sum(future.events.kind == JOIN)) :]
         if future.reason != "end":
             break
-    return replace(twin, span=(trace.span[0], twin.span[1]))
+    return replace(twin, span=(start, twin.span[1]))
+
+
+def _counts_by_stage(trace: Trace) -> list[Array]:
+    """For each stage, how many scored events it has of each kind."""
+    edges = trace.after_observing(np.linspace(0, trace.observed, _STAGES + 1))
+    stops = np.searchsorted(trace.time, edges[1:], "right")
+    unscored = len(KINDS)
+    stages = np.split(np.where(trace.scored, trace.kind, unscored), stops)[:-1]
+    return [np.bincount(kinds, minlength=unscored)[:unscored] for kinds in stages]
+
+
+def _nearest_try(simulator: Simulator, observed: Array, levels: Array, seed: list[int]) -> tuple[Future, Array]:
+    """The run whose counts came nearest to those observed, and the levels as all the tries have tuned them."""
+    limit = _LIMIT_OVER_OBSERVED * int((observed + _PSEUDO_EVENTS).sum())
+    futures = []
+    faults = []
+    for attempt in range(_TRIES):
+        future = next(simulator.runs([*seed, attempt], 1, limit, levels))
+        simulated = np.bincount(future.events.kind, minlength=len(KINDS))
+        correction = level_of(observed, simulated, _PSEUDO_EVENTS)
+        exploded = future.reason == "max_events"
+        futures.append(future)
+        faults.append((exploded, np.abs(np.log(correction)).sum()))
+        levels = np.clip(levels * correction**_DAMPING, *_LEVEL_RANGE)
+    return futures[faults.index(min(faults))], levels

@@ -12,7 +12,7 @@ import scipy.optimize
 from coevolve_torch.models.additive.compensator import expected_events
 from coevolve_torch.models.additive.model import Model
 from coevolve_torch.models.additive.weights import WeightTable
-from coevolve_torch.questions.forecasting.levels import checked_periods, levels_at
+from coevolve_torch.questions.forecasting.levels import Periods, checked_periods, levels_at, period_weights
 from coevolve_torch.questions.prediction.shortlist import shortlist
 from coevolve_torch.signals.candidates import Asked, given_end
 from coevolve_torch.signals.plan import Plan
@@ -22,31 +22,47 @@ from coevolve_torch.support.arrays import Array, pair_key
 from coevolve_torch.trace.kinds import KINDS
 from coevolve_torch.trace.trace import Trace
 
-_PERIODS, _DEPTH, _DISCOUNT = 8, 20, 0.9
-_QUESTIONS, _SCORES = (20, 300), 3e7  # for each period: the fewest and the most questions, and the scores to aim for
-_FEWEST_EVENTS = 100
-_KNOTS = np.log([0.003, 0.03, 0.3])  # expected events, where the curve may bend
+_FEWEST_EVENTS = 100  # with fewer, the curve would be fitted to a handful of hits
+_PERIODS = 8  # more give a steadier curve, and each costs a round of questions
+_DISCOUNT = 0.9  # for each period: near 1, as hits are scarce
+_CANDIDATES = 20  # for each question: about as far down as a list of predictions is read
+_SCORES_PER_PERIOD = 3e7  # the work to aim for; a question scores every user
+_FEWEST_QUESTIONS = 20  # for each period, however many users there are
+_MOST_QUESTIONS = 300  # for each period, however cheap they are
+_RECENT_EVENTS = 20  # for each question: how far back to look for who was busy
+
+# The curve is the logarithm of a factor on the expected events: a constant, and a slope between each pair of knots.
+_KNOTS = np.log([0.003, 0.03, 0.3])  # expected events, a decade apart over the range of good candidates
 _PRECISION = np.array([4.0, 10, 10, 10, 10])  # of the prior that leaves the model's figure as it is
+_CONSTANT_BOUNDS = (-5, 5)  # finite even where nothing came true
+_SLOPE_BOUNDS = (-0.9, 1)  # above -1, so that the curve always rises
+_LEAST_EXPECTED = 1e-12  # keeps the logarithm finite
 
 
 def calibrated_chances(model: Model, plan: Plan, process: str, pairs: Queries, horizon: float, seed: int) -> Array:
-    """With too few events to learn from, the model's own figure stands."""
+    """Each pair's probability of an event within the horizon. With too few to learn from, the model's own stands."""
     trace = plan.trace
-    if len(trace.events_of(KINDS.index(process))) < _FEWEST_EVENTS:
-        return -np.expm1(-expected_events(model, plan, process, pairs, horizon))
-    period, starts = checked_periods(trace, horizon, _PERIODS)
     kind = KINDS.index(process)
-    level = levels_at(model, plan, np.array(trace.bounds[1:]), period)[0, kind]
-    expected, curve = level * expected_events(model, plan, process, pairs, horizon), np.zeros(len(_PRECISION))
-    if len(starts):
-        shared = _with_shared_weights(model)
-        tried = _earlier_pairs(shared, plan, process, starts, np.random.default_rng(seed))
-        origin = np.searchsorted(starts, tried.time)
-        earlier = levels_at(shared, plan, starts, period)[origin, kind]
-        earlier *= expected_events(shared, plan, process, tried, period)
-        weight = (earlier > 0) * _DISCOUNT ** (len(starts) - 1.0 - origin)
-        curve = _fit_curve(earlier, _came_true(trace, process, tried, starts, period), weight)
-    return -np.expm1(-_corrected(expected, curve))
+    expected = expected_events(model, plan, process, pairs, horizon)
+    if len(trace.events_of(kind)) >= _FEWEST_EVENTS:
+        periods = checked_periods(trace, horizon, _PERIODS)
+        level = levels_at(model, plan, np.array([trace.bounds[1]]), periods.length)[0, kind]
+        expected = level * expected
+        if len(periods.starts):
+            curve = _learn_curve(model, plan, process, periods, np.random.default_rng(seed))
+            expected = expected * np.exp(_pieces(expected) @ curve)
+    return -np.expm1(-expected)
+
+
+def _learn_curve(model: Model, plan: Plan, process: str, periods: Periods, random: np.random.Generator) -> Array:
+    """Predict from the start of each period, and fit the curve to what came true."""
+    shared = _with_shared_weights(model)
+    tried = _earlier_pairs(shared, plan, process, periods.starts, random)
+    period_of_pair = np.searchsorted(periods.starts, tried.time)
+    level = levels_at(shared, plan, periods.starts, periods.length)[period_of_pair, KINDS.index(process)]
+    expected = level * expected_events(shared, plan, process, tried, periods.length)
+    weight = np.where(expected > 0, period_weights(len(periods.starts), _DISCOUNT)[period_of_pair], 0)
+    return _fit_curve(expected, _came_true(plan.trace, process, tried, periods), weight)
 
 
 def _with_shared_weights(model: Model) -> Model:
@@ -59,55 +75,68 @@ def _with_shared_weights(model: Model) -> Model:
 
 
 def _earlier_pairs(model: Model, plan: Plan, process: str, starts: Array, random: np.random.Generator) -> Queries:
-    """The best candidates of a sample of users, which leans to those who were busy just before."""
-    trace, users = plan.trace, len(plan.trace.ids)
-    able = trace.eligible(given_end(process), process)
-    count, ranks = (
-        min(int(able.sum()), int(np.clip(_SCORES / users, *_QUESTIONS))),
-        np.searchsorted(trace.time, starts, "right"),
-    )
+    """The best candidates of the users who are asked about at each start."""
+    asked = _sample_questions(plan.trace, process, starts, random)
+    question, candidate = shortlist(model, plan, process, asked, _CANDIDATES)
+    pairs = asked.pairs(process, question, candidate)
+    is_possible = at_risk(plan.trace, process, *pairs)
+    return Queries(*(column[is_possible] for column in pairs))
+
+
+def _sample_questions(trace: Trace, process: str, starts: Array, random: np.random.Generator) -> Asked:
+    """A sample of users at each start, which leans to those who were busy just before."""
+    users = len(trace.ids)
+    role = given_end(process)
+    is_eligible = trace.eligible(role, process)
+    affordable = int(np.clip(_SCORES_PER_PERIOD / users, _FEWEST_QUESTIONS, _MOST_QUESTIONS))
+    count = min(int(is_eligible.sum()), affordable)
+    ordinals = np.searchsorted(trace.time, starts, "right")
     chosen = []
-    for rank in ranks:
-        busy = np.bincount(getattr(trace, given_end(process))[max(0, rank - 20 * count) : rank], minlength=users)
-        leaning = (busy + (busy.sum() + 1) / users) * able
+    for ordinal in ordinals:
+        recent = slice(max(0, ordinal - _RECENT_EVENTS * count), ordinal)
+        activity = np.bincount(getattr(trace, role)[recent], minlength=users)
+        leaning = (activity + (activity.sum() + 1) / users) * is_eligible  # half by activity, and half evenly
         chosen.append(random.choice(users, count, replace=False, p=leaning / leaning.sum()))
-    asked = Asked(np.concatenate(chosen).astype(np.int32), starts.repeat(count), ranks.repeat(count).astype(np.int32))
-    query, other = shortlist(model, plan, process, asked, _DEPTH)
-    pairs = asked.pairs(process, query, other)
-    able = at_risk(trace, process, *pairs)
-    return Queries(*(column[able] for column in pairs))
+    return Asked(np.concatenate(chosen).astype(np.int32), starts.repeat(count), ordinals.repeat(count).astype(np.int32))
 
 
-def _came_true(trace: Trace, process: str, pairs: Queries, starts: Array, period: float) -> Array:
-    events, flags = trace.events_of(KINDS.index(process)), np.zeros(len(pairs.user), bool)
-    for start in starts:
+def _came_true(trace: Trace, process: str, pairs: Queries, periods: Periods) -> Array:
+    """Whether each pair had an event in the period that starts at its time."""
+    events = trace.events_of(KINDS.index(process))
+    times = trace.time[events]
+    came_true = np.zeros(len(pairs.user), bool)
+    for start in periods.starts:
+        first, stop = np.searchsorted(times, [start, start + periods.length], "right")
+        within = events[first:stop]
+        happened = pair_key(trace.user[within], trace.source[within])
         rows = pairs.time == start
-        then = events[slice(*np.searchsorted(trace.time[events], [start, start + period], "right"))]
-        happened = pair_key(trace.user[then], trace.source[then])
-        flags[rows] = np.isin(pair_key(pairs.user[rows], pairs.source[rows]), happened)
-    return flags
+        came_true[rows] = np.isin(pair_key(pairs.user[rows], pairs.source[rows]), happened)
+    return came_true
 
 
 def _pieces(expected: Array) -> Array:
-    """A constant, and how far the logarithm runs along each piece between the knots, counted from the middle one."""
-    edges = np.array([-np.inf, *_KNOTS, np.inf])
-    logs = np.log(np.maximum(expected, 1e-12))[:, None]
-    along = logs.clip(edges[:-1], edges[1:]) - _KNOTS[1].clip(edges[:-1], edges[1:])
+    """A constant, and how far the logarithm runs along each piece between the knots, counted from the middle one.
+
+    Shape (pairs, knots + 2).
+    """
+    lows = np.array([-np.inf, *_KNOTS])
+    highs = np.array([*_KNOTS, np.inf])
+    logs = np.log(np.maximum(expected, _LEAST_EXPECTED))[:, None]
+    along = logs.clip(lows, highs) - _KNOTS[1].clip(lows, highs)
     return np.column_stack([np.ones(len(expected)), along])
 
 
-def _corrected(expected: Array, curve: Array) -> Array:
-    return expected * np.exp(_pieces(expected) @ curve)
-
-
 def _fit_curve(expected: Array, happened: Array, weight: Array) -> Array:
-    pieces, expected = _pieces(expected), np.maximum(expected, 1e-12)
+    """The likeliest curve under the prior, if a pair has an event with probability 1 − exp(−corrected events)."""
+    pieces = _pieces(expected)
+    expected = np.maximum(expected, _LEAST_EXPECTED)
 
-    def loss(curve: Array) -> tuple[float, Array]:
-        rate = np.clip(expected * np.exp(pieces @ curve), 1e-100, 500)
-        value = np.where(happened, -np.log(-np.expm1(-rate)), rate)
+    def loss_and_gradient(curve: Array) -> tuple[float, Array]:
+        rate = np.clip(expected * np.exp(pieces @ curve), 1e-100, 500)  # where both exponentials below are finite
+        loss = np.where(happened, -np.log(-np.expm1(-rate)), rate)
         slope = np.where(happened, -rate / np.expm1(rate), rate)
-        return weight @ value + _PRECISION @ curve**2 / 2, (weight * slope) @ pieces + _PRECISION * curve
+        return weight @ loss + _PRECISION @ curve**2 / 2, (weight * slope) @ pieces + _PRECISION * curve
 
-    bounds = [(-5, 5), *[(-0.9, 1)] * (len(_PRECISION) - 1)]  # the curve always rises
-    return np.asarray(scipy.optimize.minimize(loss, np.zeros(len(_PRECISION)), jac=True, bounds=bounds).x)
+    unchanged = np.zeros(len(_PRECISION))
+    bounds = [_CONSTANT_BOUNDS] + [_SLOPE_BOUNDS] * (len(_KNOTS) + 1)
+    return np.asarray(scipy.optimize.minimize(loss_and_gradient, unchanged, jac=True, bounds=bounds).x)

@@ -4,15 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 import polars as pl
-import torch
 
 from coevolve_torch.models.additive.model import Model
 from coevolve_torch.models.interface import check_rates
-from coevolve_torch.signals.audiences.audience import SUBJECT
-from coevolve_torch.signals.decayed_counts import DecayedCounts, slice_values
+from coevolve_torch.questions.structure.parents import posterior_parents, with_recorded_parents
 from coevolve_torch.support.arrays import Array
 from coevolve_torch.support.compiled import compiled
-from coevolve_torch.support.devices import on_device
 from coevolve_torch.support.errors import CoevolveError
 from coevolve_torch.trace.kinds import RETWEET
 from coevolve_torch.trace.trace import Trace
@@ -58,92 +55,62 @@ def cascades(trace: Trace, model: Model | None = None, *, seed: int = 0) -> Casc
         >>> print(ct.cascades(trace, model).table["size"].max())
     """
     check_rates(model, "infer parents")
-    if model is None and trace.parent is None:
+    if model is not None:
+        parent = posterior_parents(model, trace, np.random.default_rng(seed))
+        is_simulated = trace.stop_reason is not None
+        if not is_simulated:
+            parent = with_recorded_parents(trace, parent)
+    elif trace.parent is not None:
+        parent = with_recorded_parents(trace, np.full(len(trace), -1))
+    else:
         raise CoevolveError("This trace does not record parents. Pass a fitted model, to infer them.")
-    parent = np.full(len(trace), -1) if model is None else _posterior_parents(model, trace, np.random.default_rng(seed))
-    if trace.parent is not None and (model is None or trace.stop_reason is None):
-        kin = (trace.kind[trace.parent] <= RETWEET) & (trace.source[trace.parent] == trace.source)
-        known = (trace.kind == RETWEET) & kin & (trace.parent >= 0) & (trace.parent < np.arange(len(trace)))
-        parent = np.where(known, trace.parent, parent)
-    root = trace.history + np.flatnonzero(((trace.kind <= RETWEET) & (parent < 0))[trace.history :])
-    size, depth, children, distances = (column[root] for column in _measure(parent.astype(np.int32)))
-    shape = np.full(len(root), len(SHAPES))
-    for at, (posts, levels, first) in enumerate(SHAPES):
-        shape[(size == posts) & (depth == levels) & (children == first)] = at
-    columns = {"root": root, "source": trace.ids.gather(trace.source[root]), "size": size, "depth": depth}
-    columns |= {
-        "virality": distances / np.maximum(size * (size - 1) / 2, 1),
-        "shape": pl.Series([*SHAPES.values(), "larger"]).gather(shape),
-    }
-    return Cascades(parent, pl.DataFrame(columns))
+    return Cascades(parent, _table(trace, parent))
+
+
+def _table(trace: Trace, parent: Array) -> pl.DataFrame:
+    is_root = (trace.kind <= RETWEET) & (parent < 0)
+    roots = trace.history + np.flatnonzero(is_root[trace.history :])
+    size, depth, children, distances = _measure_trees(parent.astype(np.int32), roots)
+    pairs_of_posts = size * (size - 1) / 2
+    return pl.DataFrame(
+        {
+            "root": roots,
+            "source": trace.ids.gather(trace.source[roots]),
+            "size": size,
+            "depth": depth,
+            "virality": distances / np.maximum(pairs_of_posts, 1),
+            "shape": _shape_names(size, depth, children),
+        }
+    )
+
+
+def _shape_names(size: Array, depth: Array, children: Array) -> pl.Series:
+    names = pl.Series([*SHAPES.values(), "larger"])
+    shape = np.full(len(size), len(SHAPES))
+    for number, (its_size, its_depth, its_children) in enumerate(SHAPES):
+        shape[(size == its_size) & (depth == its_depth) & (children == its_children)] = number
+    return names.gather(shape)
 
 
 @compiled
-def _measure(parent: Array) -> tuple[Array, Array, Array, Array]:
-    """Each subtree's size and depth, its root's children, and for whole trees the sum of all distances."""
+def _measure_trees(parent: Array, roots: Array) -> tuple[Array, Array, Array, Array]:
+    """For each root: its tree's size and depth, its children, and the sum of the distances between the tree's posts."""
     count = len(parent)
-    size, depth, children = np.ones(count, np.int64), np.zeros(count, np.int64), np.zeros(count, np.int64)
+    size = np.ones(count, np.int64)
+    depth = np.zeros(count, np.int64)
+    children = np.zeros(count, np.int64)
     for event in range(count - 1, -1, -1):
-        if parent[event] >= 0:
-            size[parent[event]] += size[event]
-            depth[parent[event]] = max(depth[parent[event]], depth[event] + 1)
-            children[parent[event]] += 1
-    root, distances = np.arange(count), np.zeros(count)
+        above = parent[event]
+        if above >= 0:
+            size[above] += size[event]
+            depth[above] = max(depth[above], depth[event] + 1)
+            children[above] += 1
+    root_of = np.arange(count)
+    distances = np.zeros(count)
     for event in range(count):
         if parent[event] >= 0:
-            root[event] = root[parent[event]]
-            distances[root[event]] += size[event] * (size[root[event]] - size[event])
-    return size, depth, children, distances
-
-
-@torch.no_grad()
-def _posterior_parents(model: Model, trace: Trace, random: np.random.Generator) -> Array:
-    """Each slice and exponential races the rest of the intensity; within the winner, a post is drawn."""
-    plan, parent = model.plan(trace), np.full(len(trace), -1, np.int32)
-    if "retweet" not in model.processes:
-        return parent
-    pairs, event = plan.queries("retweet"), plan.events("retweet")
-    terms = [t for t in model.terms_of("retweet") if t.audience.offspring.source == SUBJECT and max(t.kinds) <= RETWEET]
-    others = [rate for name, rate in model.rates(plan, "retweet", pairs).items() if name not in [t.name for t in terms]]
-    best = sum((rate.cpu().numpy() for rate in others), np.zeros(len(event))) / random.standard_exponential(len(event))
-    for term in terms:
-        streams, signal = term.audience.streams(plan.index, term.kinds), model.weighted(plan, term)
-        assert signal.decays is not None
-        decays = signal.decays
-        query, first, low, high, spell = term.audience.join(
-            plan.index, term.kinds, pairs.user, pairs.source, pairs.ordinal
-        )
-        user, source, time, _ = (column[query] for column in pairs)
-        via = None if spell is None else plan.trace.spells.source[spell]
-        weights = signal.heights[on_device(signal.slots.of_pairs(user, source, time, via), plan.device)]
-        level = DecayedCounts(decays).after(streams)
-        score = (slice_values(level, streams.time, first, low, high, time, decays) * weights).cpu().numpy()
-        score /= random.standard_exponential(score.shape)
-        np.maximum.at(best, query, top := score.max(1, initial=0))
-        won = np.flatnonzero((top == best[query]) & (top > 0))
-        inputs = (first[won], low[won], high[won], score[won].argmax(1), random.random(len(won)))
-        parent[event[query[won]]] = streams.event[
-            _draw_places(streams.time, level.cpu().numpy(), decays.cpu().numpy(), *inputs)
-        ]
-    return parent
-
-
-@compiled
-def _draw_places(
-    time: Array, level: Array, decays: Array, first: Array, low: Array, high: Array, column: Array, uniform: Array
-) -> Array:
-    """The level at a place, faded to the slice's last event, is the cumulative weight of the posts up to it."""
-    places = np.empty(len(low), np.int64)
-    for row in range(len(low)):
-        start, stop, k = np.int64(low[row]), np.int64(high[row]) - 1, column[row]
-        last = time[stop]
-        floor = level[start - 1, k] * np.exp(decays[k] * (time[start - 1] - last)) if start > first[row] else 0.0
-        wanted = floor + uniform[row] * (level[stop, k] - floor)
-        while start < stop:
-            middle = (start + stop) >> 1
-            if level[middle, k] * np.exp(decays[k] * (time[middle] - last)) <= wanted:
-                start = middle + 1
-            else:
-                stop = middle
-        places[row] = start
-    return places
+            root = root_of[parent[event]]
+            root_of[event] = root
+            # The link to its parent lies on the path from each post below it to each of the others.
+            distances[root] += size[event] * (size[root] - size[event])
+    return size[roots], depth[roots], children[roots], distances[roots]

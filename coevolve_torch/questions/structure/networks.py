@@ -4,17 +4,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
-import scipy.optimize
 import scipy.sparse
-import scipy.special
-import scipy.stats
 from scipy.sparse import csgraph, csr_array
 
+from coevolve_torch.questions.structure.degrees import degree_fits
 from coevolve_torch.support.arrays import Array
 from coevolve_torch.support.errors import check_number
 from coevolve_torch.trace.trace import Trace
 
-_EXACT_WORK, _SWEEPS, _MINIMA = 5e7, 60, 300
+_EXACT_WORK = 5e7  # nodes times links, up to which a search from every node can be afforded
+_SEARCHES = 60  # on a larger graph: more tighten the bound, and each is a pass over the links
+_CENTRAL_EVERY = 4  # searches: one from a central node lowers the upper bounds, as the others raise the lower
 
 
 class NetworkStatistics(NamedTuple):
@@ -44,54 +44,68 @@ def network_statistics(trace: Trace, snapshots: int = 10) -> NetworkStatistics:
         >>> print(ct.network_statistics(ct.datasets.example(), 3).growth)
     """
     check_number("snapshots", snapshots, whole=True, zero=True)
-    followees, followers = (np.bincount(end, minlength=len(trace.ids)) for end in trace.links_after(len(trace)))
-    times = np.linspace(*trace.bounds, snapshots + 1)[1:]
-    rows = [
-        {
-            "time": float(trace.origin) + at * float(trace.unit),
-            **snapshot(trace, int(np.searchsorted(trace.time, at, "right"))),
-        }
-        for at in times
-    ]
+    user, source = trace.links_after(len(trace))
+    followees = np.bincount(user, minlength=len(trace.ids))
+    followers = np.bincount(source, minlength=len(trace.ids))
     fits = {"followers": degree_fits(followers), "followees": degree_fits(followees)}
-    return NetworkStatistics(followers, followees, fits, pl.DataFrame(rows))
+    growth = []
+    for offset in np.linspace(*trace.bounds, snapshots + 1)[1:]:
+        events = int(np.searchsorted(trace.time, offset, "right"))
+        time = float(trace.origin) + offset * float(trace.unit)
+        growth.append({"time": time, **snapshot(trace, events)})
+    return NetworkStatistics(followers, followees, fits, pl.DataFrame(growth))
 
 
 def graph_after(trace: Trace, events: int) -> csr_array:
-    """Undirected, and symmetric."""
-    (user, source), users = trace.links_after(events), len(trace.ids)
-    directed = csr_array(
-        (np.ones(len(user), bool), (user.astype(np.int32), source.astype(np.int32))), shape=(users, users)
-    )
+    """The graph after so many events, undirected: a symmetric matrix."""
+    users = len(trace.ids)
+    user, source = trace.links_after(events)
+    ends = (user.astype(np.int32), source.astype(np.int32))
+    directed = csr_array((np.ones(len(user), bool), ends), shape=(users, users))
     return (directed + directed.T).astype(np.int32)
 
 
 def snapshot(trace: Trace, events: int) -> dict[str, Any]:
-    graph, users, links = graph_after(trace, events), len(trace.ids), len(trace.links_after(events)[0])
-    component = csgraph.connected_components(graph, directed=False)[1]
-    giant = np.flatnonzero(component == np.argmax(np.bincount(component)))
-    diameter, exact = _diameter(graph[giant][:, giant])
+    """The statistics of the graph after so many events."""
+    users = len(trace.ids)
+    links = len(trace.links_after(events)[0])
+    graph = graph_after(trace, events)
+    _, component = csgraph.connected_components(graph, directed=False)
+    largest = np.flatnonzero(component == np.argmax(np.bincount(component)))
+    diameter, is_exact = _diameter(graph[largest][:, largest])
     return {
         "links": links,
         "sparsity": links / max(users * (users - 1), 1),
-        "largest_component": len(giant),
+        "largest_component": len(largest),
         "diameter": diameter,
-        "diameter_exact": exact,
+        "diameter_exact": is_exact,
         "clustering": _clustering(graph),
     }
 
 
 def _diameter(graph: csr_array) -> tuple[int, bool]:
-    """Searches from the nodes that could still be the farthest out bound every eccentricity. A large graph gets few."""
-    nodes, node, lengths = graph.shape[0], int(np.argmax(np.diff(graph.indptr))), graph.astype(float)
-    upper, lower = np.full(nodes, np.inf), np.zeros(nodes)
-    for sweep in range(nodes if nodes * graph.nnz / 2 <= _EXACT_WORK else _SWEEPS):
+    """A connected graph's diameter, and whether that is exact and not a lower bound.
+
+    Searches from the nodes that could still be the farthest out bound every eccentricity. A large graph gets few.
+    """
+    nodes = graph.shape[0]
+    lengths = graph.astype(float)
+    upper = np.full(nodes, np.inf)
+    lower = np.zeros(nodes)
+    node = int(np.argmax(np.diff(graph.indptr)))
+    searches = nodes if nodes * graph.nnz / 2 <= _EXACT_WORK else _SEARCHES
+    for search in range(1, searches + 1):
         distance = csgraph.dijkstra(lengths, indices=node, unweighted=True)
-        upper = np.minimum(upper, distance.max() + distance)
-        lower = np.maximum(lower, np.maximum(distance, distance.max() - distance))
+        eccentricity = distance.max()
+        upper = np.minimum(upper, eccentricity + distance)
+        lower = np.maximum(lower, np.maximum(distance, eccentricity - distance))
         if upper.max() <= lower.max():
             break
-        node = int(np.argmin(np.where(lower < upper, lower, np.inf)) if sweep % 4 == 3 else np.argmax(upper))
+        if search % _CENTRAL_EVERY == 0:
+            is_unsettled = lower < upper
+            node = int(np.argmin(np.where(is_unsettled, lower, np.inf)))
+        else:
+            node = int(np.argmax(upper))
     return int(lower.max()), bool(upper.max() <= lower.max())
 
 
@@ -99,36 +113,10 @@ def _clustering(graph: csr_array) -> float:
     """Links are turned toward the end of higher degree, so that no hub's neighbours are paired with each other."""
     degree = np.diff(graph.indptr).astype(float)
     order = np.argsort(degree, kind="stable")
+    degree = degree[order]
     upward = csr_array(scipy.sparse.triu(graph[order][:, order], 1))
-    lowest_and_highest, upper_two = (upward @ upward).multiply(upward), (upward.T @ upward).multiply(upward)
-    triangles = lowest_and_highest.sum(0) + lowest_and_highest.sum(1) + upper_two.sum(1)
-    return float(np.mean(2 * triangles / np.maximum(degree[order] * (degree[order] - 1), 1)))
-
-
-def degree_fits(degrees: Array) -> dict[str, Any]:
-    """Each fit has its Kolmogorov-Smirnov distance. The power law covers the `tail` share from degree `minimum` on."""
-    mean, counts = float(degrees.mean()), np.bincount(degrees)
-    distance = np.abs(np.cumsum(counts) / len(degrees) - scipy.stats.poisson.cdf(np.arange(len(counts)), mean)).max()
-    fits: dict[str, Any] = {
-        "max": len(counts) - 1,
-        "variance": float(degrees.var()),
-        "poisson": {"mean": mean, "ks": float(distance)},
-        "power_law": None,
-    }
-    if len(values := np.flatnonzero(counts[1:]) + 1) > 2:
-        laws = (_power_law(values[first:], counts[values[first:]]) for first in range(min(len(values) - 2, _MINIMA)))
-        law = min(laws, key=lambda law: law["ks"])
-        fits["power_law"] = law | {"tail": float((degrees >= law["minimum"]).mean())}
-    return fits
-
-
-def _power_law(values: Array, counts: Array) -> dict[str, float]:
-    """The discrete law from the least value on, by maximum likelihood (Clauset, Shalizi and Newman, 2009)."""
-    least, shares = float(values[0]), counts / counts.sum()
-    mean_log = float(shares @ np.log(values))
-    exponent = scipy.optimize.minimize_scalar(
-        lambda power: power * mean_log + np.log(scipy.special.zeta(power, least)), bounds=(1.001, 50), method="bounded"
-    ).x
-    as_many = scipy.special.zeta(exponent, values) / scipy.special.zeta(exponent, least)
-    distance = np.abs(1 - (np.cumsum(shares) - shares) - as_many).max()
-    return {"exponent": float(exponent), "minimum": least, "ks": float(distance)}
+    # Each triangle is counted on the link from its lowest corner to its highest, and on that between the upper two.
+    lowest_to_highest = (upward @ upward).multiply(upward)
+    middle_to_highest = (upward.T @ upward).multiply(upward)
+    triangles = lowest_to_highest.sum(0) + lowest_to_highest.sum(1) + middle_to_highest.sum(1)
+    return float(np.mean(2 * triangles / np.maximum(degree * (degree - 1), 1)))

@@ -1,0 +1,123 @@
+"""Which post each retweet passed on: as the log records it, or drawn from a model's posterior."""
+
+import numpy as np
+import torch
+
+from coevolve_torch.models.additive.model import Model
+from coevolve_torch.models.additive.terms import Term
+from coevolve_torch.signals.audiences.audience import SUBJECT
+from coevolve_torch.signals.decayed_counts import DecayedCounts, slice_values
+from coevolve_torch.signals.plan import Plan
+from coevolve_torch.signals.rows import Queries
+from coevolve_torch.support.arrays import Array
+from coevolve_torch.support.compiled import compiled
+from coevolve_torch.support.devices import on_device
+from coevolve_torch.trace.kinds import RETWEET
+from coevolve_torch.trace.trace import Trace
+
+
+def with_recorded_parents(trace: Trace, otherwise: Array) -> Array:
+    """A retweet's recorded parent where that is an earlier post of the same source, and elsewhere `otherwise`."""
+    recorded = trace.parent
+    if recorded is None:
+        return otherwise
+    is_earlier = (recorded >= 0) & (recorded < np.arange(len(trace)))
+    is_post_of_source = (trace.kind[recorded] <= RETWEET) & (trace.source[recorded] == trace.source)
+    return np.where((trace.kind == RETWEET) & is_earlier & is_post_of_source, recorded, otherwise)
+
+
+@torch.no_grad()
+def posterior_parents(model: Model, trace: Trace, random: np.random.Generator) -> Array:
+    """Each event's parent, or -1.
+
+    The parts of a retweet's intensity race: each is divided by an exponential draw, and the largest wins, which it
+    does in proportion to its size. The terms that pass on no post run as one.
+    """
+    plan = model.plan(trace)
+    parent = np.full(len(trace), -1, np.int32)
+    if "retweet" not in model.processes:
+        return parent
+    pairs = plan.queries("retweet")
+    retweets = plan.events("retweet")
+    passing_on = {term.name: term for term in model.terms_of("retweet") if _passes_on_posts(term)}
+    other_rate = np.zeros(len(retweets))
+    for name, rate in model.rates(plan, "retweet", pairs).items():
+        if name not in passing_on:
+            other_rate += rate.cpu().numpy()
+    best_score = other_rate / random.standard_exponential(len(retweets))
+    for term in passing_on.values():
+        won, posts = _race(model, plan, term, pairs, best_score, random)
+        parent[retweets[won]] = posts
+    return parent
+
+
+def _passes_on_posts(term: Term) -> bool:
+    """Whether it counts only posts, and excites retweets of their source."""
+    return term.audience.offspring.source == SUBJECT and max(term.kinds) <= RETWEET
+
+
+def _race(
+    model: Model, plan: Plan, term: Term, pairs: Queries, best_score: Array, random: np.random.Generator
+) -> tuple[Array, Array]:
+    """Enter each slice and exponential of the term, and raise `best_score` in place.
+
+    Returns the rows of `pairs` in which the term now leads, and for each a post drawn within the leading slice.
+    """
+    streams = term.audience.streams(plan.index, term.kinds)
+    signal = model.weighted(plan, term)
+    decays = signal.decays
+    assert decays is not None
+    query, first, low, high, spell = term.audience.join(plan.index, term.kinds, pairs.user, pairs.source, pairs.ordinal)
+    time = pairs.time[query]
+    via = None if spell is None else plan.trace.spells.source[spell]
+    slot = signal.slots.of_pairs(pairs.user[query], pairs.source[query], time, via)
+    heights = signal.heights[on_device(slot, plan.device)]
+    counts = DecayedCounts(decays).after(streams)
+
+    score = (slice_values(counts, streams.time, first, low, high, time, decays) * heights).cpu().numpy()
+    score /= random.standard_exponential(score.shape)  # (slices, exponentials)
+    top_score = score.max(1, initial=0)
+    np.maximum.at(best_score, query, top_score)
+    leads = np.flatnonzero((top_score == best_score[query]) & (top_score > 0))
+
+    places = _draw_places(
+        streams.time,
+        counts.cpu().numpy(),
+        decays.cpu().numpy(),
+        first[leads],
+        low[leads],
+        high[leads],
+        score[leads].argmax(1),
+        random.random(len(leads)),
+    )
+    return query[leads], streams.event[places]
+
+
+@compiled
+def _draw_places(
+    time: Array, counts: Array, decays: Array, first: Array, low: Array, high: Array, exponential: Array, uniform: Array
+) -> Array:
+    """A place in each slice [low, high) of the stream that begins at `first`, by its weight under one exponential.
+
+    `counts` has shape (places, exponentials). The decayed count at a place, faded to the slice's last event, is the
+    cumulative weight of the posts up to it, and so can be bisected.
+    """
+    places = np.empty(len(low), np.int64)
+    for row in range(len(low)):
+        start = np.int64(low[row])
+        stop = np.int64(high[row]) - 1
+        column = exponential[row]
+        decay = decays[column]
+        last_time = time[stop]
+        before_slice = 0.0
+        if start > first[row]:
+            before_slice = counts[start - 1, column] * np.exp(decay * (time[start - 1] - last_time))
+        wanted = before_slice + uniform[row] * (counts[stop, column] - before_slice)
+        while start < stop:
+            middle = (start + stop) >> 1
+            if counts[middle, column] * np.exp(decay * (time[middle] - last_time)) <= wanted:
+                start = middle + 1
+            else:
+                stop = middle
+        places[row] = start
+    return places
