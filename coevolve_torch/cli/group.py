@@ -13,7 +13,7 @@ from coevolve_torch.cli.run import Run
 from coevolve_torch.fitting.shards.workers import agreed, alone, cause_of
 from coevolve_torch.support.devices import choose_device
 from coevolve_torch.support.errors import CoevolveError, LostWorker
-from coevolve_torch.support.placement import attempt, rank_and_size
+from coevolve_torch.support.placement import attempt, launched_world
 
 _PATIENCE = timedelta(hours=6)  # the others wait while rank 0 writes a job's outputs
 
@@ -22,7 +22,7 @@ def join(config: dict[str, Any]) -> None:
     if dist.is_initialized():
         return
     device, place, now = choose_device(config["device"]), config["init_method"], attempt()
-    rank, size = rank_and_size(place != "env://")
+    rank, size = launched_world(place != "env://")
     if place.startswith("file://") and now is not None and now.restarts:  # a killed attempt leaves its file behind
         place = f"{place}.{now.restarts}"
     if device.type == "cuda":

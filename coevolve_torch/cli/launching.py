@@ -22,7 +22,7 @@ from coevolve_torch.cli.schema import checked_config, names_trace, needs_trace
 from coevolve_torch.cli.varied import announce
 from coevolve_torch.support.errors import CoevolveError, LostWorker, out_of_memory
 from coevolve_torch.support.files import config_folder, write_json
-from coevolve_torch.support.placement import rank_and_size
+from coevolve_torch.support.placement import launched_world
 from coevolve_torch.support.wording import for_the_command
 
 
@@ -32,7 +32,7 @@ class _Failure(BaseException):
 
 def launch(arguments: Arguments) -> int:
     sweep, words = arguments.sweep, [word.lower() for word in arguments.overrides]
-    leads = rank_and_size(any(word.startswith("init_method=") for word in words))[0] == 0
+    leads = launched_world(any(word.startswith("init_method=") for word in words))[0] == 0
     if sweep is not None:
         _check_sweep_folder(sweep, again=bool({"overwrite=true", "resume=true"} & set(words)))
     os.environ["HYDRA_FULL_ERROR"] = "1"  # so that errors reach us, and are not printed with a traceback
@@ -85,7 +85,7 @@ def _job(composed: DictConfig) -> float | None:
         except Exception as error:
             raise _Failure from error
     folder = Path(job.runtime.output_dir)
-    record, leads = folder / "failure.json", rank_and_size(composed.init_method != "env://")[0] == 0
+    record, leads = folder / "failure.json", launched_world(composed.init_method != "env://")[0] == 0
     try:
         if leads and bears_our_mark(record):
             record.unlink()

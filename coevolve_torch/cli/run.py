@@ -17,7 +17,7 @@ from coevolve_torch.cli.varied import shown_settings
 from coevolve_torch.support.errors import CoevolveError
 from coevolve_torch.support.files import flatten, for_the_shell, write_json, write_text
 from coevolve_torch.support.messages import for_command
-from coevolve_torch.support.placement import rank_and_size
+from coevolve_torch.support.placement import launched_world
 
 if TYPE_CHECKING:
     import polars as pl
@@ -58,7 +58,7 @@ class Run:
     def __init__(self, config: dict[str, Any], folder: Path | None = None, overrides: list[str] | None = None) -> None:
         self.config, self.in_sweep, self.overrides = config, folder is not None, overrides or []
         self.folder = Path(str(config["out"])).expanduser() if folder is None else folder
-        rank, self.ranks = rank_and_size(config["init_method"] != "env://")
+        rank, self.ranks = launched_world(config["init_method"] != "env://")
         self.leads, self.resuming, self.has_met = rank == 0, False, False
         self.metrics: dict[str, Any] = {"task": config["task"], "converged": None, "gap": None}
         self.notes: list[str] = []

@@ -21,18 +21,22 @@ from coevolve_torch.support.tensor_files import as_bytes, from_bytes, restore, s
 from coevolve_torch.trace.trace import Trace
 
 _STOPS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGUSR1", "SIGUSR2") if hasattr(signal, name)]
+_IF_IT_DIFFERS = {"data": "other data", "model": "another model", "solver": "another solver"}
 
 
 class Checkpoint:
-    """Named states, written every so many seconds and when the job is told to stop. Without a path it does nothing.
+    """Named states, written `every` so many seconds and when the job is told to stop. Without a path it does nothing.
 
-    Rank 0 alone touches the file. The others get its content from there, and all agree on when to stop.
+    The leader alone touches the file. The other workers get its content from there, and all agree on when to stop.
     """
 
     def __init__(self, path: PathLike | None = None, every: float = 60.0, device: torch.device | None = None) -> None:
-        self.path, self.every = None if path is None else Path(path).expanduser(), every
+        self.path = None if path is None else Path(path).expanduser()
+        self.every = every
         self.device = device or torch.device("cpu")
-        self.resumed, self._written, self._signal = False, time.monotonic(), 0
+        self.resumed = False
+        self._written_at = time.monotonic()
+        self._signal = 0  # the number of one that has asked this worker to stop
         self._tensors: dict[str, Tensor] = {}
         self._identity: dict[str, Any] = {}
 
@@ -41,73 +45,91 @@ class Checkpoint:
         if self.path is None:
             return
         described = {"data": _fingerprint(trace), "model": model, "solver": solver}
-        self._identity = json.loads(json.dumps(described, default=lambda number: number.item()))
+        self._identity = json.loads(json.dumps(described, default=lambda number: number.item()))  # as a file has it
         refusal = ""
-        if world()[0] == 0 and self.path.exists():
+        if world().leads and self.path.exists():
             try:
                 self._read(self.path)
             except CoevolveError as error:
                 refusal = str(error)
-        if refusal := from_leader(refusal.encode(), self.device).decode():
+        refusal = from_leader(refusal.encode(), self.device).decode()
+        if refusal:
             raise CoevolveError(refusal)
-        if world()[1] > 1 and (sent := from_leader(as_bytes(self._tensors) * self.resumed, self.device)):
-            self._tensors, self.resumed = from_bytes(sent), True
+        if world().size > 1:
+            self._share()
 
     def _read(self, path: Path) -> None:
-        tensors, found = restore(path, "checkpoint")
-        for what, words in (("data", "other data"), ("model", "another model"), ("solver", "another solver")):
-            if found.get(what) != self._identity[what]:
+        tensors, identity = restore(path, "checkpoint")
+        for aspect, words in _IF_IT_DIFFERS.items():
+            if identity.get(aspect) != self._identity[aspect]:
                 raise CoevolveError(f"{path} comes from {words}. Resume with its settings, or start afresh.")
-        self._tensors, self.resumed = tensors, True
+        self._tensors = tensors
+        self.resumed = True
+
+    def _share(self) -> None:
+        """Give every worker what the leader has read."""
+        sent = from_leader(as_bytes(self._tensors) if self.resumed else b"", self.device)
+        if sent:
+            self._tensors = from_bytes(sent)
+            self.resumed = True
 
     def get(self, stage: str, device: torch.device | str) -> dict[str, Tensor]:
+        """The stage's latest state, which is empty if it has none."""
         prefix = f"{stage}/"
-        return {name.removeprefix(prefix): t.to(device) for name, t in self._tensors.items() if name.startswith(prefix)}
+        return {
+            name.removeprefix(prefix): tensor.to(device)
+            for name, tensor in self._tensors.items()
+            if name.startswith(prefix)
+        }
 
     def put(self, stage: str, state: dict[str, Tensor]) -> None:
-        """All ranks call it at the same points. The tensors must not be changed in place afterwards."""
-        if self.path is not None:
-            self._tensors = self._tensors | {f"{stage}/{name}": tensor for name, tensor in state.items()}
-            self._stop_if_asked()
-            if time.monotonic() - self._written >= self.every:
-                self.write()
+        """All workers call it at the same points. The tensors must not be changed in place afterwards."""
+        if self.path is None:
+            return
+        # In one assignment, as a signal's handler may write at any moment.
+        self._tensors = self._tensors | {f"{stage}/{name}": tensor for name, tensor in state.items()}
+        self._stop_if_asked()
+        if time.monotonic() - self._written_at >= self.every:
+            self.write()
 
     def write(self) -> bool:
-        """Returns whether this rank wrote it."""
-        if writes := self.path is not None and world()[0] == 0:
+        """Returns whether this worker wrote it."""
+        writes = self.path is not None and world().leads
+        if writes:
             store(str(self.path), "checkpoint", self._tensors, self._identity)
-        self._written = time.monotonic()
+        self._written_at = time.monotonic()
         return writes
 
     def _stop_if_asked(self) -> None:
-        if number := agreed(self._signal, self.device):
-            raise Stopped(number, saved=bool(agreed(self.write(), self.device)))
+        number = agreed(self._signal, self.device)
+        if number:
+            saved = agreed(self.write(), self.device)
+            raise Stopped(number, saved=bool(saved))
 
     @contextmanager
     def catching_signals(self) -> Iterator[None]:
-        """A first signal stops the fit on all ranks after its current step; a second one stops this rank at once.
+        """A first signal stops the fit on all workers after its current step; a second one stops this worker at once.
 
         Where a launcher has a handler of its own, as submitit has, the checkpoint is written and that handler decides.
         """
         if self.path is None:
             yield
             return
-        in_charge = threading.current_thread() is threading.main_thread()
-        before = {number: signal.getsignal(number) for number in _STOPS * in_charge}
-        before = {number: handler for number, handler in before.items() if handler not in (None, signal.SIG_IGN)}
+        earlier_handlers = _replaceable_handlers()
 
-        def note(number: int, frame: Any) -> None:
-            if callable(handler := before[number]) and handler is not signal.default_int_handler:
+        def handle(number: int, frame: Any) -> None:
+            earlier = earlier_handlers[number]
+            if callable(earlier) and earlier is not signal.default_int_handler:
                 with suppress(CoevolveError):  # a full disk must not cost the requeue too
                     self.write()
-                handler(number, frame)
+                earlier(number, frame)
             elif self._signal:
                 raise KeyboardInterrupt
             else:
                 self._signal = number
 
-        for number in before:
-            signal.signal(number, note)
+        for number in earlier_handlers:
+            signal.signal(number, handle)
         try:
             yield
             self._stop_if_asked()
@@ -119,20 +141,33 @@ class Checkpoint:
             self.write()
             raise
         finally:
-            for number, handler in before.items():
+            for number, handler in earlier_handlers.items():
                 signal.signal(number, handler)
 
 
+def _replaceable_handlers() -> dict[int, Any]:
+    """Of the signals that stop a job. One that is ignored, or handled outside Python, is left as it is."""
+    if threading.current_thread() is not threading.main_thread():  # which alone may set a handler
+        return {}
+    handlers = {number: signal.getsignal(number) for number in _STOPS}
+    return {number: handler for number, handler in handlers.items() if handler not in (None, signal.SIG_IGN)}
+
+
 def _fingerprint(trace: Trace) -> str:
+    """Stored checkpoints hold this, so what it covers and its order must stay."""
     if trace.share is not None:
         return trace.share.digest
-    total = hashlib.sha256(json.dumps([trace.users, trace.bounds]).encode())
+    digest = hashlib.sha256(json.dumps([trace.users, trace.bounds]).encode())
     arrays = [trace.time, trace.kind, trace.user, trace.source, trace.edges, trace.gap_bounds]
-    arrays += [trace.items] * trace.two_mode
+    if trace.two_mode:
+        arrays.append(trace.items)
     for table in (trace.user_attributes, trace.edge_attributes):
-        if table is not None:
-            total.update(json.dumps(table.columns.to_dict(as_series=False), default=str).encode())
-            arrays += [table.owner, *([] if table.since is None else [table.since.values])]
+        if table is None:
+            continue
+        digest.update(json.dumps(table.columns.to_dict(as_series=False), default=str).encode())
+        arrays.append(table.owner)
+        if table.since is not None:
+            arrays.append(table.since.values)
     for values in arrays:
-        total.update(np.ascontiguousarray(values, np.float64).ravel().data)
-    return total.hexdigest()
+        digest.update(np.ascontiguousarray(values, np.float64).ravel().data)
+    return digest.hexdigest()

@@ -16,7 +16,7 @@ from coevolve_torch.fitting.result import FitResult
 from coevolve_torch.fitting.retrying import out_of_memory, within_memory
 from coevolve_torch.fitting.settings import Settings, Step, parse_bytes
 from coevolve_torch.fitting.shards.splitting import Shards, bytes_needed
-from coevolve_torch.fitting.sharing import trace_for_rank
+from coevolve_torch.fitting.sharing import trace_for_worker
 from coevolve_torch.fitting.solvers.adam import fit_with_adam
 from coevolve_torch.fitting.solvers.connections import refit_with_connections
 from coevolve_torch.fitting.solvers.kernel_search import KernelSearch, learned_kernels
@@ -140,7 +140,7 @@ def fit(
     every = in_time_units("checkpoint_every", checkpoint_every, Fraction(1), Fraction(1), zero=True)
     budget, chosen = None if memory is None else parse_bytes(memory), choose_device(device)
     model = model.model if isinstance(model, FitResult | NeuralFit) else model
-    trace = trace_for_rank(trace, model, options) if isinstance(trace, str | os.PathLike) else trace
+    trace = trace_for_worker(trace, model, options) if isinstance(trace, str | os.PathLike) else trace
     store = Checkpoint(checkpoint, every, chosen)
     with determinism(deterministic), torch.enable_grad():
         if isinstance(model, NeuralModel) or model == "neural":

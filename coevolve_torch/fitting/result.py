@@ -58,7 +58,7 @@ class FitResult:
         self.impossible_events = sum(end.impossible for end in ends)
         self.stop_reason = next(reason for reason in _ENDS if any(end.stop_reason == reason for end in ends))
         self.converged = self.stop_reason in ("converged", "validation")
-        gaps = [end.gap for end in ends if end.gap is not None]
+        gaps = [end.headroom for end in ends if end.headroom is not None]
         self.gap = sum(gaps) / max(self._events, 1) if len(gaps) == len(ends) else None
         self.steps = max(end.steps for end in ends)
         self.solvers = {process: end.solver for process, end in outcomes.items()}

@@ -8,9 +8,10 @@ import torch
 from coevolve_torch.fitting.result import FitResult
 from coevolve_torch.fitting.shards.workers import world
 from coevolve_torch.support.errors import CoevolveError, LostWorker
-from coevolve_torch.support.wording import worded
+from coevolve_torch.support.messages import Message, Setting
 
-_TRIES = 4
+_TRIES = 4  # each starts the fit anew; after so many, something other than the shards fills the device
+_SHRINKING = 4  # of the budget at each: smaller shards are slower, but a failed try costs more
 
 
 def within_memory(
@@ -19,16 +20,20 @@ def within_memory(
     needed: Callable[[], float],
     device: torch.device,
 ) -> FitResult:
-    """One rank cannot start again without the others, so ranks do not retry."""
-    for tried in range(_TRIES if world()[1] == 1 else 1):
+    """Call `attempt` with ever smaller budgets, in bytes. `needed` estimates what the fit takes without one.
+
+    One worker cannot start again without the others, so workers do not retry.
+    """
+    workers = world().size
+    for failures in range(_TRIES if workers == 1 else 1):
         try:
             result = attempt(budget)
         except torch.cuda.OutOfMemoryError:
-            budget = min(budget or float("inf"), needed() / world()[1]) / 4
+            budget = min(budget or float("inf"), needed() / workers) / _SHRINKING
         else:
-            if tried and budget is not None:
+            if failures and budget is not None:
                 result.notes.append(
-                    worded(f"{device} ran out of memory, so the fit ran again with memory={_size(budget)}.")
+                    Message(f"{device} ran out of memory, so the fit ran again with ", _memory(budget), ".")
                 )
             return result
         gc.collect()  # the traceback held the failed try's tensors
@@ -37,9 +42,17 @@ def within_memory(
 
 
 def out_of_memory(device: torch.device, budget: float) -> CoevolveError:
-    kind = LostWorker if world()[1] > 1 else CoevolveError  # the other ranks are left within a collective
-    return kind(f"{device} is out of memory. Set memory={_size(budget)} or less, free the device, or set device=cpu.")
+    """The error that advises this budget."""
+    kind = LostWorker if world().size > 1 else CoevolveError  # the other workers are left within a collective
+    return kind(
+        f"{device} is out of memory. Set ",
+        _memory(budget),
+        " or less, free the device, or set ",
+        Setting("device", "cpu"),
+        ".",
+    )
 
 
-def _size(budget: float) -> str:
-    return f"{budget / 1e6:.0f}MB" if budget >= 1e7 else f"{max(budget / 1e3, 1):.0f}KB"
+def _memory(budget: float) -> Setting:
+    size = f"{budget / 1e6:.0f}MB" if budget >= 1e7 else f"{max(budget / 1e3, 1):.0f}KB"
+    return Setting("memory", size)

@@ -10,11 +10,15 @@ import polars as pl
 from coevolve_torch.support.choices import PRECISIONS, SOLVERS
 from coevolve_torch.support.errors import CoevolveError, check_choice, check_number
 
+_SIZE = re.compile(r"(?P<number>\d+\.?\d*) ?(?P<prefix>[KMGT]?)I?B?")
+_BYTES = {"": 1, "K": 10**3, "M": 10**6, "G": 10**9, "T": 10**12}
+
 
 class Step(NamedTuple):
-    """Progress on one process. `stage` is prior, kernels, weights, connections or validation; `gap` is per event.
+    """Progress on one process. `stage` is prior, kernels, weights, connections or validation.
 
-    The concave solvers work out `log_likelihood` only for a fit with a callback.
+    `gap` is the headroom: a bound on how far the objective is below its maximum, in nats per event. The concave
+    solvers work out `log_likelihood` only for a fit with a callback.
     """
 
     process: str
@@ -25,11 +29,14 @@ class Step(NamedTuple):
 
 
 def history_table(history: list[Step]) -> pl.DataFrame:
+    """A row for each step."""
     return pl.DataFrame(history, Step._fields, orient="row", infer_schema_length=None)
 
 
 @dataclass(frozen=True)
 class Settings:
+    """The arguments of `fit` that the solvers read, checked."""
+
     solver: str
     tol: float
     max_steps: int | None
@@ -62,7 +69,8 @@ class Settings:
 
 def parse_bytes(size: int | float | str) -> float:
     """A number of bytes, or text such as 500MB or 4GB."""
-    if isinstance(size, str) and (found := re.fullmatch(r"(\d+\.?\d*) ?([KMGT]?)I?B?", size.upper())):
-        size = float(found[1]) * 1000 ** " KMGT".index(found[2] or " ")
+    found = _SIZE.fullmatch(size.upper()) if isinstance(size, str) else None
+    if found:
+        size = float(found["number"]) * _BYTES[found["prefix"]]
     check_number("memory", size, also="a size such as 4GB")
     return float(size)

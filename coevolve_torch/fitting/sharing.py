@@ -1,4 +1,4 @@
-"""What a rank reads of a partitioned trace: its own partitions, and the history that the model's terms need."""
+"""What a worker reads of a partitioned trace: its own partitions, and the history that the model's terms need."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from coevolve_torch.fitting.shards.splitting import balanced_parts
+from coevolve_torch.fitting.shards.splitting import IDLE_WORK, balanced_parts
 from coevolve_torch.fitting.shards.workers import world
 from coevolve_torch.fitting.specification import specify
 from coevolve_torch.models.additive.options import ModelKeywords
@@ -19,22 +19,25 @@ from coevolve_torch.support.files import PathLike
 from coevolve_torch.trace.trace import Trace
 
 
-def trace_for_rank(folder: PathLike, model: Any, options: ModelKeywords) -> Trace:
-    """The whole, if there is one rank or the model needs it: the neural one, or one with weights for pairs."""
+def trace_for_worker(folder: PathLike, model: Any, options: ModelKeywords) -> Trace:
+    """The whole, if there is one worker or the model needs it: the neural one, or one with weights for pairs."""
     if not is_partitioned(folder):
         raise CoevolveError(f"Expected a Trace, or a partitioned trace's folder, not {folder}. Use read_trace first.")
-    rank, ranks = world()
-    if ranks == 1 or getattr(model, "name", model) == "neural":
+    worker, workers = world()
+    if workers == 1 or getattr(model, "name", model) == "neural":
         return read_trace(folder)
     stored = Partitions(Path(folder).expanduser())
-    nobody = np.zeros(len(stored.rows), bool)
-    terms = specify(read_share(stored, nobody, Needs()), model, options).terms
+    no_partition = np.zeros(len(stored.rows), bool)
+    terms = specify(read_share(stored, no_partition, Needs()), model, options).terms
     if any(term.is_connected for term in terms):
         return read_trace(folder)
-    return read_share(stored, balanced_parts(stored.rows + 0.1, ranks) == rank, needs_of(terms))
+    own_partitions = balanced_parts(stored.rows + IDLE_WORK, workers) == worker
+    return read_share(stored, own_partitions, needs_of(terms))
 
 
 def needs_of(terms: Sequence[Term]) -> Needs:
+    """The kinds of event that these terms hear from outside a worker's own sources."""
+
     def kinds(*ways: str) -> frozenset[int]:
         return frozenset(kind for term in terms if term.audience.streams_by in ways for kind in term.kinds)
 

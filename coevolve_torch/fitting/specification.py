@@ -8,9 +8,10 @@ import torch
 
 from coevolve_torch.models.additive.building import blank_model
 from coevolve_torch.models.additive.model import Model
-from coevolve_torch.models.additive.options import ModelKeywords, build_terms, model_options, terms_again
+from coevolve_torch.models.additive.options import ModelKeywords, ModelOptions, build_terms, model_options, terms_again
 from coevolve_torch.models.additive.terms import Term
 from coevolve_torch.support.errors import CoevolveError
+from coevolve_torch.support.messages import Setting
 from coevolve_torch.trace.kinds import KINDS
 from coevolve_torch.trace.trace import Trace, check_trace
 
@@ -38,20 +39,39 @@ class Specification(NamedTuple):
 def specify(trace: Trace, model: str | Sequence[Term] | Model, keywords: ModelKeywords) -> Specification:
     """An earlier model gives its terms, and the options of its fit where the keywords are silent."""
     check_trace(trace)
-    name = model if isinstance(model, str) else model.name if isinstance(model, Model) else "custom"
     options = model_options(keywords)
     if isinstance(model, Model):
-        present = {process: False for process in model.processes if process in KINDS[3:]}
-        options = model_options({**model.options, **{k: v for k, v in keywords.items() if v is not None}, **present})
+        name = model.name
+        options = _options_again(model, keywords)
         model = terms_again(name, model.terms, options)
-    if not isinstance(model, str) and not (isinstance(model, Sequence) and all(isinstance(t, Term) for t in model)):
+    elif isinstance(model, str):
+        name = model
+    elif isinstance(model, Sequence) and all(isinstance(term, Term) for term in model):
+        name = "custom"
+    else:
         raise CoevolveError('model must be "rich", "paper", "neural", a list of terms, or a model to fit again.')
-    if trace.duration > 0 and trace.observed <= 0:
-        raise CoevolveError("The gaps cover the whole window, so there is nothing to fit. Check data.gaps.")
+    _check_window(trace)
+    default_prior = 1.0 if name == "rich" else 0.0
+    prior = default_prior if options.prior is None else float(options.prior)
+    return Specification(name, build_terms(model, options, trace), prior, options.background)
+
+
+def _options_again(earlier: Model, keywords: ModelKeywords) -> ModelOptions:
+    given = {key: value for key, value in keywords.items() if value is not None}
+    not_twice = {process: False for process in earlier.processes if process in KINDS[3:]}  # it has their terms already
+    return model_options({**earlier.options, **given, **not_twice})
+
+
+def _check_window(trace: Trace) -> None:
     if trace.duration <= 0:
         raise CoevolveError(
-            f"The window has no length: it starts and ends at {trace.start}. Set data.start and data.end around the "
-            "events, and check the time column."
+            f"The window has no length: it starts and ends at {trace.start}. Set ",
+            Setting("data.start"),
+            " and ",
+            Setting("data.end"),
+            " around the events, and check the time column.",
         )
-    prior = float(name == "rich") if options.prior is None else float(options.prior)
-    return Specification(name, build_terms(model, options, trace), prior, options.background)
+    if trace.observed <= 0:
+        raise CoevolveError(
+            "The gaps cover the whole window, so there is nothing to fit. Check ", Setting("data.gaps"), "."
+        )

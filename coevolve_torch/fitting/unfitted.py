@@ -17,6 +17,19 @@ from coevolve_torch.models.additive.options import ModelKeywords
 from coevolve_torch.models.additive.terms import Term
 from coevolve_torch.trace.trace import Trace
 
+# The shared fit chooses its own solver and tolerance, and reads only the precision.
+_SETTINGS = Settings(
+    solver="auto",
+    tol=1e-5,
+    max_steps=None,
+    learning_rate=1.0,
+    batches=1,
+    validation=None,
+    precision="float64",
+    seed=0,
+    callback=None,
+)
+
 
 def build_model(trace: Trace, model: str | Sequence[Term] = "paper", **options: Unpack[ModelKeywords]) -> Model:
     """An unfitted model on the trace's users, for a training loop of your own or for `set_weights`.
@@ -37,10 +50,10 @@ def build_model(trace: Trace, model: str | Sequence[Term] = "paper", **options: 
     """
     wanted = specify(trace, model, options)
     built = wanted.blank(trace, torch.device("cpu"))
-    with alone():  # every rank has the trace, and gets the same model
-        settings, shards = Settings("auto", 1e-5, None, 1.0, 1, None, "float64", 0, None), Shards(built, trace)
+    with alone():  # every worker has the trace, and gets the same model
+        shards = Shards(built, trace)
         for process in built.processes:
-            job = ProcessFit(built, process, shards, 0.0, settings, Checkpoint())
+            job = ProcessFit(built, process, shards, prior=0.0, settings=_SETTINGS, checkpoint=Checkpoint())
             job.start_from(job.shared(job.design()))
     add_connections(built, shards.whole, wanted.terms)
     return built

@@ -15,8 +15,10 @@ from coevolve_torch.trace.trace import Trace, check_trace, locate_ids
 
 
 def in_its_units(trace: Trace, earlier: Model) -> Trace:
+    """The trace as the earlier model would see it: with its unit of time, and two-mode if it is."""
     check_trace(trace)
-    trace = as_two_mode(trace) if earlier.two_mode and not trace.two_mode else trace
+    if earlier.two_mode and not trace.two_mode:
+        trace = as_two_mode(trace)
     return trace if trace.unit == earlier.unit else replace(trace, unit=earlier.unit)
 
 
@@ -24,21 +26,29 @@ def take_over(built: Model, earlier: Model) -> set[str]:
     """Copy what fits into a blank model. Returns the processes that now have a start."""
     rows = locate_ids(built.ids, earlier.ids)
     rows[rows < 0] = len(earlier.ids)
-    place = on_device(rows, built.device)
-    carried = {term.name: _carry(built, earlier, term, place) for term in built.terms}
-    wanted = {process: [t.name for t in built.terms_of(process) if t.name != "rho"] for process in built.processes}
-    return {process for process, names in wanted.items() if all(carried[name] for name in names)}
+    earlier_row = on_device(rows, built.device)
+    started = set(built.processes)
+    for term in built.terms:
+        carried = _carry(built, earlier, term, earlier_row)
+        if not carried and term.name != "rho":  # the background rate comes and goes with the data
+            started.discard(term.process)
+    return started
 
 
 @torch.no_grad()
-def _carry(built: Model, earlier: Model, term: Term, place: torch.Tensor) -> bool:
-    """`place` is each user's row in the earlier model. New users, one past its last, get its shared weights."""
+def _carry(built: Model, earlier: Model, term: Term, earlier_row: torch.Tensor) -> bool:
+    """Returns whether the term's kernel and weights could be copied.
+
+    `earlier_row` (users,) is each user's row in that model. New users, one past its last, get its shared weights.
+    """
     before = next((one for one in earlier.terms if one.name == term.name), None)
     if before is None or (before.process, before.side, before.signal) != (term.process, term.side, term.signal):
         return False
-    kernel, table, old = built.kernel_of(term), built.table_of(term), earlier.table_of(before)
+    kernel = built.kernel_of(term)
     if kernel is not None and is_learned(kernel) and not _copy(earlier.kernel_of(before), kernel):
         return False
+    table = built.table_of(term)
+    old = earlier.table_of(before)
     if not (isinstance(table, WeightTable) and isinstance(old, WeightTable)):
         copied = _copy(old, table)
         table.assign(table.coefficients())
@@ -47,11 +57,13 @@ def _carry(built: Model, earlier: Model, term: Term, place: torch.Tensor) -> boo
         return False
     table.fallback.copy_(old.fallback)
     known = torch.cat([old.coefficients()[: old.owned], old.fallback.double()[None]]).to(built.device)
-    table.assign(known[:1] if term.side == "shared" else known.index_select(0, place))
+    table.assign(known[:1] if term.side == "shared" else known.index_select(0, earlier_row))
     return True
 
 
 def _copy(old: nn.Module | None, new: nn.Module) -> bool:
+    """Returns whether the two were alike enough."""
+
     def shapes(module: nn.Module) -> dict[str, torch.Size]:
         return {name: values.shape for name, values in module.state_dict().items()}
 

@@ -13,13 +13,13 @@ from torch import Tensor
 from coevolve_torch.support.arrays import Array
 from coevolve_torch.support.device_arrays import DeviceArray
 from coevolve_torch.support.errors import CoevolveError
-from coevolve_torch.support.placement import local_rank
+from coevolve_torch.support.placement import own_device
 
 
 def choose_device(device: str | torch.device) -> torch.device:
     if device == "auto":
         device = "cuda" if torch.cuda.is_available() else "cpu"
-    if str(device) == "cuda" and (local := local_rank(torch.cuda.device_count())) is not None:
+    if str(device) == "cuda" and (local := own_device(torch.cuda.device_count())) is not None:
         device = f"cuda:{local}"
     try:
         chosen = torch.device(device)

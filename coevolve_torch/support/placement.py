@@ -3,6 +3,23 @@
 import os
 from typing import NamedTuple
 
+_RESTARTS_PER_REQUEUE = 1000  # more than torchrun makes within one of Slurm's attempts, so that the count only grows
+
+
+class World(NamedTuple):
+    """This process is number `worker`, from 0, of `size`."""
+
+    worker: int
+    size: int
+
+    @property
+    def leads(self) -> bool:
+        """The leader alone writes files and prints."""
+        return self.worker == 0
+
+
+ALONE = World(0, 1)
+
 
 class Attempt(NamedTuple):
     """A job keeps its `name` when it is requeued. `restarts` is None where the launcher does not count them."""
@@ -12,37 +29,46 @@ class Attempt(NamedTuple):
 
 
 def _number(*names: str) -> int | None:
-    return next((int(value) for name in names if (value := os.environ.get(name, "")).isdecimal()), None)
+    """From the first of these environment variables that holds one."""
+    for name in names:
+        value = os.environ.get(name, "")
+        if value.isdecimal():
+            return int(value)
+    return None
 
 
-def tasks() -> tuple[int, int]:
-    """This process's number among those that Slurm or submitit started together, and how many they are."""
+def tasks() -> World:
+    """This process among those that Slurm or submitit started together."""
+    number = _number("SUBMITIT_LOCAL_GLOBALID", "SLURM_PROCID")
     size = _number("SUBMITIT_LOCAL_NTASKS", "SLURM_STEP_NUM_TASKS", "SLURM_NTASKS")
-    return _number("SUBMITIT_LOCAL_GLOBALID", "SLURM_PROCID") or 0, size or 1
+    return World(number or 0, size or 1)
 
 
-def rank_and_size(has_meeting_place: bool) -> tuple[int, int]:
-    """Slurm's tasks are ranks only if they can meet, as they may just as well be separate jobs."""
-    if (size := _number("WORLD_SIZE")) is not None:
-        return (_number("RANK", "SLURM_PROCID") or 0, size) if size > 1 else (0, 1)
-    return tasks() if has_meeting_place or "MASTER_ADDR" in os.environ else (0, 1)
+def launched_world(has_meeting_place: bool) -> World:
+    """The group to join. Slurm's tasks are workers only if they can meet, as they may just as well be separate jobs."""
+    size = _number("WORLD_SIZE")
+    if size is not None:
+        return World(_number("RANK", "SLURM_PROCID") or 0, size) if size > 1 else ALONE
+    return tasks() if has_meeting_place or "MASTER_ADDR" in os.environ else ALONE
 
 
-def local_rank(devices: int) -> int | None:
+def own_device(devices: int) -> int | None:
     """Which of this machine's devices is this process's, if a launcher says."""
-    local = _number("LOCAL_RANK", "SUBMITIT_LOCAL_LOCALID", "SLURM_LOCALID", "OMPI_COMM_WORLD_LOCAL_RANK")
-    if local is None and (rank := _number("RANK")) is not None:
-        return rank % max(devices, 1)
-    return 0 if devices == 1 and local is not None else local  # each task may see its own device alone
+    on_this_machine = _number("LOCAL_RANK", "SUBMITIT_LOCAL_LOCALID", "SLURM_LOCALID", "OMPI_COMM_WORLD_LOCAL_RANK")
+    if on_this_machine is not None:
+        return 0 if devices == 1 else on_this_machine  # each task may see its own device alone
+    worker = _number("RANK")
+    return None if worker is None else worker % max(devices, 1)
 
 
 def attempt() -> Attempt | None:
-    environment = os.environ
-    if "SUBMITIT_LOCAL_JOB_ID" in environment:
-        return Attempt(f"submitit {environment['SUBMITIT_LOCAL_JOB_ID']}", None)
-    elastic = _number("TORCHELASTIC_RESTART_COUNT")
-    if "SLURM_JOB_ID" in environment:
-        return Attempt(
-            f"slurm {environment['SLURM_JOB_ID']}", 1000 * (_number("SLURM_RESTART_COUNT") or 0) + (elastic or 0)
-        )
-    return None if elastic is None else Attempt(f"torchrun {environment.get('TORCHELASTIC_RUN_ID')}", elastic)
+    """None where no launcher would start this job again."""
+    if "SUBMITIT_LOCAL_JOB_ID" in os.environ:
+        return Attempt(f"submitit {os.environ['SUBMITIT_LOCAL_JOB_ID']}", None)
+    by_torchrun = _number("TORCHELASTIC_RESTART_COUNT")
+    if "SLURM_JOB_ID" in os.environ:
+        requeues = _number("SLURM_RESTART_COUNT") or 0
+        return Attempt(f"slurm {os.environ['SLURM_JOB_ID']}", _RESTARTS_PER_REQUEUE * requeues + (by_torchrun or 0))
+    if by_torchrun is None:
+        return None
+    return Attempt(f"torchrun {os.environ.get('TORCHELASTIC_RUN_ID')}", by_torchrun)

@@ -27,6 +27,7 @@ def backend() -> str:
 
 @cache
 def _torch_scatter() -> Any:
+    """The module, or None."""
     try:
         return importlib.import_module("torch_scatter")
     except (ImportError, OSError, RuntimeError):  # absent, or built for another torch
@@ -67,13 +68,15 @@ class _SegmentSum(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, values: Tensor, segment: Tensor, size: int, scatter: bool) -> Tensor:
         ctx.save_for_backward(segment)
-        if not scatter:  # on the CPU, a plain loop is several times faster than index_add
-            rows = values.detach().reshape(len(values), values.shape[1:].numel()).contiguous().numpy()
-            sums = values.new_zeros((size, *values.shape[1:]))
-            _add_rows(rows, unrolled(rows), segment.contiguous().numpy(), sums.view(size, rows.shape[1]).numpy())
-            return sums
-        offsets = torch._convert_indices_from_coo_to_csr(segment, size)  # noqa: SLF001
-        return _torch_scatter().segment_csr(values, offsets, reduce="sum")
+        if scatter:
+            offsets = torch._convert_indices_from_coo_to_csr(segment, size)  # noqa: SLF001
+            return _torch_scatter().segment_csr(values, offsets, reduce="sum")
+        # On the CPU, a plain loop is several times faster than index_add.
+        row_shape = values.shape[1:]
+        rows = values.detach().reshape(len(values), row_shape.numel()).contiguous().numpy()
+        sums = values.new_zeros((size, *row_shape))
+        _add_rows(rows, unrolled(rows), segment.contiguous().numpy(), sums.view(size, row_shape.numel()).numpy())
+        return sums
 
     @staticmethod
     def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor, None, None, None]:
@@ -88,10 +91,13 @@ def _add_rows(rows: Array, width: tuple[int, ...], segment: Array, sums: Array) 
 
 
 class _GatheredSum(torch.autograd.Function):
+    """Its backward is the same sum with the two indices swapped, so it can be differentiated again."""
+
     @staticmethod
     def forward(ctx: Any, values: Tensor, index: Tensor, segment: Tensor, size: int) -> Tensor:
         ctx.save_for_backward(index, segment)
-        ctx.rows, sums = len(values), np.zeros((size, values.shape[1]))
+        ctx.rows = len(values)
+        sums = np.zeros((size, values.shape[1]))
         _add_gathered(values.detach().contiguous().numpy(), unrolled(values), index.numpy(), segment.numpy(), sums)
         return torch.from_numpy(sums)
 
@@ -103,6 +109,6 @@ class _GatheredSum(torch.autograd.Function):
 
 @kernel
 def _add_gathered(rows: Array, width: tuple[int, ...], index: Array, segment: Array, sums: Array) -> None:
-    for at in range(len(index)):
+    for entry in range(len(index)):
         for column in range(len(width) or rows.shape[1]):
-            sums[np.uint64(segment[at]), column] += rows[np.uint64(index[at]), column]
+            sums[np.uint64(segment[entry]), column] += rows[np.uint64(index[entry]), column]

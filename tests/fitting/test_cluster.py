@@ -13,7 +13,7 @@ from command import PAPER, QUICK, coevolve, run
 from helpers import ROOT, paper, python
 
 import coevolve_torch as ct
-from coevolve_torch.fitting.shards import ranks, splitting
+from coevolve_torch.fitting.shards import splitting, workers
 from coevolve_torch.support import devices, placement
 
 KNOWN = {"retweet_decay": 1.0, "follow_decay": 1.0}
@@ -123,14 +123,14 @@ def test_each_rank_takes_its_own_gpu(variables, cards, index, monkeypatch):
 
 def test_slurms_tasks_are_separate_jobs_unless_they_can_meet(monkeypatch):
     monkeypatch.setenv("SLURM_PROCID", "2"), monkeypatch.setenv("SLURM_NTASKS", "4")
-    assert (placement.rank_and_size(False), placement.rank_and_size(True)) == ((0, 1), (2, 4))
+    assert (placement.launched_world(False), placement.launched_world(True)) == ((0, 1), (2, 4))
 
 
 def test_the_cause_that_nccl_names_last_is_kept():
     error = RuntimeError(
         f"NCCL error in: {'/a' * 300}, invalid usage\nLast error:\nDuplicate GPU detected : rank 0 and rank 1"
     )
-    assert "Duplicate GPU" in ranks.cause_of(error) and "\n" not in ranks.cause_of(error)
+    assert "Duplicate GPU" in workers.cause_of(error) and "\n" not in workers.cause_of(error)
 
 
 def test_200_shards_with_256_descriptors():

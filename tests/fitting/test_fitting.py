@@ -142,8 +142,7 @@ def test_the_gradient_of_the_profile(small, prior, shared):
     search = KernelSearch(ProcessFit(model, "follow", Shards(model, small[1]), prior, settings, Checkpoint()), shared)
     found = []
     for offset in (-1e-4, 0, 1e-4):
-        search._set(np.array([offset]))
-        found.append(search._profile(with_gradient=True))
+        found.append(search.profile.visit(np.array([offset]))[1:])
     assert found[1][1][0] == pytest.approx((found[2][0] - found[0][0]) / 2e-4, rel=1e-4)
 
 

@@ -9,7 +9,9 @@ from torch import Tensor
 
 from coevolve_torch.support.errors import CoevolveError
 
-_SMALLEST, _LARGEST, _ALIGNMENT = 1 << 20, 1 << 26, 64
+_FIRST_FILE = 1 << 20  # bytes; files double from here, so that a small fit writes little
+_LARGEST_FILE = 1 << 26  # and stop here, as a file is freed only with the last of its tensors
+_ALIGNMENT = 64  # a cache line, and a multiple of every element's size
 
 
 class Spill:
@@ -17,19 +19,26 @@ class Spill:
 
     def __init__(self) -> None:
         self._folder: tempfile.TemporaryDirectory[str] | None = None
-        self._room, self._files, self._size = torch.empty(0, dtype=torch.uint8), 0, _SMALLEST
+        self._room = torch.empty(0, dtype=torch.uint8)  # what is left of the latest file
+        self._files = 0
+        self._next_size = _FIRST_FILE
 
     def keep(self, values: Tensor) -> Tensor:
+        """A copy on disk."""
         size = values.numel() * values.element_size()
         if size > len(self._room):
-            self._room, self._size = self._mapped(max(size, self._size)), min(2 * self._size, _LARGEST)
-        place, self._room = self._room[:size], self._room[-(-size // _ALIGNMENT) * _ALIGNMENT :]
+            self._room = self._map_file(max(size, self._next_size))
+            self._next_size = min(2 * self._next_size, _LARGEST_FILE)
+        place = self._room[:size]
+        padding = -size % _ALIGNMENT
+        self._room = self._room[size + padding :]
         return place.view(values.dtype).view(values.shape).copy_(values)
 
-    def _mapped(self, size: int) -> Tensor:
+    def _map_file(self, size: int) -> Tensor:
         self._files += 1
         try:
-            self._folder = self._folder or tempfile.TemporaryDirectory(prefix="coevolve-", ignore_cleanup_errors=True)
+            if self._folder is None:
+                self._folder = tempfile.TemporaryDirectory(prefix="coevolve-", ignore_cleanup_errors=True)
             path = Path(self._folder.name, str(self._files))
             path.write_bytes(bytes(size))  # a full disk must fail here, and not later as a bus error
             room = torch.from_file(str(path), shared=True, size=size, dtype=torch.uint8)

@@ -1,4 +1,4 @@
-"""The ranks of torch.distributed."""
+"""The workers of torch.distributed, and what they tell each other."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -9,19 +9,25 @@ import torch.distributed as dist
 from torch import Tensor
 
 from coevolve_torch.support.errors import LostWorker
+from coevolve_torch.support.messages import Setting
+from coevolve_torch.support.placement import ALONE, World
+
+_CAUSE_HEAD = 150  # characters of a long error that are kept from its start, which says what failed
+_CAUSE_TAIL = 350  # and from its end, where NCCL says why
 
 _alone = ContextVar("alone", default=False)
 
 
-def world() -> tuple[int, int]:
-    """This process's rank, and the number of ranks."""
-    joined = dist.is_available() and dist.is_initialized() and not _alone.get()
-    return (dist.get_rank(), dist.get_world_size()) if joined else (0, 1)
+def world() -> World:
+    """This process's place in the group that it has joined, if any."""
+    if dist.is_available() and dist.is_initialized() and not _alone.get():
+        return World(dist.get_rank(), dist.get_world_size())
+    return ALONE
 
 
 @contextmanager
 def alone(wanted: bool = True) -> Iterator[None]:
-    """For work that one rank does by itself, while the group stands."""
+    """For work that one worker does by itself, while the group stands."""
     token = _alone.set(wanted)
     try:
         yield
@@ -30,47 +36,57 @@ def alone(wanted: bool = True) -> Iterator[None]:
 
 
 def total(values: Tensor) -> Tensor:
-    """Sum over the ranks, in place."""
-    if world()[1] == 1:
+    """Sum over the workers, in place."""
+    if world().size == 1:
         return values
-    hosted = values.device.type == "cpu" and dist.get_backend() == "nccl"  # which takes no tensor from the host
+    must_move = values.device.type == "cpu" and dist.get_backend() == "nccl"  # which takes no tensor from the host
     with naming_lost_workers():
-        dist.all_reduce(summed := values.cuda() if hosted else values.contiguous())
+        summed = values.cuda() if must_move else values.contiguous()
+        dist.all_reduce(summed)
     return values if summed is values else values.copy_(summed)
 
 
 def agreed(number: int, device: torch.device) -> int:
-    """The largest of the ranks' numbers, which are 0 or more."""
-    rank, ranks = world()
-    if ranks == 1:
+    """The largest of the workers' numbers, which are 0 or more."""
+    worker, workers = world()
+    if workers == 1:
         return number
-    return int(total(torch.tensor([number * (at == rank) for at in range(ranks)]).to(device)).max())
+    numbers = [0] * workers
+    numbers[worker] = int(number)
+    return int(total(torch.tensor(numbers).to(device)).max())
 
 
 def from_leader(content: bytes, device: torch.device) -> bytes:
-    """Rank 0's bytes, on every rank."""
-    if world()[1] == 1:
+    """The leader's bytes, on every worker."""
+    if world().size == 1:
         return content
-    if not (size := agreed(len(content) * (leads := world()[0] == 0), device)):
+    leads = world().leads
+    size = agreed(len(content) if leads else 0, device)
+    if not size:
         return b""
-    mine = torch.frombuffer(bytearray(content if leads else size), dtype=torch.uint8)
-    return total(mine.to(device)).cpu().numpy().tobytes()
+    mine = bytearray(content) if leads else bytearray(size)  # the others add zeros
+    return total(torch.frombuffer(mine, dtype=torch.uint8).to(device)).cpu().numpy().tobytes()
 
 
 @contextmanager
 def naming_lost_workers() -> Iterator[None]:
-    """Around a collective, which fails with a plain RuntimeError when another rank has gone."""
+    """Around a collective, which fails with a plain RuntimeError when another worker has gone."""
     try:
         yield
     except RuntimeError as error:
-        if world()[1] == 1 or isinstance(error, torch.cuda.OutOfMemoryError):
+        if world().size == 1 or isinstance(error, torch.cuda.OutOfMemoryError):
             raise
         raise LostWorker(
-            f"Another rank has stopped, or cannot be reached ({cause_of(error)}). Start the job again with resume=true."
+            f"Another worker has stopped, or cannot be reached ({cause_of(error)}). Start the job again with ",
+            Setting("resume", True, in_python="the same checkpoint"),
+            ".",
         ) from None
 
 
 def cause_of(error: Exception) -> str:
-    """On one line. NCCL names the cause last, after its own source file and version."""
-    text = " ".join(str(error).partition("Exception raised from")[0].split())
-    return text if len(text) <= 500 else f"{text[:150]} … {text[-350:]}"
+    """An error of torch's, on one line and without its stack."""
+    before_stack = str(error).partition("Exception raised from")[0]
+    text = " ".join(before_stack.split())
+    if len(text) <= _CAUSE_HEAD + _CAUSE_TAIL:
+        return text
+    return f"{text[:_CAUSE_HEAD]} … {text[-_CAUSE_TAIL:]}"

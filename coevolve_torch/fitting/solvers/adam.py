@@ -122,7 +122,7 @@ class AdamRun:
         lost = (join(weights) - join(untouched)) @ join(problem.data_masses)
         if self.prior is not None:
             lost += log_density(self.prior, untouched) - log_density(self.prior, weights)
-        return float(problem.gap(problem.evaluate(problem.active(weights))) + lost)
+        return float(problem.headroom(problem.evaluate(problem.active(weights))) + lost)
 
     def optimise(self) -> tuple[str, int]:
         job, settings, key = self.job, self.job.settings, f"{self.job.process}.adam"

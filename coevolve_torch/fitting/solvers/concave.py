@@ -4,25 +4,51 @@ import torch
 from torch import Tensor
 
 from coevolve_torch.fitting.shards.workers import total
+from coevolve_torch.fitting.solvers.prior import TINY
 from coevolve_torch.fitting.solvers.problem import Point, Problem
 from coevolve_torch.fitting.solvers.sparse_matrix import times
 from coevolve_torch.support.devices import empty
 
+_FIRST_MM_STEPS = 3  # they are cheap, and give each weight its order of magnitude before Newton's method starts
+_COLD_DAMPING = 0.03  # far from the optimum a bold step is often thrown away
+_WARM_DAMPING = 1e-3  # near it, damping only slows
+_EASING = 5  # the damping is divided by this after a step that gained
+_STIFFENING = 10  # and multiplied by this after one that lost, which wasted a pass
+_DAMPING_AFTER_LOSS = (1e-4, 10)  # less would repeat the lost step, and more would hardly move
+_LEAST_DAMPING = 1e-12  # keeps the system definite where two weights are interchangeable
+_ROUNDING = 1e-14  # a relative loss below this is the sum's rounding, and no loss
+_LEAST_EVENTS = 1e-60  # that a weight expects, as one that underflowed to 0 could never grow again
+_LEAST_FACTOR = 0.05  # of a weight that one step leaves, which keeps it positive
+_FIRST_ROUNDS = 4  # of conjugate gradients; an early direction need not be exact
+_MORE_ROUNDS = 2  # with each step, as exactness starts to pay
+_MOST_ROUNDS = 60  # beyond which a fresh step is the better use of a pass
+_SPARE_ROUNDS = 2  # for rounding, beyond the one for each weight that exact arithmetic needs
+_RIDGE = 1e-13  # on a unit diagonal, so that the dense system is never singular
+
 
 class MM:
-    """The paper's minorise-maximise iteration."""
+    """The paper's minorise-maximise iteration, and the base of the other solvers.
 
-    name, max_steps, check_every = "mm", 100_000, 10
+    All that a checkpoint needs is in `state`. Off the CPU the headroom is read every `check_every` steps, as that
+    waits for the device.
+    """
+
+    name = "mm"
+    max_steps = 100_000
+    check_every = 10
 
     def __init__(self, problem: Problem, start: Tensor | None = None) -> None:
         self.problem = problem
         self.restore(self.initial(start))
 
     def initial(self, start: Tensor | None) -> dict[str, Tensor]:
+        """The first state, from active weights if any are known."""
         return {"weights": self.problem.start(start)}
 
     def restore(self, state: dict[str, Tensor]) -> None:
-        self.state, self._point = state, self.problem.evaluate(state["weights"])
+        """Move to this state."""
+        self._point = self.problem.evaluate(state["weights"])
+        self.state = state
 
     def step(self, number: int) -> None:
         self.restore({"weights": self.problem.mm_step(self._point.weights, self._point.pull)})
@@ -30,14 +56,17 @@ class MM:
     def point(self) -> Point:
         return self._point
 
-    def gap(self) -> Tensor:
-        return self.problem.gap(self._point)
+    def headroom(self) -> Tensor:
+        """A bound on how far the objective is below its maximum, in nats."""
+        return self.problem.headroom(self._point)
 
 
 class Single(MM):
     """For blocks of one weight, which is its events over its mass."""
 
-    name, max_steps, check_every = "newton", 100, 1
+    name = "newton"
+    max_steps = 100
+    check_every = 1
 
     def initial(self, start: Tensor | None) -> dict[str, Tensor]:
         return {"weights": self.problem.spread(self.problem.events) * self.problem.inverse_mass}
@@ -49,75 +78,101 @@ class Single(MM):
 class PairNewton(MM):
     """For blocks of two weights.
 
-    At the optimum a block's weights account for all its N events: w₁ = N p / b₁ and w₂ = N (1 - p) / b₂. In p, an
-    event adds log|p + c| to the objective, for a constant c. Newton's method runs on p (1 - p) f'(p), which has no
-    pole at either end, inside a bracket that it bisects if a step would leave it.
+    At the optimum a block's weights account for all its N events: w₁ = N p / b₁ and w₂ = N (1 - p) / b₂. In the share
+    p, an event adds log|p + c| to the objective f, for a constant offset c. Newton's method runs on p (1 - p) f'(p),
+    which has no pole at either end, inside a bracket that it bisects if a step would leave it.
+
+    `slope` and `bend` are f' and f''. They and the state have the shape (blocks,).
     """
 
-    name, max_steps, check_every = "newton", 100, 2
+    name = "newton"
+    max_steps = 100
+    check_every = 2
 
     def __init__(self, problem: Problem, start: Tensor | None = None) -> None:
-        self.first = problem.active(problem.vector.firsts())
-        scaled = [problem.inverse_mass * flags for flags in (self.first, ~self.first)]
-        self.pseudo = [problem.events.new_zeros(problem.size)] * 2
-        if problem.prior is not None:
-            self.pseudo = [problem.by_block(problem.pseudo * flags) for flags in (self.first, ~self.first)]
+        self.is_first = problem.active(problem.vector.firsts())
+        if problem.prior is None:
+            self.first_pseudo = self.second_pseudo = problem.events.new_zeros(problem.blocks)
+        else:
+            self.first_pseudo = problem.by_block(problem.pseudo * self.is_first)
+            self.second_pseudo = problem.by_block(problem.pseudo * ~self.is_first)
+        first_alone = problem.inverse_mass * self.is_first
+        second_alone = problem.inverse_mass * ~self.is_first
         self.offsets = []
-        for shard, blocks in problem.passes():
-            one, other = (times(blocks, shard.count, part) for part in scaled)
-            self.offsets.append(problem.keep(other.div_(one.sub_(other)).nan_to_num_(nan=torch.inf)))
+        for shard, matrix in problem.passes():
+            by_first = times(matrix, shard.count, first_alone)
+            by_second = times(matrix, shard.count, second_alone)
+            offsets = by_second.div_(by_first.sub_(by_second)).nan_to_num_(nan=torch.inf)
+            self.offsets.append(problem.keep(offsets))
         super().__init__(problem, start)
 
     def initial(self, start: Tensor | None) -> dict[str, Tensor]:
-        problem, ends = self.problem, self.pseudo[0].new_zeros(2, self.problem.size)
-        for shard, offsets in zip(problem.shards, self.offsets, strict=True):
-            offsets = offsets.to(problem.device)
-            ends[0] += problem.by_row_block(offsets.reciprocal(), shard.block_of_row)
-            ends[1] -= problem.by_row_block((-1 - offsets).reciprocal_(), shard.block_of_row)
-        total(ends)
-        at_zero, at_one = (ends[0] <= 0) & (self.pseudo[0] == 0), (ends[1] >= 0) & (self.pseudo[1] == 0)
-        low, high = (at_one & ~at_zero).double(), (~at_zero).double()
+        """The bracket is the whole interval, or just one end if the optimum lies there."""
+        problem = self.problem
+        slope_at_zero, slope_at_one = self._slopes_at_ends()
+        best_at_zero = (slope_at_zero <= 0) & (self.first_pseudo == 0)
+        best_at_one = (slope_at_one >= 0) & (self.second_pseudo == 0)
+        low = (best_at_one & ~best_at_zero).double()
+        high = (~best_at_zero).double()
         share = (low + high) / 2
         if start is not None:
             expected = start * problem.mass
-            known = problem.by_block(expected * self.first) / problem.by_block(expected)
+            known = problem.by_block(expected * self.is_first) / problem.by_block(expected)
             share = torch.where((known > low) & (known < high), known, share)
         return {"share": share, "low": low, "high": high}
 
+    def _slopes_at_ends(self) -> Tensor:
+        """The events' part of f'(0) and f'(1), shape (2, blocks)."""
+        problem = self.problem
+        slopes = self.first_pseudo.new_zeros(2, problem.blocks)
+        for shard, offsets in zip(problem.shards, self.offsets, strict=True):
+            offsets = offsets.to(problem.device)
+            slopes[0] += problem.by_row_block(offsets.reciprocal(), shard.block_of_row)
+            slopes[1] -= problem.by_row_block((-1 - offsets).reciprocal_(), shard.block_of_row)
+        return total(slopes)
+
     def restore(self, state: dict[str, Tensor]) -> None:
-        problem, share = self.problem, state["share"]
-        sums = share.new_zeros(2, problem.size)
+        problem = self.problem
+        share = state["share"]
+        derivatives = share.new_zeros(2, problem.blocks)
         for shard, offsets in zip(problem.shards, self.offsets, strict=True):
             block = shard.block_of_row.to(problem.device)
-            own = share if problem.size == 1 else share.index_select(0, block)
-            slope = (own + offsets.to(problem.device)).reciprocal_()
-            sums[0] += problem.by_row_block(slope, block)
-            sums[1] -= problem.by_row_block(slope.square_(), block)
-        self.state, (self.slope, self.bend) = state, total(sums)
+            share_of_row = share if problem.blocks == 1 else share.index_select(0, block)
+            slope = (share_of_row + offsets.to(problem.device)).reciprocal_()
+            derivatives[0] += problem.by_row_block(slope, block)
+            derivatives[1] -= problem.by_row_block(slope.square_(), block)
+        self.slope, self.bend = total(derivatives)
+        self.state = state
         if problem.prior is not None:
-            for pseudo, distance in zip(self.pseudo, (share, share - 1), strict=True):
+            for pseudo, distance in ((self.first_pseudo, share), (self.second_pseudo, share - 1)):
                 pole = torch.where(pseudo > 0, 1 / distance, 0.0)
-                self.slope, self.bend = self.slope + pseudo * pole, self.bend - pseudo * pole.square()
+                self.slope = self.slope + pseudo * pole
+                self.bend = self.bend - pseudo * pole.square()
 
     def step(self, number: int) -> None:
-        share, rising = self.state["share"], self.slope > 0
-        low, high = torch.where(rising, share, self.state["low"]), torch.where(rising, self.state["high"], share)
+        share = self.state["share"]
+        rising = self.slope > 0
+        low = torch.where(rising, share, self.state["low"])
+        high = torch.where(rising, self.state["high"], share)
         width = share * (1 - share)
         trial = share - width * self.slope / ((1 - 2 * share) * self.slope + width * self.bend)
-        trial = torch.where((trial >= low) & (trial <= high), trial, share - self.slope / self.bend)
+        plain_newton = share - self.slope / self.bend
+        trial = torch.where((trial >= low) & (trial <= high), trial, plain_newton)
         inside = (trial >= low) & (trial <= high) & (trial > 0) & (trial < 1)
         self.restore({"share": torch.where(inside, trial, (low + high) / 2), "low": low, "high": high})
 
     def point(self) -> Point:
-        problem, share = self.problem, self.problem.spread(self.state["share"])
-        weights = torch.where(self.first, share, 1 - share) * problem.spread(problem.events) * problem.inverse_mass
+        problem = self.problem
+        share = problem.spread(self.state["share"])
+        weights = torch.where(self.is_first, share, 1 - share) * problem.spread(problem.events) * problem.inverse_mass
         return problem.evaluate(weights)
 
-    def gap(self) -> Tensor:
+    def headroom(self) -> Tensor:
         """The problem's own bound, which here follows from the slope."""
-        share, events = self.state["share"], self.problem.events
+        share = self.state["share"]
+        events = self.problem.events
         excess = torch.maximum((1 - share) * self.slope, -share * self.slope).clamp(min=0)
-        return (events * (excess / events.clamp(min=1e-300)).log1p()).sum()
+        return (events * (excess / events.clamp(min=TINY)).log1p()).sum()
 
 
 class Newton(MM):
@@ -127,65 +182,105 @@ class Newton(MM):
     conjugate gradients, and keeps the step only if it gains; if not, its damping rises.
     """
 
-    name, max_steps, check_every = "newton", 300, 2
+    name = "newton"
+    max_steps = 300
+    check_every = 2
 
     def initial(self, start: Tensor | None) -> dict[str, Tensor]:
-        problem, weights = self.problem, self.problem.start(start)
-        for _ in range(3 if start is None or not problem.is_small else 1):
+        problem = self.problem
+        weights = problem.start(start)
+        mm_steps = 1 if start is not None and problem.is_small else _FIRST_MM_STEPS
+        for _ in range(mm_steps):
             weights = problem.mm_step(weights, problem.evaluate(weights).pull)
-        return {"weights": weights, "damping": weights.new_full((problem.size,), 0.03 if start is None else 1e-3)}
+        damping = _COLD_DAMPING if start is None else _WARM_DAMPING
+        return {"weights": weights, "damping": weights.new_full((problem.blocks,), damping)}
 
     def step(self, number: int) -> None:
-        problem, point, damping = self.problem, self._point, self.state["damping"]
-        trial = problem.evaluate(self._trial(min(4 + 2 * number, 60, problem.vector.block_size + 2)))
+        problem = self.problem
+        point = self._point
+        rounds = min(_FIRST_ROUNDS + _MORE_ROUNDS * number, _MOST_ROUNDS, problem.vector.block_size + _SPARE_ROUNDS)
+        trial = problem.evaluate(self._trial_weights(rounds))
         before = problem.objective(point)
-        gained = problem.objective(trial) >= before - 1e-14 * before.abs()
-        for new, old in ((trial.weights, point.weights), (trial.pull, point.pull)):
-            torch.where(problem.spread(gained), new, old, out=new)
+        gained = problem.objective(trial) >= before - _ROUNDING * before.abs()
+        torch.where(problem.spread(gained), trial.weights, point.weights, out=trial.weights)
+        torch.where(problem.spread(gained), trial.pull, point.pull, out=trial.pull)
+
         weights = problem.mm_step(trial.weights, trial.pull)
-        damping = torch.where(gained, damping / 5, (damping * 10).clamp(1e-4, 10)).clamp(min=1e-12)
-        # A weight that underflowed to 0 could never grow again.
-        torch.maximum(weights, torch.mul(problem.inverse_mass, 1e-60, out=trial.pull), out=weights)
+        least = torch.mul(problem.inverse_mass, _LEAST_EVENTS, out=trial.pull)
+        torch.maximum(weights, least, out=weights)
+
+        eased = self.state["damping"] / _EASING
+        stiffened = (self.state["damping"] * _STIFFENING).clamp(*_DAMPING_AFTER_LOSS)
+        damping = torch.where(gained, eased, stiffened).clamp(min=_LEAST_DAMPING)
         self.restore({"weights": weights, "damping": damping})
 
-    def _trial(self, rounds: int) -> Tensor:
-        problem, (weights, pull, *_) = self.problem, self._point
-        slack, diagonal = (empty(len(weights), device=weights.device) for _ in range(2))
-        torch.sub(problem.mass, pull, out=slack).mul_(weights)
-        torch.mul(weights, pull, out=diagonal).mul_(problem.spread(self.state["damping"]))
+    def _trial_weights(self, rounds: int) -> Tensor:
+        problem = self.problem
+        weights = self._point.weights
+        pull = self._point.pull
+        slack = torch.sub(problem.mass, pull, out=_room_like(weights)).mul_(weights)
+        diagonal = torch.mul(weights, pull, out=_room_like(weights)).mul_(problem.spread(self.state["damping"]))
         diagonal.add_(torch.maximum(slack, problem.pseudo))
-        change = relative_change(problem, self._point, slack.neg_().add_(problem.pseudo), diagonal, rounds)
-        return change.add_(1).clamp_(min=0.05).mul_(weights)
+        gradient = slack.neg_().add_(problem.pseudo)
+        change = relative_change(problem, self._point, gradient, diagonal, rounds)
+        return change.add_(1).clamp_(min=_LEAST_FACTOR).mul_(weights)
+
+
+def _room_like(weights: Tensor) -> Tensor:
+    return empty(len(weights), device=weights.device)
 
 
 def relative_change(problem: Problem, point: Point, gradient: Tensor, diagonal: Tensor, rounds: int) -> Tensor:
     """Solve (W H W + diagonal) x = gradient, where H is the curvature of the events and W holds the weights.
 
-    `gradient` is overwritten.
+    All three have the shape (active,). `gradient` is overwritten.
     """
-    weights = point.weights
     if problem.is_small:
-        matrix = problem.dense_curvature(point) + torch.diag(diagonal)
-        scale = torch.where(matrix.diagonal() > 0, matrix.diagonal().rsqrt(), 0.0)
-        matrix = matrix * scale * scale[:, None] + torch.diag(1e-13 + (scale == 0).double())
-        return torch.linalg.solve_ex(matrix, gradient * scale).result * scale
-    change, direction, scaled, image = (empty(len(weights), device=weights.device) for _ in range(4))
-    inverse = problem.curvature(point, None, empty(len(weights), device=weights.device))
-    inverse.mul_(weights).mul_(weights).add_(diagonal).reciprocal_().nan_to_num_(posinf=0.0)
-    change, residual = change.zero_(), gradient
-    size = problem.dot(residual, torch.mul(residual, inverse, out=direction))
+        return _solve_dense(problem.dense_curvature(point) + torch.diag(diagonal), gradient)
+    return _conjugate_gradients(problem, point, gradient, diagonal, rounds)
+
+
+def _solve_dense(matrix: Tensor, gradient: Tensor) -> Tensor:
+    """Scaled to a unit diagonal. A weight with no curvature stays where it is."""
+    scale = torch.where(matrix.diagonal() > 0, matrix.diagonal().rsqrt(), 0.0)
+    scaled = matrix * scale * scale[:, None] + torch.diag(_RIDGE + (scale == 0).double())
+    return torch.linalg.solve_ex(scaled, gradient * scale).result * scale
+
+
+def _conjugate_gradients(problem: Problem, point: Point, residual: Tensor, diagonal: Tensor, rounds: int) -> Tensor:
+    """In each block apart, preconditioned by the system's diagonal."""
+    weights = point.weights
+    change = _room_like(weights).zero_()
+    direction = _room_like(weights)
+    scratch = _room_like(weights)
+    image = _room_like(weights)  # of the direction, under the system's matrix
+    preconditioner = problem.curvature(point, None, _room_like(weights))
+    preconditioner.mul_(weights).mul_(weights).add_(diagonal).reciprocal_().nan_to_num_(posinf=0.0)
+
+    def ratio(above: Tensor, below: Tensor) -> Tensor:
+        """For each weight; 0 in a block that is solved already."""
+        return problem.spread((above / below).nan_to_num(0.0, 0.0, 0.0))
+
+    norm = problem.dot(residual, torch.mul(residual, preconditioner, out=direction))
     for _ in range(rounds):
-        problem.curvature(point, torch.mul(weights, direction, out=scaled), image)
+        problem.curvature(point, torch.mul(weights, direction, out=scratch), image)
         image.mul_(weights).addcmul_(diagonal, direction)
-        length = problem.spread((size / problem.dot(direction, image)).nan_to_num(0.0, 0.0, 0.0))
+        length = ratio(norm, problem.dot(direction, image))
         change.addcmul_(length, direction)
         residual.addcmul_(length, image, value=-1)
-        before, size = size, problem.dot(residual, torch.mul(residual, inverse, out=scaled))
-        direction.mul_(problem.spread((size / before).nan_to_num(0.0, 0.0, 0.0))).add_(scaled)
+        preconditioned = torch.mul(residual, preconditioner, out=scratch)
+        norm_before = norm
+        norm = problem.dot(residual, preconditioned)
+        direction.mul_(ratio(norm, norm_before)).add_(preconditioned)
     return change
 
 
 def choose_solver(problem: Problem, wanted: str, start: Tensor | None = None) -> MM:
     """`start` holds active weights that are thought to be near the optimum."""
-    size = problem.vector.block_size
-    return (MM if wanted == "mm" else Single if size == 1 else PairNewton if size == 2 else Newton)(problem, start)
+    if wanted == "mm":
+        return MM(problem, start)
+    if problem.vector.block_size == 1:
+        return Single(problem, start)
+    if problem.vector.block_size == 2:
+        return PairNewton(problem, start)
+    return Newton(problem, start)

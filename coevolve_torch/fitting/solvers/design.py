@@ -20,7 +20,11 @@ class ShardRows(NamedTuple):
 
 
 class ProcessDesign(NamedTuple):
-    """A process's design at fixed kernels. Masses and `shift`, the sum of the exponents taken out, cover all ranks."""
+    """A process's design at fixed kernels.
+
+    `masses` has each term's, shape (slots, columns). `shift` is the sum of the exponents that were taken out of the
+    rows. Both cover all workers, while `shards` are this worker's alone.
+    """
 
     shards: list[ShardRows]
     masses: list[Tensor]
@@ -32,9 +36,11 @@ def process_design(
     model: Model, process: str, shards: Shards, dtype: torch.dtype = torch.float64, last: bool = False
 ) -> ProcessDesign:
     """If it is the `last` that is wanted of this process, each term's indices are freed as soon as they have served."""
-    terms, kept, masses = model.terms_of(process), [], dict[str, Tensor]()
-    shifted = torch.zeros(1, dtype=torch.float64, device=shards.device)
-    floored = any(term.audience.is_constant for term in terms)  # beside a baseline, a tiny signal may as well be 0
+    terms = model.terms_of(process)
+    has_baseline = any(term.audience.is_constant for term in terms)  # beside one, a tiny signal may as well be 0
+    shard_rows = []
+    masses: dict[str, Tensor] = {}
+    total_shift = torch.zeros(1, dtype=torch.float64, device=shards.device)
 
     def stored(rows: Rows, shift: Tensor | None) -> Rows:
         column = None if rows.column is None else shards.keep(rows.column)
@@ -42,32 +48,37 @@ def process_design(
         return Rows(shards.keep(rows.row), shards.keep(rows.slot), column, shards.keep(values.to(dtype)))
 
     for plan in shards.plans():
-        entries = []
+        term_rows = []
         plan.prepare(terms)
         for term in terms:
             rows, mass = plan.design(term, model.kernel_of(term))
-            mass = mass.clone() if term.audience.is_constant else mass  # the plan keeps it, and ranks sum in place
+            if term.audience.is_constant:
+                mass = mass.clone()  # the plan keeps it, and workers sum in place
             masses[term.name] = masses[term.name] + mass if term.name in masses else mass
-            entries.append(stored(rows, None) if floored else rows)
+            term_rows.append(stored(rows, None) if has_baseline else rows)
             if last:
                 plan.drop(term)
-        if not floored:
-            shift = row_shifts(entries, [None] * len(terms), plan.count(process))
-            entries, shifted = [stored(rows, shift) for rows in entries], shifted + shift.sum()
+        if not has_baseline:
+            shift = row_shifts(term_rows, [None] * len(terms), plan.count(process))
+            term_rows = [stored(rows, shift) for rows in term_rows]
+            total_shift = total_shift + shift.sum()
         if last:
             plan.forget_streams()
-        kept.append(ShardRows(plan.count(process), entries))
-    return ProcessDesign(kept, [shards.total(mass) for mass in masses.values()], shards.total(shifted)[0])
+        shard_rows.append(ShardRows(plan.count(process), term_rows))
+    total_masses = [shards.total(mass) for mass in masses.values()]
+    return ProcessDesign(shard_rows, total_masses, shards.total(total_shift)[0])
 
 
 def thinned(design: ProcessDesign, every: int) -> ProcessDesign:
     """One event in so many. The masses stay, so weights that fit it are that many times too small."""
 
-    def some(rows: Rows) -> Rows:
+    def sample(rows: Rows) -> Rows:
         kept = (rows.row % every == 0).nonzero()[:, 0]
-        row, slot, column, values = (None if part is None else gather(part, kept) for part in rows[:4])
-        assert row is not None and slot is not None and values is not None
-        return Rows(row // every, slot, column, values)
+        column = None if rows.column is None else gather(rows.column, kept)
+        return Rows(gather(rows.row, kept) // every, gather(rows.slot, kept), column, gather(rows.mantissa, kept))
 
-    shards = [ShardRows(-(-shard.events // every), list(map(some, shard.terms))) for shard in design.shards]
+    shards = [
+        ShardRows((shard.events + every - 1) // every, [sample(rows) for rows in shard.terms])
+        for shard in design.shards
+    ]
     return ProcessDesign(shards, design.masses, design.shift)

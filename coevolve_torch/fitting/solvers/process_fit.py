@@ -12,7 +12,7 @@ from coevolve_torch.fitting.settings import Settings, Step
 from coevolve_torch.fitting.shards.splitting import Shards
 from coevolve_torch.fitting.solvers.concave import choose_solver
 from coevolve_torch.fitting.solvers.design import ProcessDesign, process_design, thinned
-from coevolve_torch.fitting.solvers.prior import Prior
+from coevolve_torch.fitting.solvers.prior import TINY, Prior
 from coevolve_torch.fitting.solvers.problem import Point, Problem
 from coevolve_torch.fitting.solvers.weight_vector import WeightVector
 from coevolve_torch.models.additive.model import Model
@@ -20,15 +20,20 @@ from coevolve_torch.models.additive.weights import WeightTable
 from coevolve_torch.support.memory import release_freed_memory
 
 _SHARED_TOLERANCE = 1e-11  # the shared weights define the objective, so they are found to nearly every digit
-_MANY_EVENTS, _THINNING = 50_000, 16  # from so many on, a sample of the events brings those weights close
+_SINGLE_TOLERANCE = 1e-7  # rows in single precision can certify no less
+_MANY_EVENTS = 50_000  # from so many on, a start from a sample and a return of freed memory repay their cost
+_THINNING = 16  # that sample has one event in so many: a sparser one is quicker, and lands further off
+_SAMPLE_TOLERANCE = 1e-4  # a sample's optimum is only a start, so more digits would be wasted
 
 
 class Solution(NamedTuple):
+    """Where a solver stopped. `headroom` is in nats."""
+
     problem: Problem
     point: Point
     solver: str
     steps: int
-    gap: float
+    headroom: float
     converged: bool
 
     @property
@@ -39,12 +44,16 @@ class Solution(NamedTuple):
 
 @dataclass
 class Outcome:
-    """How the fit of one process ended. `gap` is in nats, and None where the problem is not concave."""
+    """How the fit of one process ended. `headroom` is in nats, and None where the problem is not concave.
+
+    `impossible` counts the events of intensity 0, which `log_likelihood` leaves out. `identified` has flags for each
+    term's coefficients. `kernel_errors` has standard errors, by the names of a term and of its kernel's parameter.
+    """
 
     solver: str
     stop_reason: str
     steps: int
-    gap: float | None
+    headroom: float | None
     log_likelihood: float
     impossible: int
     prior: list[Prior] | None
@@ -55,7 +64,10 @@ class Outcome:
 
 @dataclass(frozen=True)
 class ProcessFit:
-    """One process of a model, with all that its solvers need. If `warm`, the model holds weights to start from."""
+    """One process of a model, with all that its solvers need.
+
+    `prior` is the prior's strength, in pseudo-events. If `warm`, the model holds weights to start from.
+    """
 
     model: Model
     process: str
@@ -74,45 +86,53 @@ class ProcessFit:
         return WeightVector(self.model, self.shards.whole, self.process, shared)
 
     def design(self, last: bool = False) -> ProcessDesign:
-        return process_design(self.model, self.process, self.shards, getattr(torch, self.settings.precision), last)
+        """At the model's present kernels. The `last` one frees the plan as it goes."""
+        dtype = getattr(torch, self.settings.precision)
+        return process_design(self.model, self.process, self.shards, dtype, last)
 
     def solve(self, problem: Problem, stage: str, start: Iterable[Tensor] | None = None) -> Solution:
-        """`start` has each term's coefficients."""
-        settings, key = self.settings, f"{self.process}.{stage}"
-        solver, step = choose_solver(problem, settings.solver, None if start is None else problem.active(start)), 0
-        if saved := self.checkpoint.get(key, problem.device):
+        """Step until the headroom is within the tolerance. `start` has each term's coefficients."""
+        settings = self.settings
+        solver = choose_solver(problem, settings.solver, None if start is None else problem.active(start))
+        step = 0
+        key = f"{self.process}.{stage}"
+        saved = self.checkpoint.get(key, problem.device)
+        if saved:
             step = int(saved.pop("step"))
             solver.restore(saved)
-        every = 1 if problem.device.type == "cpu" else solver.check_every
-        last, events = settings.max_steps or solver.max_steps, max(problem.count, 1)
-        tol = max(settings.tol, 1e-7) if settings.precision == "float32" else settings.tol
+        check_every = 1 if problem.device.type == "cpu" else solver.check_every
+        last_step = settings.max_steps or solver.max_steps
+        events = max(problem.count, 1)
+        tol = max(settings.tol, _SINGLE_TOLERANCE) if settings.precision == "float32" else settings.tol
+        allowed = tol * events
         while True:
-            if step % every == 0 or step >= last:
-                gap = float(solver.gap())
+            if step % check_every == 0 or step >= last_step:
+                headroom = float(solver.headroom())
                 self.checkpoint.put(key, {**solver.state, "step": torch.tensor(step)})
-                value = float(problem.log_likelihood(solver.point())) if settings.watched else None
-                settings.report(Step(self.process, stage, step, value, gap / events))
-                if not gap > tol * events or step >= last:
-                    return Solution(problem, solver.point(), solver.name, step, gap, gap <= tol * events)
+                likelihood = float(problem.log_likelihood(solver.point())) if settings.watched else None
+                settings.report(Step(self.process, stage, step, likelihood, headroom / events))
+                if not headroom > allowed or step >= last_step:  # so that NaN stops it too
+                    return Solution(problem, solver.point(), solver.name, step, headroom, headroom <= allowed)
             solver.step(step)
             step += 1
 
     def shared(self, design: ProcessDesign) -> Solution:
         """One weight for each column of each term, with one pseudo-event each to make it unique and positive."""
-        vector, start = self.vector(shared=True), None
-        known = [mass > 0 for mass in vector.masses(design.masses)]
-        flat = [Prior(flags.double(), torch.where(flags, torch.inf, 0.0).double()) for flags in known]
+        vector = self.vector(shared=True)
+        flat = [_flat_prior(mass > 0) for mass in vector.masses(design.masses)]
         problem = Problem(vector, design, self.shards, flat)
+        start = None
         if self.warm:
             tables = map(self.model.table_of, vector.terms)
             start = [table.fallback[None] if isinstance(table, WeightTable) else table.scale for table in tables]
         elif problem.count > _MANY_EVENTS and vector.block_size > 2 and not self.shards.streaming:
-            light = [prior._replace(pseudo=prior.pseudo / _THINNING) for prior in flat]
-            sample = self.quietly(1e-4).solve(Problem(vector, thinned(design, _THINNING), self.shards, light), "prior")
-            start = [part * _THINNING for part in sample.parts]
+            lighter = [prior._replace(pseudo=prior.pseudo / _THINNING) for prior in flat]
+            sample = Problem(vector, thinned(design, _THINNING), self.shards, lighter)
+            start = [part * _THINNING for part in self.quietly(_SAMPLE_TOLERANCE).solve(sample, "prior").parts]
         return self.quietly(_SHARED_TOLERANCE).solve(problem, "prior", start)
 
     def centred_prior(self, shared: Solution | None) -> list[Prior] | None:
+        """For each term, the prior whose mode is its shared weights."""
         if shared is None or not self.prior:
             return None
         return [Prior(torch.full_like(mode, self.prior), mode) for mode in shared.parts]
@@ -121,32 +141,49 @@ class ProcessFit:
         """Each weight's own fit, and the shared one if there is a prior."""
         shared = self.shared(design) if self.prior else None
         problem = Problem(self.vector(), design, self.shards, self.centred_prior(shared))
-        start = (self.model.table_of(term).scale for term in problem.vector.terms) if self.warm else None
+        start = [self.model.table_of(term).scale for term in problem.vector.terms] if self.warm else None
         return self.solve(problem, "weights", start), shared
 
     def start_from(self, shared: Solution) -> None:
         """Give every user the shared weights."""
         for term, centre in zip(shared.problem.vector.terms, shared.parts, strict=True):
             table = self.model.table_of(term)
-            table.assign(centre.expand(table.scale.shape) if isinstance(table, WeightTable) else centre)
             if isinstance(table, WeightTable):
+                table.assign(centre.expand(table.scale.shape))
                 table.fallback.copy_(centre[0])
+            else:
+                table.assign(centre)
 
     def adopt(self, solution: Solution, shared: Solution | None) -> Outcome:
         """Put the weights into the model. Users whom it never saw get the shared ones, or the mean by mass."""
-        problem, terms = solution.problem, solution.problem.vector.terms
+        problem = solution.problem
+        terms = problem.vector.terms
         if problem.count > _MANY_EVENTS:
             release_freed_memory(problem.mass.device)  # the weights are about to fill theirs
-        centres, likelihood = shared.parts if shared else [None] * len(terms), problem.mass.new_zeros(())
-        parts = zip(terms, problem.parts(solution.point.weights), problem.data_masses, centres, strict=True)
-        for term, part, mass, centre in parts:
-            (table := self.model.table_of(term)).assign(part)
-            likelihood -= part.mul_(mass).sum()
+        centres = shared.parts if shared else [None] * len(terms)
+        parts = problem.parts(solution.point.weights)
+        likelihood = problem.mass.new_zeros(())
+        for term, part, mass, centre in zip(terms, parts, problem.data_masses, centres, strict=True):
+            table = self.model.table_of(term)
+            table.assign(part)
+            expected_events = part.mul_(mass)
+            likelihood -= expected_events.sum()
             if isinstance(table, WeightTable):
-                table.fallback.copy_(part.sum(0) / mass.sum(0).clamp(min=1e-300) if centre is None else centre[0])
+                fallback = expected_events.sum(0) / mass.sum(0).clamp(min=TINY) if centre is None else centre[0]
+                table.fallback.copy_(fallback)
         likelihood += solution.point.log_rates.sum() + problem.shift
         return Outcome(
-            *(solution.solver, "converged" if solution.converged else "max_steps", solution.steps, solution.gap),
-            *(float(likelihood), problem.impossible_count, problem.prior),
+            solver=solution.solver,
+            stop_reason="converged" if solution.converged else "max_steps",
+            steps=solution.steps,
+            headroom=solution.headroom,
+            log_likelihood=float(likelihood),
+            impossible=problem.impossible_count,
+            prior=problem.prior,
             identified=[mass > 0 for mass in problem.data_masses],
         )
+
+
+def _flat_prior(has_mass: Tensor) -> Prior:
+    """One pseudo-event with no mass of its own. A weight that has no mass in the data either is held at 0."""
+    return Prior(has_mass.double(), torch.where(has_mass, torch.inf, 0.0).double())

@@ -1,4 +1,7 @@
-"""Products with a shard's rows: compiled on the CPU, and gathers and scatters on any other device."""
+"""Products with a shard's rows: compiled on the CPU, and gathers and scatters on any other device.
+
+The matrix A has a row for each event and a column for each weight. It is a list of `Entries`, one for each term.
+"""
 
 from typing import NamedTuple
 
@@ -10,91 +13,113 @@ from coevolve_torch.support.arrays import Array, first_at_least
 from coevolve_torch.support.compiled import in_threads, kernel, unrolled
 from coevolve_torch.support.devices import empty
 
-_ROWS_PER_JOB = 1 << 16
-_DENSE_ROWS, _DENSE_CELLS = 2048, 1 << 25
+_ROWS_PER_JOB = 1 << 16  # fewer would not repay handing them to a thread
+_LISTED_ROWS = 2048  # rows whose entries are listed at once, few enough to stay in the cache
+_DENSE_CELLS = 1 << 25  # bounds the dense copy of rows that a device multiplies
+_NEGLIGIBLE = 1e-20  # a weight's share of an event below this adds nothing to the curvature
 
 
-class Block(NamedTuple):
-    """Entry e puts `values[e]` (K,) in row `row[e]`, at the weights from `cell[e]` on. Rows ascend."""
+class Entries(NamedTuple):
+    """One term's part of A. Entry e puts `values[e]` (K,) in row `row[e]`, from column `cell[e]` on. Rows ascend."""
 
     row: Tensor
     cell: Tensor
     values: Tensor
 
+    @property
+    def width(self) -> int:
+        return self.values.shape[1]
+
     def cells(self) -> Tensor:
-        return (self.cell[:, None] + torch.arange(self.values.shape[1], device=self.cell.device)).reshape(-1)
+        """The column of each value, shape (entries × K,)."""
+        steps = torch.arange(self.width, device=self.cell.device)
+        return (self.cell[:, None] + steps).reshape(-1)
+
+    def to(self, device: torch.device) -> "Entries":
+        return Entries(self.row.to(device), self.cell.to(device), self.values.to(device))
+
+    def for_kernels(self) -> tuple[Array, Array, Array, tuple[int, ...]]:
+        """The first four arguments of the compiled loops."""
+        return self.row.numpy(), self.cell.numpy(), self.values.numpy(), unrolled(self.values)
 
 
-def times(blocks: list[Block], rows: int, weights: Tensor) -> Tensor:
+def times(matrix: list[Entries], rows: int, weights: Tensor) -> Tensor:
     """A w, shape (rows,)."""
     product = empty(rows, device=weights.device).zero_()
     if weights.device.type != "cpu":
-        for block in blocks:
-            chosen = weights.to(block.values.dtype).index_select(0, block.cells()).reshape(block.values.shape)
-            product.index_add_(0, block.row, (block.values * chosen).sum(1).double())
+        for entries in matrix:
+            chosen = weights.to(entries.values.dtype).index_select(0, entries.cells()).reshape(entries.values.shape)
+            product.index_add_(0, entries.row, (entries.values * chosen).sum(1).double())
         return product
-    arrays = [[column.numpy() for column in block] for block in blocks]
+    terms = [entries.for_kernels() for entries in matrix]
 
     def multiply(start: int) -> None:
-        for row, cell, values in arrays:
-            _times(row, cell, values, unrolled(values), start, start + _ROWS_PER_JOB, weights.numpy(), product.numpy())
+        for term in terms:
+            _times(*term, start, start + _ROWS_PER_JOB, weights.numpy(), product.numpy())
 
     in_threads(multiply, range(0, rows, _ROWS_PER_JOB))
     return product
 
 
-def add_transposed(blocks: list[Block], factors: Tensor, sums: Tensor, squared: bool = False) -> None:
-    """sums += Aᵀ factors, or the same with every product squared. Each block has weights of its own."""
+def add_transposed(matrix: list[Entries], factors: Tensor, sums: Tensor, squared: bool = False) -> None:
+    """sums += Aᵀ factors, or the same with every product squared. `factors` is (rows,), and `sums` (weights,)."""
     if sums.device.type != "cpu":
-        for block in blocks:
-            products = (block.values * factors.to(block.values.dtype).index_select(0, block.row)[:, None]).double()
-            sums.index_add_(0, block.cells(), (products.square() if squared else products).reshape(-1))
+        for entries in matrix:
+            chosen = factors.to(entries.values.dtype).index_select(0, entries.row)
+            products = (entries.values * chosen[:, None]).double()
+            sums.index_add_(0, entries.cells(), (products.square() if squared else products).reshape(-1))
         return
 
-    def add(group: list[Block]) -> None:
-        for block in group:
-            _transposed(
-                *(column.numpy() for column in block), unrolled(block.values), factors.numpy(), squared, sums.numpy()
-            )
+    def add(terms: list[Entries]) -> None:
+        for entries in terms:
+            _transposed(*entries.for_kernels(), factors.numpy(), squared, sums.numpy())
 
-    in_threads(add, [[block] for block in blocks] if len(factors) > _ROWS_PER_JOB else [blocks])
+    # Each term has weights of its own, so no two threads write to one place.
+    jobs = [[entries] for entries in matrix] if len(factors) > _ROWS_PER_JOB else [matrix]
+    in_threads(add, jobs)
 
 
-def outer_products(blocks: list[Block], rows: int, factors: Tensor, weights: Tensor) -> Tensor:
+def outer_products(matrix: list[Entries], rows: int, factors: Tensor, weights: Tensor) -> Tensor:
     """Σ xᵢ xᵢᵀ, where xᵢ is row i times its factor and the weights; shape (weights, weights)."""
-    size = len(weights)
     if weights.device.type != "cpu":
-        return _outer_by_products(blocks, rows, factors, weights)
-    arrays = [(*(column.numpy() for column in block), unrolled(block.values)) for block in blocks if len(block.row)]
-    scales = factors.numpy(), weights.numpy()
+        return _outer_by_dense_rows(matrix, rows, factors, weights)
+    size = len(weights)
+    terms = [entries.for_kernels() for entries in matrix if len(entries.row)]
 
-    def add(first: int) -> Array:
-        gram, lengths = np.zeros((size, size)), np.zeros(_DENSE_ROWS, np.int64)
-        places, parts = np.empty((_DENSE_ROWS, size + 1), np.uint32), np.empty((_DENSE_ROWS, size + 1))
-        for start in range(first, min(first + _ROWS_PER_JOB, rows), _DENSE_ROWS):
-            for block in arrays:
-                _collect(*block, start, *scales, lengths, places, parts)
-            _add_outer(lengths, places, parts, gram)
-        return gram
+    def half_from(first: int) -> Array:
+        half = np.zeros((size, size))
+        lengths = np.zeros(_LISTED_ROWS, np.int64)
+        places = np.empty((_LISTED_ROWS, size + 1), np.uint32)
+        parts = np.empty((_LISTED_ROWS, size + 1))
+        for start in range(first, min(first + _ROWS_PER_JOB, rows), _LISTED_ROWS):
+            for term in terms:
+                _collect(*term, start, factors.numpy(), weights.numpy(), lengths, places, parts)
+            _add_outer(lengths, places, parts, half)
+        return half
 
-    half = sum(in_threads(add, range(0, rows, _ROWS_PER_JOB)), np.zeros((size, size)))
+    half = sum(in_threads(half_from, range(0, rows, _ROWS_PER_JOB)), np.zeros((size, size)))
     return torch.from_numpy(half + half.T)
 
 
-def _outer_by_products(blocks: list[Block], rows: int, factors: Tensor, weights: Tensor) -> Tensor:
+def _outer_by_dense_rows(matrix: list[Entries], rows: int, factors: Tensor, weights: Tensor) -> Tensor:
     size = len(weights)
-    gram, step = weights.new_zeros(size, size), max(_DENSE_CELLS // max(size, 1), 1)
-    for start in range(0, rows, step):
-        count = min(step, rows - start)
+    gram = weights.new_zeros(size, size)
+    rows_at_once = max(_DENSE_CELLS // max(size, 1), 1)
+    for start in range(0, rows, rows_at_once):
+        count = min(rows_at_once, rows - start)
         dense = weights.new_zeros((count + 1) * size)  # entries of other rows go to the last, so that nobody waits
-        for block in blocks:
-            row = block.row.long() - start
+        for entries in matrix:
+            row = entries.row.long() - start
             places = torch.where(row >= 0, row.clamp(max=count), count)[:, None] * size
-            places = places + block.cells().reshape(block.values.shape)
-            dense.index_add_(0, places.reshape(-1), block.values.double().reshape(-1))
-        scaled = dense.view(count + 1, size)[:count].mul_(factors[start : start + count, None]).mul_(weights)
+            places = places + entries.cells().reshape(entries.values.shape)
+            dense.index_add_(0, places.reshape(-1), entries.values.double().reshape(-1))
+        scaled = dense.view(count + 1, size)[:count]
+        scaled.mul_(factors[start : start + count, None]).mul_(weights)
         gram.addmm_(scaled.T, scaled)
     return gram
+
+
+# The loops index with unsigned integers, for which numba leaves out its test for a negative index.
 
 
 @kernel
@@ -110,19 +135,30 @@ def _collect(
     places: Array,
     parts: Array,
 ) -> None:
-    """Append a block's entries to the lists of the rows from `start` on, but for those too small to matter."""
-    for entry in range(first_at_least(row, 0, len(row), start), first_at_least(row, 0, len(row), start + len(lengths))):
-        first, at, factor = np.uint32(cell[entry]), np.uint64(row[entry] - start), factors[np.uint64(row[entry])]
-        length, again = lengths[at], entry > 0 and row[entry - 1] == row[entry]  # paths give a row several entries
+    """Append a term's entries to the lists of the rows from `start` on, but for those too small to matter.
+
+    A row's list has `lengths[row]` items: a weight's number in `places`, and its share of the event in `parts`.
+    """
+    first_entry = first_at_least(row, 0, len(row), start)
+    stop_entry = first_at_least(row, 0, len(row), start + len(lengths))
+    for entry in range(first_entry, stop_entry):
+        first_cell = np.uint32(cell[entry])
+        own_list = np.uint64(row[entry] - start)
+        factor = factors[np.uint64(row[entry])]
+        length = lengths[own_list]
+        same_row = entry > 0 and row[entry - 1] == row[entry]  # paths give a row several entries
         for column in range(len(width) or values.shape[1]):
-            place, free = first + np.uint32(column), length
+            place = first_cell + np.uint32(column)
             part = values[np.uint64(entry), column] * factor * weights[place]
-            for listed in range(length if again else 0):
-                if places[at, listed] == place:
-                    free, part = listed, part + parts[at, listed]
-            places[at, np.uint64(free)], parts[at, np.uint64(free)] = place, part
-            length += (part > 1e-20) & (free == length)
-        lengths[at] = length
+            target = length
+            for listed in range(length if same_row else 0):
+                if places[own_list, listed] == place:
+                    target = listed
+                    part = part + parts[own_list, listed]
+            places[own_list, np.uint64(target)] = place
+            parts[own_list, np.uint64(target)] = part
+            length += (part > _NEGLIGIBLE) & (target == length)  # with no branch to mispredict
+        lengths[own_list] = length
 
 
 @kernel
@@ -130,7 +166,8 @@ def _add_outer(lengths: Array, places: Array, parts: Array, half: Array) -> None
     """Add half of each listed row's outer product, and clear the lists."""
     for row in range(len(lengths)):
         for one in range(np.uint64(lengths[row])):
-            place, part = places[row, one], parts[row, one]
+            place = places[row, one]
+            part = parts[row, one]
             half[place, place] += 0.5 * part * part
             for other in range(one):
                 half[place, places[row, other]] += part * parts[row, other]
@@ -148,10 +185,14 @@ def _times(
     weights: Array,
     product: Array,
 ) -> None:
-    for entry in range(first_at_least(row, 0, len(row), start), first_at_least(row, 0, len(row), stop)):
-        first, value = np.uint64(cell[entry]), 0.0
+    """Add one term's part of A w, for the rows from `start` to `stop`."""
+    first_entry = first_at_least(row, 0, len(row), start)
+    stop_entry = first_at_least(row, 0, len(row), stop)
+    for entry in range(first_entry, stop_entry):
+        first_cell = np.uint64(cell[entry])
+        value = 0.0
         for column in range(len(width) or values.shape[1]):
-            value += values[np.uint64(entry), column] * weights[first + np.uint64(column)]
+            value += values[np.uint64(entry), column] * weights[first_cell + np.uint64(column)]
         product[np.uint64(row[entry])] += value
 
 
@@ -159,8 +200,10 @@ def _times(
 def _transposed(
     row: Array, cell: Array, values: Array, width: tuple[int, ...], factors: Array, squared: bool, sums: Array
 ) -> None:
+    """Add one term's part of Aᵀ factors."""
     for entry in range(len(row)):
-        first, factor = np.uint64(cell[entry]), factors[np.uint64(row[entry])]
+        first_cell = np.uint64(cell[entry])
+        factor = factors[np.uint64(row[entry])]
         for column in range(len(width) or values.shape[1]):
             value = values[np.uint64(entry), column] * factor
-            sums[first + np.uint64(column)] += value * value if squared else value
+            sums[first_cell + np.uint64(column)] += value * value if squared else value
