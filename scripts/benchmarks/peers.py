@@ -3,43 +3,52 @@
 import json
 import sys
 import time
+from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
 
+Process = Mapping[str, np.ndarray]  # a Hawkes process with a decay of 1, as measures.py stores it
 
-def hawkesbook_simulation(given) -> dict:
+
+def hawkesbook_simulation(process: Process) -> dict:
     import hawkesbook
 
-    parameters = (given["baseline"], given["adjacency"].T.copy(), np.ones(len(given["baseline"])))
-    hawkesbook.mutual_exp_simulate_by_thinning(parameters, 1.0)
+    decays = np.ones(len(process["baseline"]))
+    parameters = (process["baseline"], process["adjacency"].T.copy(), decays)
+    hawkesbook.mutual_exp_simulate_by_thinning(parameters, 1.0)  # compiles it
     began = time.perf_counter()
     events = len(hawkesbook.mutual_exp_simulate_by_thinning(parameters, 8000.0))
     return {"rate": events / (time.perf_counter() - began)}
 
 
-def tick_simulation(given) -> dict:
+def tick_simulation(process: Process) -> dict:
     from tick.hawkes import SimuHawkesExpKernels
 
-    process = SimuHawkesExpKernels(given["adjacency"], 1.0, given["baseline"], max_jumps=5000, verbose=False, seed=0)
+    hawkes = SimuHawkesExpKernels(process["adjacency"], 1.0, process["baseline"], max_jumps=5000, verbose=False, seed=0)
     began = time.perf_counter()
-    process.simulate()
-    return {"rate": process.n_total_jumps / (time.perf_counter() - began)}
+    hawkes.simulate()
+    return {"rate": hawkes.n_total_jumps / (time.perf_counter() - began)}
 
 
-def tick_likelihood(given) -> dict:
+def tick_likelihood(process: Process) -> dict:
     from tick.hawkes import ModelHawkesExpKernLogLik
 
-    time_of, user, nodes, end = given["time"], given["user"], len(given["baseline"]), float(given["end"])
-    times = [time_of[user == node] for node in range(nodes)]
-    weights = np.concatenate([given["baseline"], given["adjacency"].ravel()])
+    times = process["time"]
+    users = process["user"]
+    nodes = len(process["baseline"])
+    end = float(process["end"])
+    times_by_node = [times[users == node] for node in range(nodes)]
+    weights = np.concatenate([process["baseline"], process["adjacency"].ravel()])
     began = time.perf_counter()
-    model = ModelHawkesExpKernLogLik(1.0, n_threads=int(given["threads"])).fit(times, end_times=end)
-    value = -len(time_of) * model.loss(weights) - nodes * end
+    model = ModelHawkesExpKernLogLik(1.0, n_threads=int(process["threads"])).fit(times_by_node, end_times=end)
+    log_likelihood = -len(times) * model.loss(weights) - nodes * end  # tick's loss is per event, less a constant
     model.grad(weights)
-    seconds, status = time.perf_counter() - began, Path("/proc/self/status").read_text()
-    return {"seconds": seconds, "value": value, "peak": 1024 * int(status.split("VmHWM:")[1].split()[0])}
+    seconds = time.perf_counter() - began
+    kibibytes = Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]
+    return {"seconds": seconds, "value": log_likelihood, "peak": 1024 * int(kibibytes)}
 
 
 if __name__ == "__main__":
-    print(json.dumps(globals()[sys.argv[1]](np.load(sys.argv[2]))))
+    measure = globals()[sys.argv[1]]
+    print(json.dumps(measure(np.load(sys.argv[2]))))

@@ -9,15 +9,20 @@ import coevolve_torch as ct
 
 DECAYS = {"retweet_decay": 1.0, "follow_decay": 1.0}
 DEGREE = 10
+CASCADE_WEIGHT = 0.08  # times the degree, it is below 1: cascades are long, and do not explode
 
 
 def graph(users: int, shape: str) -> np.ndarray:
-    """Each user follows about ten others, drawn uniformly or with chance ∝ rank^-0.8."""
-    random, user = np.random.default_rng(0), np.repeat(np.arange(users), DEGREE)
+    """Each user follows about ten others, drawn uniformly or with chance ∝ rank^-0.8. Shape (links, 2)."""
+    random = np.random.default_rng(0)
+    user = np.repeat(np.arange(users), DEGREE)
     uniform = random.random(len(user))
-    place = uniform * users if shape == "uniform" else (1 + uniform * ((users + 1) ** 0.2 - 1)) ** 5 - 1
-    keys = np.sort(user * users + random.permutation(users)[place.astype(int)])
-    pairs = np.stack(np.divmod(keys[np.append(True, np.diff(keys) > 0)], users), axis=1).astype(np.int32)
+    heavy_rank = (1 + uniform * ((users + 1) ** 0.2 - 1)) ** 5 - 1  # inverts that law's distribution function
+    rank = uniform * users if shape == "uniform" else heavy_rank
+    source = random.permutation(users)[rank.astype(int)]
+    keys = np.sort(user * users + source)
+    distinct = keys[np.append(True, np.diff(keys) > 0)]
+    pairs = np.stack(np.divmod(distinct, users), axis=1).astype(np.int32)
     return pairs[pairs[:, 0] != pairs[:, 1]]
 
 
@@ -27,8 +32,8 @@ def network(users: int, shape: str) -> tuple[ct.Model, ct.Trace]:
     table = ct.draw_parameters(
         users, eta=(0, 2), beta=(0, 0.06), mu=(0, 0.1 * scale / users), alpha=(0, 0.03 * scale), rho=0.1 / users
     )
-    cast = replace(ct.read_trace([], users=table.select("user"), start=0, end=0), edges=graph(users, shape))
-    return ct.paper_model(table, **DECAYS), cast
+    unlinked = ct.read_trace([], users=table.select("user"), start=0, end=0)
+    return ct.paper_model(table, **DECAYS), replace(unlinked, edges=graph(users, shape))
 
 
 def trace(events: int, users: int, shape: str) -> ct.Trace:
@@ -36,66 +41,75 @@ def trace(events: int, users: int, shape: str) -> ct.Trace:
     return ct.simulate(model, edges=cast, max_events=events)
 
 
+def tiny() -> ct.Trace:
+    """Enough to load the compiled code."""
+    return trace(3000, 100, "heavy")
+
+
 def cascade_process(nodes: int, background: float = 0.0) -> tuple[ct.Model, np.ndarray, dict]:
     """User 0's cascades on a fixed graph: as our model with its links, and as a multivariate Hawkes process."""
-    edges, beta, first = graph(nodes, "uniform"), 0.08, (np.arange(nodes) == 0).astype(float)
+    edges = graph(nodes, "uniform")
+    is_source = np.arange(nodes) == 0
+    weights = {
+        "user": np.arange(nodes),
+        "eta": np.where(is_source, 1.0, 0.0),
+        "beta": np.where(is_source, CASCADE_WEIGHT, 0.0),
+        "mu": 0.0,
+        "alpha": 0.0,
+        "rho": np.where(is_source, background, 0.0),
+    }
     adjacency = np.zeros((nodes, nodes))
-    adjacency[edges[:, 0], edges[:, 1]] = beta
-    adjacency[0] = 0
-    table = pl.DataFrame(
-        {
-            "user": np.arange(nodes),
-            "eta": first,
-            "beta": beta * first,
-            "mu": 0.0,
-            "alpha": 0.0,
-            "rho": background * first,
-        }
-    )
-    return (
-        ct.paper_model(table, **DECAYS),
-        edges,
-        {"baseline": np.where(first > 0, 1.0, background), "adjacency": adjacency},
-    )
+    adjacency[edges[:, 0], edges[:, 1]] = CASCADE_WEIGHT
+    adjacency[0] = 0  # a source does not retweet herself
+    hawkes = {"baseline": np.where(is_source, 1.0, background), "adjacency": adjacency}
+    return ct.paper_model(pl.DataFrame(weights), **DECAYS), edges, hawkes
 
 
 def celebrity(followers: int = 100_000, posts: int = 10_000) -> ct.Trace:
-    """One account that everyone follows, half of whose posts pass on a source of its own."""
-    random, half = np.random.default_rng(0), posts // 2
-    times, source = (
-        np.sort(random.uniform(0, posts, posts)),
-        np.where(np.arange(posts) % 2, 1 + np.arange(posts) // 2, 0),
-    )
-    echoed, fan = random.integers(posts, size=4 * posts), random.integers(half + 1, followers + 1, 4 * posts)
-    kinds = np.concatenate(
-        [np.where(source, "retweet", "tweet"), np.where((source[echoed] > 0) & (fan % 4 == 0), "follow", "retweet")]
-    )
+    """Account 0, which everyone follows. Half of its posts pass on a source of its own, and each draws four echoes."""
+    random = np.random.default_rng(0)
+    post_time = np.sort(random.uniform(0, posts, posts))
+    post_source = np.where(np.arange(posts) % 2, 1 + np.arange(posts) // 2, 0)
+    post_kind = np.where(post_source, "retweet", "tweet")
+
+    echoes = 4 * posts
+    echoed = random.integers(posts, size=echoes)
+    first_fan = posts // 2 + 1  # the ids below are sources
+    fan = random.integers(first_fan, followers + 1, echoes)
+    echo_time = post_time[echoed] + random.exponential(size=echoes)
+    echo_source = post_source[echoed]
+    echo_kind = np.where((echo_source > 0) & (fan % 4 == 0), "follow", "retweet")
+
     events = (
-        np.concatenate([times, times[echoed] + random.exponential(size=len(fan))]),
-        kinds,
-        np.concatenate([0 * source, fan]),
-        np.concatenate([source, source[echoed]]),
+        np.concatenate([post_time, echo_time]),
+        np.concatenate([post_kind, echo_kind]),
+        np.concatenate([np.zeros(posts, int), fan]),
+        np.concatenate([post_source, echo_source]),
     )
-    return ct.read_trace(events, (np.arange(1, followers + 1), np.zeros(followers, int)))
+    links = (np.arange(1, followers + 1), np.zeros(followers, int))
+    return ct.read_trace(events, links)
 
 
 def with_a_star(events: int = 10**6, followers: int = 100_000) -> ct.Trace:
     """A heavy trace in which one more account has all those followers, and draws a fifth of the events."""
-    base, random, drawn = trace(events * 4 // 5, followers, "heavy"), np.random.default_rng(0), events // 5
+    random = np.random.default_rng(0)
+    base = trace(events * 4 // 5, followers, "heavy")
+    drawn = events // 5
     fans = base.ids.gather(random.integers(followers, size=drawn))
     times = random.uniform(base.start, base.end, drawn)
-    more = pl.DataFrame({"time": times, "user": fans}).select(
-        "time", kind=pl.lit("retweet"), user="user", source=pl.lit("star")
-    )
-    links = pl.DataFrame({"user": base.ids.gather(base.edges[:, 0]), "source": base.ids.gather(base.edges[:, 1])})
-    links = pl.concat([links, pl.DataFrame({"user": base.ids}).with_columns(source=pl.lit("star"))])
-    return ct.read_trace(pl.concat([base.to_polars().drop("parent"), more]), links)
+    star_events = pl.DataFrame({"time": times, "kind": "retweet", "user": fans, "source": "star"})
+    star_links = pl.DataFrame({"user": base.ids, "source": "star"})
+    base_links = pl.DataFrame({"user": base.ids.gather(base.edges[:, 0]), "source": base.ids.gather(base.edges[:, 1])})
+    base_events = base.to_polars().drop("parent")
+    return ct.read_trace(pl.concat([base_events, star_events]), pl.concat([base_links, star_links]))
 
 
 def messages(events: int = 2_000_000, users: int = 2300) -> ct.Trace:
     """Mostly to near neighbours on a ring, and a tenth to anyone, which makes over a hundred contacts for each user."""
     random = np.random.default_rng(0)
     user = random.integers(users, size=events)
-    near = random.geometric(0.1, events) * random.choice([-1, 1], events)
-    source = (user + np.where(random.random(events) < 0.1, random.integers(1, users, events), near)) % users
-    return ct.read_trace({"user": user, "source": source, "time": np.sort(random.random(events)) * 1000})
+    near_step = random.geometric(0.1, events) * random.choice([-1, 1], events)
+    is_to_anyone = random.random(events) < 0.1
+    step = np.where(is_to_anyone, random.integers(1, users, events), near_step)
+    time = np.sort(random.random(events)) * 1000
+    return ct.read_trace({"user": user, "source": (user + step) % users, "time": time})
