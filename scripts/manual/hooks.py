@@ -2,6 +2,8 @@
 
 import inspect
 import re
+from collections.abc import Iterator
+from operator import attrgetter
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +22,8 @@ FROM_THE_ROOT = {
 
 
 def on_files(files: Files, config: Any) -> Files:
+    """Add the files of the root, with their links made relative to docs/, and the Python reference."""
+
     def relinked(link: re.Match[str]) -> str:
         return f"]({FROM_THE_ROOT.get(link[1], link[1].removeprefix('docs/'))})"
 
@@ -41,24 +45,41 @@ def on_page_markdown(markdown: str, **_: Any) -> str:
 
 def python_reference() -> str:
     """Its topics, and the members of each class, are those that docs/reference.md promises."""
-    promised = (ROOT / "docs/reference.md").read_text(encoding="utf-8").partition("## Python")[2]
-    rows = {name: re.findall(r"`(\w+)`", rest) for name, rest in re.findall(r"(?m)^\| ([^|]+) \| (`.*) \|$", promised)}
+    rows = _promised_rows()
     parts = ["# Functions and classes", "The examples begin with `import coevolve_torch as ct`."]
-    for topic, names in rows.items():
-        if topic.strip("`") in ct.__all__ and topic != "`figures`":
+    for label, names in rows.items():
+        topic = label.strip("`")
+        lists_members = topic in ct.__all__ and topic != "figures"
+        if lists_members:
             continue
-        parts.append(f"## {topic.strip('`').capitalize()}")
-        for name in [f"figures.{name}" for name in names] if topic == "`figures`" else names:
-            inner = [f"datasets.{one}" for one in ct.datasets.__all__] if name == "datasets" else [name]
-            parts += [_entry(one, rows.get(f"`{one}`", [])) for one in inner]
+        parts.append(f"## {topic.capitalize()}")
+        for name in _full_names(topic, names):
+            parts.append(_entry(name, members=rows.get(f"`{name}`", [])))
     return "\n\n".join(parts)
 
 
+def _promised_rows() -> dict[str, list[str]]:
+    """For each row of the reference's tables of Python, its first cell and the names in its second."""
+    section = (ROOT / "docs/reference.md").read_text(encoding="utf-8").partition("## Python")[2]
+    rows = re.findall(r"(?m)^\| ([^|]+) \| (`.*) \|$", section)
+    return {label: re.findall(r"`(\w+)`", names) for label, names in rows}
+
+
+def _full_names(topic: str, names: list[str]) -> Iterator[str]:
+    """The names as they are reached from `ct`."""
+    for name in names:
+        if topic == "figures":
+            yield f"figures.{name}"
+        elif name == "datasets":
+            yield from (f"datasets.{dataset}" for dataset in ct.datasets.__all__)
+        else:
+            yield name
+
+
 def _entry(name: str, members: list[str]) -> str:
-    thing = ct
-    for part in name.split("."):
-        thing = getattr(thing, part)
-    shown = [member for member in members if inspect.isfunction(getattr(thing, member, None))]
-    options = {"heading": f"ct.{name}", "toc_label": name, "members": shown or "false"}
+    """What tells mkdocstrings to document this name, with those of its members that are methods."""
+    thing = attrgetter(name)(ct)
+    methods = [member for member in members if inspect.isfunction(getattr(thing, member, None))]
+    options = {"heading": f"ct.{name}", "toc_label": name, "members": methods or "false"}
     lines = (f"      {key}: {value}" for key, value in options.items())
     return "\n".join([f"::: {thing.__module__}.{thing.__name__}", "    options:", *lines])
