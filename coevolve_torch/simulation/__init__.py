@@ -1,4 +1,4 @@
 """The exact simulator: a heap of pending offspring, a growing graph, and the event loop.
 
-It may use `models`, `signals` and `data`, but not `fitting`.
+It may use `models`, `signals`, `storage` and `trace`, but not `fitting`.
 """

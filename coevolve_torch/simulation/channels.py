@@ -1,5 +1,7 @@
 """A model as flat arrays for the event loop: one channel for each exponential or bin of each term."""
 
+from collections.abc import Collection
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -7,8 +9,8 @@ import torch
 
 from coevolve_torch.models.interface import Simulating, WeightedSignal
 from coevolve_torch.signals.audiences.audience import ANYONE, Offspring
+from coevolve_torch.simulation.alias import alias_table
 from coevolve_torch.support.arrays import Array
-from coevolve_torch.support.compiled import kernel
 from coevolve_torch.support.errors import CoevolveError
 from coevolve_torch.trace.kinds import KINDS, PAIR_KINDS
 from coevolve_torch.trace.trace import Trace
@@ -17,19 +19,41 @@ SIDES = ("shared", "user", "source")
 SHARED, OF_USER, OF_SOURCE = range(len(SIDES))
 
 # Candidates are drawn at `share` times an owner's bound, and thinned to the true weight if that can be lower.
-# `bounds`, `alias`, `weights`, `keys` and `calendar` are where the channel's part of each flat array starts.
 CHANNEL = np.dtype(
     [
-        *((name, "f8") for name in ("decay", "share", "total", "threshold", "from_age", "to_age")),
-        *((name, "i8") for name in ("process", "side", "bounds", "alias", "sums", "weights", "owned")),
-        *((name, "i8") for name in ("keys", "keys_end", "by_path", "timed", "calendar", "calendar_end", "bin")),
+        ("decay", "f8"),  # 0 for a constant
+        ("share", "f8"),
+        ("total", "f8"),  # of all owners' bounds
+        ("threshold", "f8"),  # the activity below which a user is idle
+        ("from_age", "f8"),  # it acts on users from this long after their join
+        ("to_age", "f8"),
+        ("process", "i8"),  # the kind of its offspring
+        ("side", "i8"),  # whose weight applies, as a position in SIDES
+        ("bounds", "i8"),  # where its part of `Channels.bounds` starts
+        ("alias", "i8"),  # likewise, or -1 if no owner is drawn among all users
+        ("sums", "i8"),  # its column of the graph's sums, or -1 if followers are drawn evenly
+        ("weights", "i8"),  # where its weights start, or -1 if the bounds are the weights
+        ("owned", "i8"),  # how many slots come before those of connections
+        ("keys", "i8"),  # where its connections' keys start
+        ("keys_end", "i8"),
+        ("by_path", "i8"),  # whether a connection is a path, and not a pair
+        ("timed", "i8"),  # whether an owner's weight changes with her features
+        ("calendar", "i8"),  # where its segments of time start
+        ("calendar_end", "i8"),  # 0 if it acts at all times
+        ("bin", "i8"),  # the calendar's bin in which it acts; for idleness, its column of activity
         *((name, "i8") for name in Offspring._fields),
     ]
 )
+Fields = dict[str, Any]  # some of a channel's; those that are never given are 0
 
 
 class Channels(NamedTuple):
-    """`listeners[kind]` lists the channels that an event of that kind excites, then -1."""
+    """`rows` (channels,) has a CHANNEL for each, which points into the flat arrays that all share.
+
+    `listeners[kind]` lists the channels that an event of that kind excites, then -1. `calendar` has the time at which
+    each segment starts, and `bins` its bin. `epoch_since` has the times at which features change, grouped by owner at
+    `epoch_offsets`.
+    """
 
     rows: Array
     listeners: Array
@@ -43,121 +67,165 @@ class Channels(NamedTuple):
     epoch_since: Array
 
 
-class _Flat:
-    def __init__(self, empty: Array) -> None:
-        self.parts, self.size = [empty], 0
-
-    def add(self, values: Array) -> int:
-        self.parts.append(values)
-        self.size += len(values)
-        return self.size - len(values)
-
-
 @torch.no_grad()
 def build_channels(
     model: Simulating, trace: Trace, begin: float, end: float, gain: Array | None = None
 ) -> tuple[Channels, Array]:
     """The channels, and the (users, columns) bounds to add up along follower lists. `gain` scales users' tweets."""
-    numbers, indices = np.empty(0), np.empty(0, np.int64)
-    empties = {"bounds": numbers, "alias": np.empty((0, 2)), "weights": numbers, "keys": indices}
-    flat = {name: _Flat(empty) for name, empty in (empties | {"calendar": numbers, "bins": indices}).items()}
-    rows, kinds, summed = [], [], [np.empty((len(trace.ids), 0))]
-    epochs = (indices, numbers)
+    builder = _Builder(trace, begin, end)
     for signal in model.excitations(trace):
-        term, slots, table = signal.covariate, signal.slots, signal.weights.cpu().numpy()
+        builder.add(signal, gain)
+    return builder.finish()
+
+
+class _Flat:
+    """A flat array, gathered in parts."""
+
+    def __init__(self, empty: Array) -> None:
+        self.parts = [empty]
+        self.size = 0
+
+    def add(self, values: Array) -> int:
+        """Returns where the values start."""
+        start = self.size
+        self.parts.append(values)
+        self.size += len(values)
+        return start
+
+    def whole(self) -> Array:
+        return np.concatenate(self.parts)
+
+
+class _Builder:
+    """Gathers the channels of a simulation from `begin` to `end`, a signal at a time."""
+
+    def __init__(self, trace: Trace, begin: float, end: float) -> None:
+        self.trace = trace
+        self.begin = begin
+        self.end = end
+        self.rows: list[Fields] = []
+        self.heard_kinds: list[Collection[int]] = []  # for each channel
+        self.summed: list[Array] = []
+        self.bounds = _Flat(np.empty(0))
+        self.alias = _Flat(np.empty((0, 2)))
+        self.weights = _Flat(np.empty(0))
+        self.keys = _Flat(np.empty(0, np.int64))
+        self.calendar = _Flat(np.empty(0))
+        self.bins = _Flat(np.empty(0, np.int64))
+        self.epoch_offsets: Array = np.empty(0, np.int64)
+        self.epoch_since: Array = np.empty(0)
+
+    def add(self, signal: WeightedSignal, gain: Array | None) -> None:
+        term = signal.covariate
+        slots = signal.slots
+        table = signal.weights.cpu().numpy()
         if not np.isfinite(table).all():
             raise CoevolveError(f"The weights of {term.name} are not finite. Check its features, or fit again.")
-        side, owners = slots.side, slots.owners
+        side = slots.side
+        owners = slots.owners
         if gain is not None and term.process == "tweet":
-            side, owners = "user", np.arange(slots.users) if side == "shared" else owners
+            if side == "shared":
+                owners = np.arange(slots.users)
+            side = "user"
             table = table * gain[owners, None]
         if slots.offsets is not None and slots.since is not None:
-            epochs = (slots.offsets, slots.since)
-        offspring = term.audience.offspring
-        if term.process not in PAIR_KINDS:  # the event's one user is whichever end is known
-            offspring = offspring._replace(user=(known := max(offspring.user, offspring.source)), source=known)
-        common = {"process": KINDS.index(term.process), **offspring._asdict()}
-        common |= {
+            self.epoch_offsets = slots.offsets
+            self.epoch_since = slots.since
+
+        offspring = _offspring_of(signal)
+        timed = slots.since is not None
+        keys_start = self.keys.add(slots.keys)
+        of_signal = {
+            **offspring._asdict(),
+            "share": 1.0,
+            "to_age": np.inf,
+            "process": KINDS.index(term.process),
             "side": SIDES.index(side),
             "owned": slots.owned,
             "by_path": slots.by_path,
-            "timed": slots.since is not None,
+            "timed": timed,
+            "keys": keys_start,
+            "keys_end": self.keys.size,
         }
-        common |= {"keys": flat["keys"].add(slots.keys), "keys_end": flat["keys"].size}
-        for weights, variants in zip(table.T, _variants(signal, trace, begin, end, flat), strict=True):
+        for weights, variants in zip(table.T, self._variants(signal), strict=True):
             if not weights.any():
                 continue
-            bounds, place = weights, {"weights": -1, "alias": -1, "sums": -1}
-            if len(slots.keys) or slots.since is not None:
-                np.maximum.at(bounds := np.zeros(slots.users), owners, weights)
-                place["weights"] = flat["weights"].add(weights)
-            place["bounds"] = flat["bounds"].add(bounds)
-            if offspring.to_followers and side == "user":
-                place["sums"] = len(summed) - 1
-                summed.append(bounds[:, None])
-            elif side != "shared" and getattr(offspring, side) == ANYONE:
-                place["alias"] = flat["alias"].add(_alias_table(np.ascontiguousarray(bounds)))
+            bounds = weights
+            weights_start = -1
+            if len(slots.keys) or timed:  # an owner has several weights, and the largest bounds them
+                bounds = np.zeros(slots.users)
+                np.maximum.at(bounds, owners, weights)
+                weights_start = self.weights.add(weights)
+            of_column = {"weights": weights_start, **self._add_bounds(bounds, side, offspring)}
             for variant in variants:
-                rows.append({"share": 1.0, "to_age": np.inf, "total": bounds.sum(), **common, **place, **variant})
-                kinds.append(() if offspring.spontaneous else term.kinds)
-    records = np.array([tuple(row.get(name, 0) for name in CHANNEL.names or ()) for row in rows], CHANNEL)
-    idle = np.flatnonzero(records["shortfall"])
-    records["bin"][idle] = np.arange(len(idle))  # its column of activity
-    listeners = np.full((len(KINDS), len(rows) + 1), -1)
-    for kind in range(len(KINDS)):
-        excited = [channel for channel, counted in enumerate(kinds) if kind in counted]
-        listeners[kind, : len(excited)] = excited
-    arrays = (records, listeners, *(np.concatenate(one.parts) for one in flat.values()), *epochs)
-    return Channels(*arrays), np.hstack(summed)
+                self.rows.append(of_signal | of_column | variant)
+                self.heard_kinds.append(() if offspring.spontaneous else term.kinds)
+
+    def _add_bounds(self, bounds: Array, side: str, offspring: Offspring) -> Fields:
+        """Keep the owners' bounds, with what it takes to draw an owner in proportion to them."""
+        fields = {"bounds": self.bounds.add(bounds), "total": bounds.sum(), "alias": -1, "sums": -1}
+        if offspring.to_followers and side == "user":
+            fields["sums"] = len(self.summed)
+            self.summed.append(bounds[:, None])
+        elif side != "shared" and getattr(offspring, side) == ANYONE:
+            fields["alias"] = self.alias.add(alias_table(np.ascontiguousarray(bounds)))
+        return fields
+
+    def _variants(self, signal: WeightedSignal) -> list[list[Fields]]:
+        """For each column of weights, what sets its channels apart."""
+        term = signal.covariate
+        if signal.decays is not None:
+            decays = signal.decays.tolist()
+            if signal.shares is None:
+                return [[{"decay": decay, "threshold": term.threshold}] for decay in decays]
+            mixture = zip(decays, signal.shares.tolist(), strict=True)
+            return [[{"decay": decay, "share": share} for decay, share in mixture]]
+
+        schedule = term.schedule
+        if schedule is None:
+            return [[{}]]
+        if schedule.ages:
+            ages = (0.0, *schedule.ages, np.inf)
+            return [[{"from_age": younger, "to_age": older}] for younger, older in pairwise(ages)]
+        if schedule.period and not np.isfinite(self.end):
+            raise CoevolveError("A model with a rhythm needs a calendar. Give the simulation an end.")
+        starts, bins = schedule.segments(self.trace, self.begin, self.end)
+        self.bins.add(bins)
+        calendar_start = self.calendar.add(starts)
+        calendar = {"calendar": calendar_start, "calendar_end": self.calendar.size}
+        return [[{**calendar, "bin": column}] for column in range(len(schedule.labels()))]
+
+    def finish(self) -> tuple[Channels, Array]:
+        names = CHANNEL.names or ()
+        rows = np.array([tuple(row.get(name, 0) for name in names) for row in self.rows], CHANNEL)
+        idle = np.flatnonzero(rows["shortfall"])
+        rows["bin"][idle] = np.arange(len(idle))
+
+        listeners = np.full((len(KINDS), len(rows) + 1), -1)
+        for kind in range(len(KINDS)):
+            excited = [channel for channel, heard in enumerate(self.heard_kinds) if kind in heard]
+            listeners[kind, : len(excited)] = excited
+
+        channels = Channels(
+            rows=rows,
+            listeners=listeners,
+            bounds=self.bounds.whole(),
+            alias=self.alias.whole(),
+            weights=self.weights.whole(),
+            keys=self.keys.whole(),
+            calendar=self.calendar.whole(),
+            bins=self.bins.whole(),
+            epoch_offsets=self.epoch_offsets,
+            epoch_since=self.epoch_since,
+        )
+        no_columns = np.empty((len(self.trace.ids), 0))
+        return channels, np.hstack([no_columns, *self.summed])
 
 
-def _variants(
-    signal: WeightedSignal, trace: Trace, begin: float, end: float, flat: dict[str, _Flat]
-) -> list[list[dict[str, Any]]]:
-    """For each column of weights, what sets its channels apart."""
-    term, decays, shares = signal.covariate, signal.decays, signal.shares
-    if decays is not None:
-        if shares is None:
-            return [[{"decay": decay, "threshold": term.threshold}] for decay in decays.tolist()]
-        return [
-            [{"decay": decay, "share": share} for decay, share in zip(decays.tolist(), shares.tolist(), strict=True)]
-        ]
-    if (schedule := term.schedule) is None:
-        return [[{}]]
-    if schedule.ages:
-        edges = (0.0, *schedule.ages, np.inf)
-        return [[{"from_age": edges[at], "to_age": edges[at + 1]}] for at in range(len(edges) - 1)]
-    if schedule.period and not np.isfinite(end):
-        raise CoevolveError("A model with a rhythm needs a calendar. Give the simulation an end.")
-    starts, bins = schedule.segments(trace, begin, end)
-    flat["bins"].add(bins)
-    place = {"calendar": flat["calendar"].add(starts), "calendar_end": flat["calendar"].size}
-    return [[{**place, "bin": column}] for column in range(len(schedule.labels()))]
-
-
-def _alias_table(weights: Array) -> Array:
-    """Walker's table: row k holds the chance of keeping k, and the index to take otherwise."""
-    table = np.empty((len(weights), 2))
-    with np.errstate(invalid="ignore"):
-        table[:, 0], table[:, 1] = weights / np.cumsum(weights)[-1] * len(weights), np.argmax(weights)
-    _pair_off(table, np.empty(len(weights), np.int64))
-    return table
-
-
-@kernel
-def _pair_off(table: Array, stack: Array) -> None:
-    size = len(table)
-    small, large = 0, size  # two stacks that grow from the ends
-    for index in range(size):
-        if table[index, 0] < 1:
-            stack[small], small = index, small + 1
-        else:
-            stack[large - 1], large = index, large - 1
-    while small > 0 and large < size:
-        short, donor = stack[small - 1], stack[large]
-        table[short, 1] = donor
-        table[donor, 0] -= 1 - table[short, 0]
-        if table[donor, 0] < 1:
-            stack[small - 1], large = donor, large + 1
-        else:
-            small -= 1
+def _offspring_of(signal: WeightedSignal) -> Offspring:
+    """As its audience describes them. For an event with one user, that user is whichever end is known."""
+    offspring = signal.covariate.audience.offspring
+    if signal.covariate.process in PAIR_KINDS:
+        return offspring
+    known = max(offspring.user, offspring.source)
+    return offspring._replace(user=known, source=known)

@@ -1,15 +1,40 @@
 """The growing graph: a list of followers for each user, and a hash table of links."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from coevolve_torch.support.arrays import Array, doubled
 from coevolve_torch.support.compiled import compiled, lean
 
-# `before` is the list's length ahead of the follows at `changed`, who do not hear events of that same instant.
-HEAD = np.dtype([("start", "i8"), ("changed", "f8"), ("count", "i4"), ("room", "i4"), ("before", "i4")], align=True)
-SIZES = np.dtype([(name, "i8") for name in ("pool", "widest", "keys", "links")])
+# One user's list of followers.
+HEAD = np.dtype(
+    [
+        ("start", "i8"),  # in the pool that all lists share
+        ("changed", "f8"),  # the time of the latest follow
+        ("count", "i4"),
+        ("room", "i4"),
+        ("before", "i4"),  # the length ahead of the follows at `changed`, who do not hear events of that same instant
+    ],
+    align=True,
+)
+SIZES = np.dtype(
+    [
+        ("pool", "i8"),  # how much of the pool is given out
+        ("widest", "i8"),  # the most room that any list has
+        ("keys", "i8"),  # rows of the table in use, by ended links too
+        ("links", "i8"),  # links that hold
+    ]
+)
+
+# Spare room trades memory against the pauses in which an array is grown.
+_POOL_SLACK = 1.5  # times the lists' first room, for those that outgrow it and move
+_TABLE_SLACK = 1.7  # rows for each expected link, which starts the table below its greatest load of two thirds
+_SPARE = 1024  # entries of the pool and of the table, for a graph that starts empty
+
+# Odd multipliers that spread a key over all 64 bits.
+_FIRST_MIXER = np.uint64(0x9E3779B97F4A7C15)
+_SECOND_MIXER = np.uint64(0xD6E8FEB86659FD93)
 
 
 class Graph(NamedTuple):
@@ -29,13 +54,25 @@ class Graph(NamedTuple):
 
 def new_graph(expected: Array, bounds: Array) -> Graph:
     """`expected` is the number of followers to make room for, for each user."""
-    heads, sizes = np.zeros(len(expected), HEAD), np.zeros(1, SIZES)
-    heads["room"], heads["changed"] = expected + expected // 4 + 2, -np.inf
+    heads = np.zeros(len(expected), HEAD)
+    heads["room"] = expected + expected // 4 + 2  # a quarter to spare, and never none
     heads["start"] = np.cumsum(heads["room"], dtype=np.int64) - heads["room"]
-    sizes["pool"], sizes["widest"] = heads["room"].sum(), heads["room"].max(initial=2)
-    pool = int(sizes["pool"][0] * 1.5 + 4 * sizes["widest"][0] + 1024)
-    table = np.full((1 << (int(expected.sum() * 1.7) + 1024).bit_length(), 2), -1)
-    return Graph(heads, np.empty(pool, np.int32), np.empty((pool, bounds.shape[1])), bounds, table, sizes)
+    heads["changed"] = -np.inf
+
+    sizes = np.zeros(1, SIZES)
+    sizes["pool"] = heads["room"].sum()
+    sizes["widest"] = heads["room"].max(initial=2)
+
+    pool = int(sizes["pool"][0] * _POOL_SLACK + 4 * sizes["widest"][0] + _SPARE)
+    least_rows = int(expected.sum() * _TABLE_SLACK) + _SPARE
+    return Graph(
+        heads=heads,
+        followers=np.empty(pool, np.int32),
+        sums=np.empty((pool, bounds.shape[1])),
+        bounds=bounds,
+        table=np.full((1 << least_rows.bit_length(), 2), -1),
+        sizes=sizes,
+    )
 
 
 def with_room(graph: Graph) -> Graph:
@@ -50,6 +87,7 @@ def with_room(graph: Graph) -> Graph:
 
 @lean
 def is_full(graph: Graph) -> bool:
+    """Whether the pool could not take the widest list doubled, or the table is over two thirds full."""
     sizes = graph.sizes[0]
     return sizes.pool + 2 * sizes.widest > len(graph.followers) or 3 * sizes.keys > 2 * len(graph.table)
 
@@ -57,8 +95,8 @@ def is_full(graph: Graph) -> bool:
 @lean
 def _row(table: Array, key: int) -> int:
     """The row that holds the key, or the free one where it belongs."""
-    mixed = np.uint64(key) * np.uint64(0x9E3779B97F4A7C15)
-    mixed = (mixed ^ (mixed >> np.uint64(32))) * np.uint64(0xD6E8FEB86659FD93)
+    mixed = np.uint64(key) * _FIRST_MIXER
+    mixed = (mixed ^ (mixed >> np.uint64(32))) * _SECOND_MIXER
     row = np.int64(mixed >> np.uint64(24)) & (len(table) - 1)
     while table[row, 0] != key and table[row, 0] >= 0:
         row = (row + 1) & (len(table) - 1)
@@ -71,12 +109,14 @@ def _rehashed(table: Array) -> Array:
     for old in range(len(table)):
         if table[old, 0] >= 0:
             row = _row(larger, table[old, 0])
-            larger[row, 0], larger[row, 1] = table[old, 0], table[old, 1]
+            larger[row, 0] = table[old, 0]
+            larger[row, 1] = table[old, 1]
     return larger
 
 
 @lean
 def _key(user: int, source: int) -> int:
+    """The user in the upper half of the bits, and the source in the lower."""
     return int((np.int64(user) << 32) | source)
 
 
@@ -89,39 +129,61 @@ def place_of(graph: Graph, user: int, source: int) -> int:
 @lean
 def link(graph: Graph, user: int, source: int, time: float) -> int:
     """Add a link that does not hold, and return its place."""
-    head, sizes = graph.heads[source], graph.sizes[0]
+    head = graph.heads[source]
     if head.count == head.room:
-        for place in range(head.count):
-            graph.followers[sizes.pool + place] = graph.followers[head.start + place]
-            for column in range(graph.sums.shape[1]):
-                graph.sums[sizes.pool + place, column] = graph.sums[head.start + place, column]
-        head.start, head.room = sizes.pool, 2 * head.room
-        sizes.pool, sizes.widest = sizes.pool + head.room, max(sizes.widest, head.room)
+        _move_to_more_room(graph, head)
     if time != head.changed:
-        head.changed, head.before = time, head.count
-    at, row = head.start + head.count, _row(graph.table, _key(user, source))
-    graph.followers[at] = user
+        head.changed = time
+        head.before = head.count
+
+    entry = head.start + head.count
+    graph.followers[entry] = user
     for column in range(graph.sums.shape[1]):
-        graph.sums[at, column] = graph.bounds[user, column] + (graph.sums[at - 1, column] if head.count else 0.0)
-    sizes.keys += graph.table[row, 0] < 0
-    graph.table[row, 0], graph.table[row, 1] = _key(user, source), head.count
+        so_far = graph.sums[entry - 1, column] if head.count else 0.0
+        graph.sums[entry, column] = graph.bounds[user, column] + so_far
+
+    sizes = graph.sizes[0]
+    key = _key(user, source)
+    row = _row(graph.table, key)
+    if graph.table[row, 0] < 0:
+        sizes.keys += 1
+    graph.table[row, 0] = key
+    graph.table[row, 1] = head.count
     head.count += 1
     sizes.links += 1
     return head.count - 1
 
 
 @lean
+def _move_to_more_room(graph: Graph, head: Any) -> None:
+    """Copy a full list to the pool's end, with twice the room."""
+    sizes = graph.sizes[0]
+    for place in range(head.count):
+        graph.followers[sizes.pool + place] = graph.followers[head.start + place]
+        for column in range(graph.sums.shape[1]):
+            graph.sums[sizes.pool + place, column] = graph.sums[head.start + place, column]
+    head.start = sizes.pool
+    head.room = 2 * head.room
+    sizes.pool += head.room
+    sizes.widest = max(sizes.widest, head.room)
+
+
+@lean
 def unlink(graph: Graph, user: int, source: int) -> None:
+    """End a link, if it holds."""
     row = _row(graph.table, _key(user, source))
-    graph.sizes[0].links -= graph.table[row, 1] >= 0
-    graph.table[row, 1] = -1
+    if graph.table[row, 1] >= 0:
+        graph.table[row, 1] = -1
+        graph.sizes[0].links -= 1
 
 
 @lean
 def unlink_all(graph: Graph, user: int) -> None:
     """End a user's links, by a walk of the whole table. Only a count of links needs it."""
     for row in range(len(graph.table)):
-        if graph.table[row, 1] >= 0 and user in (graph.table[row, 0] >> 32, graph.table[row, 0] & 0xFFFFFFFF):
+        follower = graph.table[row, 0] >> 32
+        source = graph.table[row, 0] & 0xFFFFFFFF
+        if graph.table[row, 1] >= 0 and user in (follower, source):
             graph.table[row, 1] = -1
             graph.sizes[0].links -= 1
 
@@ -130,7 +192,9 @@ def unlink_all(graph: Graph, user: int) -> None:
 def weighted_place(graph: Graph, source: int, hearers: int, column: int, uniform: float) -> int:
     """Draw among the first `hearers` followers, in proportion to their bounds."""
     start = graph.heads[source].start
-    wanted, low, high = uniform * graph.sums[start + hearers - 1, column], 0, hearers - 1
+    wanted = uniform * graph.sums[start + hearers - 1, column]
+    low = 0
+    high = hearers - 1
     while low < high:
         middle = (low + high) >> 1
         if graph.sums[start + middle, column] <= wanted:

@@ -9,10 +9,16 @@ import numpy as np
 from coevolve_torch.support.arrays import Array
 from coevolve_torch.support.compiled import lean
 
-# `user` or `source` is -1 where it is still to be drawn. For followers, `user` is the poster and `hearers` the length
-# that her list had; for a link's own chain, `hearers` is its place in that list.
 CHAIN = np.dtype(
-    [("time", "f8"), ("rate", "f8"), *((name, "i4") for name in ("parent", "channel", "user", "source", "hearers"))],
+    [
+        ("time", "f8"),  # of its next candidate
+        ("rate", "f8"),  # what is left of it at that time
+        ("parent", "i4"),
+        ("channel", "i4"),
+        ("user", "i4"),  # -1 if still to be drawn; for a chain to followers, the poster
+        ("source", "i4"),  # -1 if still to be drawn
+        ("hearers", "i4"),  # the length that the poster's list had; for a link's own chain, its place in the list
+    ],
     align=True,
 )
 
@@ -21,7 +27,8 @@ CHAIN = np.dtype(
 def rise(heap: Array, size: int) -> None:
     """Take in the chain at heap[size], using the place after it as scratch."""
     heap[size + 1] = heap[size]
-    place, time = size, heap[size].time
+    time = heap[size].time
+    place = size
     while place > 0 and heap[(place - 1) >> 1].time > time:
         heap[place] = heap[(place - 1) >> 1]
         place = (place - 1) >> 1
@@ -31,7 +38,8 @@ def rise(heap: Array, size: int) -> None:
 @lean
 def replace_first(heap: Array, size: int) -> None:
     """Put the chain at heap[size] in place of the earliest of the `size` before it."""
-    place, time = 0, heap[size].time
+    time = heap[size].time
+    place = 0
     while 2 * place + 1 < size:
         child = 2 * place + 1
         if child + 1 < size and heap[child + 1].time < heap[child].time:

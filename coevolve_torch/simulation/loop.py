@@ -8,22 +8,19 @@ import numpy as np
 from coevolve_torch.simulation.channels import Channels
 from coevolve_torch.simulation.graph import Graph, is_full, link, place_of, unlink, unlink_all
 from coevolve_torch.simulation.heap import replace_first
-from coevolve_torch.simulation.offspring import (
-    GONE,
-    PRESENT,
-    People,
-    advance,
-    draw_pair,
-    excite,
-    is_link_chain,
-    start_chain,
-)
+from coevolve_torch.simulation.offspring import advance, chain_decay, excite, is_link_chain, start_chain
+from coevolve_torch.simulation.state import GONE, PRESENT, People
+from coevolve_torch.simulation.thinning import draw_pair
 from coevolve_torch.support.arrays import Array, doubled
 from coevolve_torch.support.compiled import compiled, kernel, lean
 from coevolve_torch.trace.kinds import FOLLOW, JOIN, LEAVE, RETWEET, UNFOLLOW
 
-PAUSED, END, SPARSITY, NO_NEWCOMERS = range(4)
-QUIET_LINK, QUIET_CUT = 6, 7  # kinds of cue that change a link and excite nothing
+PAUSED, END, SPARSITY, NO_NEWCOMERS = range(4)  # why `run` returns
+
+# Kinds of cue, after those of events, that change a link and excite nothing.
+QUIET_LINK = 6
+QUIET_CUT = 7
+
 _TURNS = 1 << 21  # between returns, so that progress shows and Ctrl-C works
 
 
@@ -38,24 +35,30 @@ class Events(NamedTuple):
 
 
 @kernel
-def start_baselines(channels: Channels, graph: Graph, heap: Array, state: Array, random: Any) -> None:
-    state[0].credit = random.standard_exponential()
+def start_baselines(channels: Channels, graph: Graph, heap: Array, states: Array, random: Any) -> None:
+    """Start the chains that need no parent. `states` is an array of one STATE, here and in `run`."""
+    state = states[0]
+    state.credit = random.standard_exponential()
     for number in range(len(channels.rows)):
-        if channels.rows[number].spontaneous and not is_link_chain(channels.rows[number]):
-            start_chain(channels, graph, heap, state[0], random, number, -1, -1, 0, state[0].begin, -1)
+        channel = channels.rows[number]
+        if channel.spontaneous and not is_link_chain(channel):
+            start_chain(channels, graph, heap, state, random, number, -1, -1, 0, state.begin, -1)
 
 
 @compiled
 def candidates_of(channels: Channels, chains: Array, end: float, random: Any, limit: int) -> Array:
     """Run the chains out: each of their candidates up to `end`, as a chain with no other."""
-    found, count = np.empty(len(chains) + 1, chains.dtype), 0
+    found = np.empty(len(chains) + 1, chains.dtype)
+    count = 0
     for chain in chains:
-        channel = channels.rows[chain.channel]
+        decay = chain_decay(channels.rows[chain.channel])
         while chain.time <= end and count < limit:
-            found = doubled(found) if count == len(found) else found
+            if count == len(found):
+                found = doubled(found)
             found[count] = chain
-            found[count].rate, count = 0, count + 1
-            advance(chain, 0.0 if channel.shortfall else channel.decay, random.standard_exponential())
+            found[count].rate = 0
+            count += 1
+            advance(chain, decay, random.standard_exponential())
     return found[:count]
 
 
@@ -65,14 +68,14 @@ def run(
     graph: Graph,
     people: People,
     heap: Array,
-    state: Array,
+    states: Array,
     random: Any,
     script: Events,
     out: Events,
     limit: int,
 ) -> int:
     """Go on until there are `limit` events, or there is another reason to return."""
-    return _turns(channels, graph, people, heap, state[0], random, script, out, limit)
+    return _turns(channels, graph, people, heap, states[0], random, script, out, limit)
 
 
 @lean
@@ -81,67 +84,91 @@ def _turns(
     graph: Graph,
     people: People,
     heap: Array,
-    progress: Any,
+    state: Any,
     random: Any,
     script: Events,
     out: Events,
     limit: int,
 ) -> int:
+    """Each turn takes the next cue or the next candidate, whichever is earlier."""
     for _ in range(_TURNS):
-        if is_full(graph) or progress.chains + 2 * len(channels.rows) + 2 > len(heap):
+        if is_full(graph) or state.chains + 2 * len(channels.rows) + 2 > len(heap):  # as `heap_is_full`
             return PAUSED
-        cue = progress.cue
-        if cue < len(script.time) and (progress.chains == 0 or script.time[cue] <= heap[0].time):
-            time, kind, number = script.time[cue], np.int64(script.kind[cue]), -1
-            user, source = np.int64(script.user[cue]), np.int64(script.source[cue])
-            progress.cue += 1
+        cue = state.cue
+        if cue < len(script.time) and (state.chains == 0 or script.time[cue] <= heap[0].time):
+            time = script.time[cue]
+            kind = np.int64(script.kind[cue])
+            user = np.int64(script.user[cue])
+            source = np.int64(script.source[cue])
+            number = -1
+            state.cue += 1
         else:
-            if graph.sizes[0].links >= progress.max_links:
+            if graph.sizes[0].links >= state.max_links:
                 return SPARSITY
-            if progress.events >= limit:
+            if state.events >= limit:
                 return PAUSED
-            if progress.chains == 0:
+            if state.chains == 0:
                 return END
-            time, kind, user, source, parent = _pop(channels, graph, people, heap, progress, random)
+            time, kind, user, source, parent = _pop(channels, graph, people, heap, state, random)
             if user < 0:
-                progress.rejections += 1
+                state.rejections += 1
                 continue
             if kind == JOIN:
-                if progress.arrivals == len(people.newcomers):
-                    progress.now = time
+                if state.arrivals == len(people.newcomers):
+                    state.now = time
                     return NO_NEWCOMERS
-                user = source = np.int64(people.newcomers[progress.arrivals])
-                progress.arrivals += 1
-            if time <= progress.now:  # in an explosion, delays fall below the clock's resolution
-                time = np.nextafter(progress.now, np.inf)
-            number, progress.now, progress.rejections = progress.events, time, 0
-            out.time[number], out.kind[number], out.parent[number] = time, kind, parent
-            out.user[number], out.source[number] = user, source
-            progress.events += 1
-        _happen(channels, graph, people, heap, progress, random, kind, user, source, time, number)
+                user = np.int64(people.newcomers[state.arrivals])
+                source = user
+                state.arrivals += 1
+            if time <= state.now:  # in an explosion, delays fall below the clock's resolution
+                time = np.nextafter(state.now, np.inf)
+            number = state.events
+            out.time[number] = time
+            out.kind[number] = kind
+            out.user[number] = user
+            out.source[number] = source
+            out.parent[number] = parent
+            state.events += 1
+            state.now = time
+            state.rejections = 0
+        _happen(channels, graph, people, heap, state, random, kind, user, source, time, number)
     return PAUSED
+
+
+def heap_is_full(channels: Channels, heap: Array, chains: int) -> bool:
+    """Whether one more turn could overrun it: two chains for each channel, and two places of scratch."""
+    return chains + 2 * len(channels.rows) + 2 > len(heap)
 
 
 @lean
 def _pop(
-    channels: Channels, graph: Graph, people: People, heap: Array, progress: Any, random: Any
+    channels: Channels, graph: Graph, people: People, heap: Array, state: Any, random: Any
 ) -> tuple[float, int, int, int, int]:
-    """Take the earliest candidate, and move its chain on."""
+    """Take the earliest candidate, and move its chain on.
+
+    Returns its time, kind, user, source and parent. The user is -1 if it is void.
+    """
     chain = heap[0]
-    time, parent, channel = chain.time, chain.parent, channels.rows[chain.channel]
-    user, source, hearers = np.int64(chain.user), np.int64(chain.source), np.int64(chain.hearers)
-    ended = is_link_chain(channel) and (
+    channel = channels.rows[chain.channel]
+    time = chain.time
+    parent = chain.parent
+    user = np.int64(chain.user)
+    source = np.int64(chain.source)
+    hearers = np.int64(chain.hearers)
+    link_has_ended = is_link_chain(channel) and (
         place_of(graph, user, source) != hearers or people.status[user] == GONE or people.status[source] == GONE
     )
-    advance(chain, 0.0 if channel.shortfall else channel.decay, random.standard_exponential())
-    if ended or not chain.time <= progress.end or chain.time == np.inf:
-        progress.chains -= 1
+
+    advance(chain, chain_decay(channel), random.standard_exponential())
+    if link_has_ended or not chain.time <= state.end or chain.time == np.inf:
+        state.chains -= 1
     else:
-        heap[progress.chains] = heap[0]
-    replace_first(heap, progress.chains)
-    if ended:
+        heap[state.chains] = heap[0]
+    replace_first(heap, state.chains)
+
+    if link_has_ended:
         return time, channel.process, -1, -1, parent
-    user, source = draw_pair(channels, graph, people, progress, random, channel, user, source, hearers, time)
+    user, source = draw_pair(channels, graph, people, state, random, channel, user, source, hearers, time)
     return time, channel.process, user, source, parent
 
 
@@ -151,7 +178,7 @@ def _happen(
     graph: Graph,
     people: People,
     heap: Array,
-    progress: Any,
+    state: Any,
     random: Any,
     kind: int,
     user: int,
@@ -159,29 +186,34 @@ def _happen(
     time: float,
     number: int,
 ) -> None:
+    """Let an event excite others, and change the graph and the people. `number` is its row, or -1 for a cue."""
     if kind <= UNFOLLOW:
-        excite(channels, graph, heap, progress, random, kind, user, source, time, number)
+        excite(channels, graph, heap, state, random, kind, user, source, time, number)
     if kind <= RETWEET:
         if people.activity.shape[1]:
             _count_post(channels, people, user, time)
     elif kind in (FOLLOW, QUIET_LINK):
-        if number >= 0 or place_of(graph, user, source) < 0:
+        if number >= 0 or place_of(graph, user, source) < 0:  # only a cue can repeat a link
             place = link(graph, user, source, time)
-            for channel in range(len(channels.rows) if progress.churn else 0):
-                if is_link_chain(channels.rows[channel]):
-                    start_chain(channels, graph, heap, progress, random, channel, user, source, place, time, -1)
+            if state.churn:
+                for channel in range(len(channels.rows)):
+                    if is_link_chain(channels.rows[channel]):
+                        start_chain(channels, graph, heap, state, random, channel, user, source, place, time, -1)
     elif kind in (UNFOLLOW, QUIET_CUT):
         unlink(graph, user, source)
     elif kind == JOIN:
-        people.status[user], people.joined[user] = PRESENT, time
+        people.status[user] = PRESENT
+        people.joined[user] = time
     elif kind == LEAVE:
         people.status[user] = GONE
-        if progress.max_links < len(graph.heads) ** 2:
+        links_are_limited = state.max_links < len(graph.heads) ** 2
+        if links_are_limited:
             unlink_all(graph, user)
 
 
 @lean
 def _count_post(channels: Channels, people: People, user: int, time: float) -> None:
+    """Bring the user's activity up to date, in each channel of idleness."""
     for number in range(len(channels.rows)):
         channel = channels.rows[number]
         if channel.shortfall:

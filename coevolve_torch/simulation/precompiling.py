@@ -22,13 +22,8 @@ next(Simulator(model, ct.simulate(model, end=2), 1.0).runs([0], 1, 10, np.ones(6
 @contextmanager
 def precompiling() -> Iterator[None]:
     """Does nothing if the code is in Numba's cache, or if there is no cache or no second core."""
-    cache = rise.stats.cache_path
-    if cache is not None and (os.cpu_count() or 1) > 1 and not any(Path(cache).glob("loop.run-*.nbi")):
-        own = {STORED_ALONE: __package__, "PYTHONPATH": os.pathsep.join(sys.path), "PYTHONSAFEPATH": "1"}
-        silent = subprocess.DEVNULL
-        _helpers.append(
-            subprocess.Popen([sys.executable, "-c", _SCRIPT], env=os.environ | own, stdout=silent, stderr=silent)
-        )
+    if _is_worth_a_helper():
+        _helpers.append(_start_helper())
     try:
         yield
     finally:
@@ -37,6 +32,25 @@ def precompiling() -> Iterator[None]:
             _helpers.pop().wait()
 
 
+def _is_worth_a_helper() -> bool:
+    cache = rise.stats.cache_path
+    if cache is None or (os.cpu_count() or 1) < 2:
+        return False
+    return not any(Path(cache).glob("loop.run-*.nbi"))
+
+
+def _start_helper() -> "subprocess.Popen[bytes]":
+    """It imports just what this process does, and stores only the simulator's code, which this one leaves alone."""
+    variables = {STORED_ALONE: __package__, "PYTHONPATH": os.pathsep.join(sys.path), "PYTHONSAFEPATH": "1"}
+    return subprocess.Popen(
+        [sys.executable, "-c", _SCRIPT],
+        env=os.environ | variables,
+        stdout=subprocess.DEVNULL,
+        stderr=subprocess.DEVNULL,
+    )
+
+
 def wait_for_the_simulator() -> None:
+    """Let a helper finish, so that nothing is compiled twice."""
     for helper in _helpers:
         helper.wait()

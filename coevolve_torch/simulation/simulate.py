@@ -1,7 +1,7 @@
 """`simulate`: a new trace from a model."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from fractions import Fraction
 from typing import Any
@@ -11,9 +11,12 @@ import polars as pl
 
 from coevolve_torch.models.additive.model import Model
 from coevolve_torch.models.interface import check_rates
+from coevolve_torch.simulation.loop import Events
 from coevolve_torch.simulation.simulator import Future, Simulator
 from coevolve_torch.storage.opening import read_trace
-from coevolve_torch.support.errors import CoevolveError, check_number
+from coevolve_torch.support.errors import CoevolveError, check_number, warn
+from coevolve_torch.support.messages import Message, Setting
+from coevolve_torch.support.progress import Progress
 from coevolve_torch.trace.clock import Duration, in_time_units
 from coevolve_torch.trace.kinds import JOIN
 from coevolve_torch.trace.selection import with_users
@@ -21,15 +24,22 @@ from coevolve_torch.trace.stamps import Stamps
 from coevolve_torch.trace.tally import Tally
 from coevolve_torch.trace.trace import Trace, locate_ids
 
-DEFAULT_EVENT_LIMIT, MAX_EVENTS = 10_000_000, 1_000_000_000
+DEFAULT_EVENT_LIMIT = 10_000_000  # without `max_events`, so that an explosion ends before the memory does
+MAX_EVENTS = 1_000_000_000  # parents are 32-bit rows
+_ROUNDING = 1e-9  # taken off a number of links before it is rounded up, as a whole one may come out just above itself
+
 _EXPLODES = "the model may be exploding, as it does once beta / decay times the graph's spectral radius passes 1"
-_WARNINGS = {
-    "event_limit": f"Stopped early at the limit of {DEFAULT_EVENT_LIMIT:,} events: {_EXPLODES}. Lower beta, or set "
-    "simulation.max_events.",
+_EXPLOSIONS = ("event_limit", "explosion")
+_EARLY_STOPS = {
+    "event_limit": Message(
+        f"Stopped early at the limit of {DEFAULT_EVENT_LIMIT:,} events: {_EXPLODES}. Lower beta, or set ",
+        Setting("simulation.max_events"),
+        ".",
+    ),
     "explosion": f"Stopped early with too many events pending: {_EXPLODES}. Lower beta.",
     "stalled": "Stopped early: a hundred million candidates in a row were void, as when every link exists already.",
     "silence": "Stopped early: no event can happen any more.",
-    "newcomers": "Stopped early: all newcomers have joined. Raise simulation.newcomers.",
+    "newcomers": Message("Stopped early: all newcomers have joined. Raise ", Setting("simulation.newcomers"), "."),
 }
 
 
@@ -41,7 +51,7 @@ def simulate(
     sparsity: float | None = None,
     edges: Any = None,
     users: Any = None,
-    newcomers: int | Sequence[Any] | None = None,
+    newcomers: int | Iterable[Any] | None = None,
     seed: int = 0,
     progress: Callable[[int, float], Any] | None = None,
 ) -> Trace:
@@ -70,22 +80,39 @@ def simulate(
         raise CoevolveError(f"Expected a Model, not {type(model).__name__}. A fit's is result.model.")
     if end is None and max_events is None and sparsity is None:
         raise CoevolveError(
-            "A simulation needs a rule to stop: simulation.end, simulation.max_events or simulation.sparsity."
+            "A simulation needs a rule to stop: ",
+            Setting("simulation.end"),
+            ", ",
+            Setting("simulation.max_events"),
+            " or ",
+            Setting("simulation.sparsity"),
+            ".",
         )
-    end = None if end is None else in_time_units("end", end, model.unit, Fraction(1))
-    for name, value in (("max_events", max_events), ("sparsity", sparsity)):
-        if value is not None:
-            check_number(name, value, whole=name == "max_events")
+    length = math.inf if end is None else float(in_time_units("end", end, model.unit, Fraction(1)))
+    _check_numbers(max_events, sparsity, seed)
+
+    cast = _cast(model, edges, users)
+    simulator = Simulator(model, cast, length, newcomers)
+    max_links = None
+    if sparsity is not None:
+        max_links = math.ceil(sparsity * len(cast.ids) * (len(cast.ids) - 1) - _ROUNDING)
+    with Progress("Simulating", max_events, " events", progress) as simulating:
+        future = simulator.run(seed, max_events or DEFAULT_EVENT_LIMIT, max_links, simulating)
+    if future.reason == "max_events" and max_events is None:
+        future = future._replace(reason="event_limit")
+    if future.reason in _EXPLOSIONS:
+        warn(_EARLY_STOPS[future.reason])
+    return as_trace(simulator, future)
+
+
+def _check_numbers(max_events: int | None, sparsity: float | None, seed: int) -> None:
+    if max_events is not None:
+        check_number("max_events", max_events, whole=True)
+    if sparsity is not None:
+        check_number("sparsity", sparsity)
     check_number("seed", seed, whole=True, zero=True)
     if (sparsity or 0) > 1 or (max_events or 0) > MAX_EVENTS:
         raise CoevolveError(f"sparsity is at most 1, and max_events at most {MAX_EVENTS:,}. Ask for less.")
-    cast = _cast(model, edges, users)
-    simulator = Simulator(model, cast, math.inf if end is None else float(end), newcomers)
-    links = None if sparsity is None else math.ceil(sparsity * len(cast.ids) * (len(cast.ids) - 1) - 1e-9)
-    future = simulator.run(seed, max_events or DEFAULT_EVENT_LIMIT, links, progress)
-    if future.reason == "max_events" and max_events is None:
-        future = future._replace(reason="event_limit")
-    return as_trace(simulator, future)
 
 
 def resimulate(model: Model, trace: Trace, *, seed: int = 0, max_events: int = DEFAULT_EVENT_LIMIT) -> Trace:
@@ -102,29 +129,53 @@ def resimulate(model: Model, trace: Trace, *, seed: int = 0, max_events: int = D
 
 def as_trace(simulator: Simulator, future: Future) -> Trace:
     """The simulator's past as history, and the future as the window."""
-    past, new = simulator.trace, future.events
-    origin, unit = float(past.origin), float(past.unit)
-    times, parent = new.time, new.parent
-    columns: dict[str, Any] = {"kind": new.kind, "user": new.user, "source": new.source}
-    if len(past):
-        times = np.concatenate([past.time, times])
-        parent = np.concatenate([np.full(len(past), -1, np.int32), np.where(parent < 0, parent, parent + len(past))])
-        columns = {name: np.concatenate([getattr(past, name), values]) for name, values in columns.items()}
+    past = simulator.trace
+    new = future.events
+    events = _after_the_past(past, new)
+    origin = float(past.origin)
+    unit = float(past.unit)
+    times = events.time * unit + origin if origin or unit != 1 else events.time
+    start = past.span[1]
+    end = max(start, Fraction(future.until * unit + origin))
+    earlier_gaps = tuple((opened, min(closed, start)) for opened, closed in past.gaps if opened < start)
+    joined = new.user[new.kind == JOIN]
+    notes = past.notes
+    if future.reason in _EARLY_STOPS:
+        notes = (*notes, _EARLY_STOPS[future.reason])
     trace = replace(
         past,
-        **columns,
-        stamps=Stamps(times * unit + origin if origin or unit != 1 else times, dated=past.stamps.dated),
-        span=(past.span[1], max(past.span[1], Fraction(future.until * unit + origin))),
-        parent=parent,
+        stamps=Stamps(times, dated=past.stamps.dated),
+        kind=events.kind,
+        user=events.user,
+        source=events.source,
+        parent=events.parent,
+        span=(start, end),
         via=None,
         reading="",
-        gaps=tuple((start, min(end, past.span[1])) for start, end in past.gaps if start < past.span[1]),
-        awaited=np.setdiff1d(np.union1d(past.awaited, future.absent), new.user[new.kind == JOIN]),
-        notes=(*past.notes, *([_WARNINGS[future.reason]] if future.reason in _WARNINGS else [])),
+        gaps=earlier_gaps,
+        awaited=np.setdiff1d(np.union1d(past.awaited, future.absent), joined),
+        notes=notes,
         stop_reason=future.reason,
     )
     unused = future.absent[future.absent >= simulator.known]  # made-up users who never came
-    return with_users(trace, ~np.isin(np.arange(len(past.ids)), unused), Tally()) if len(unused) else trace
+    if not len(unused):
+        return trace
+    return with_users(trace, ~np.isin(np.arange(len(past.ids)), unused), Tally())
+
+
+def _after_the_past(past: Trace, new: Events) -> Events:
+    """The past's events, which get no parents, and then the new ones."""
+    if not len(past):
+        return new
+    no_parents = np.full(len(past), -1, np.int32)
+    parents = np.where(new.parent < 0, new.parent, new.parent + len(past))
+    return Events(
+        time=np.concatenate([past.time, new.time]),
+        kind=np.concatenate([past.kind, new.kind]),
+        user=np.concatenate([past.user, new.user]),
+        source=np.concatenate([past.source, new.source]),
+        parent=np.concatenate([no_parents, parents]),
+    )
 
 
 def _cast(model: Model, edges: Any, users: Any) -> Trace:
@@ -132,23 +183,33 @@ def _cast(model: Model, edges: Any, users: Any) -> Trace:
     if isinstance(edges, Trace):
         given = edges
     elif edges is None and users is None:
-        nobody = np.empty(0, np.int32)
-        given = Trace(
-            model.ids,
-            Stamps(np.empty(0)),
-            nobody.astype(np.int8),
-            nobody,
-            nobody,
-            nobody.reshape(0, 2),
-            (Fraction(0),) * 2,
-        )
+        given = _users_alone(model.ids)
     else:
         given = read_trace([], edges, users, start=0, end=0)
     given = model.align(given)
-    own = model.ids.filter(locate_ids(model.ids, given.ids) >= 0)
-    ids = own if len(own) == len(given.ids) else pl.concat([own, given.ids.filter(locate_ids(given.ids, own) < 0)])
+
+    ids = model.ids.filter(locate_ids(model.ids, given.ids) >= 0)
+    if len(ids) != len(given.ids):
+        others = given.ids.filter(locate_ids(given.ids, ids) < 0)
+        ids = pl.concat([ids, others])
     if not len(ids):
         raise CoevolveError("There is nobody to simulate. Give a table of users.")
-    position, features = locate_ids(given.ids, ids), given.user_attributes
-    features = features and replace(features, owner=position[features.owner])
+
+    position = locate_ids(given.ids, ids)
+    features = given.user_attributes
+    if features is not None:
+        features = replace(features, owner=position[features.owner])
     return replace(given, ids=ids, edges=position[given.edges], user_attributes=features)
+
+
+def _users_alone(ids: pl.Series) -> Trace:
+    """A trace with no link and no event, at time 0."""
+    return Trace(
+        ids=ids,
+        stamps=Stamps(np.empty(0)),
+        kind=np.empty(0, np.int8),
+        user=np.empty(0, np.int32),
+        source=np.empty(0, np.int32),
+        edges=np.empty((0, 2), np.int32),
+        span=(Fraction(0), Fraction(0)),
+    )

@@ -1,6 +1,6 @@
 """A model set on a trace's users and past, from which any number of futures can be run."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -14,16 +14,25 @@ from coevolve_torch.simulation.channels import Channels, build_channels
 from coevolve_torch.simulation.graph import Graph, new_graph, with_room
 from coevolve_torch.simulation.heap import CHAIN
 from coevolve_torch.simulation.loop import QUIET_CUT, QUIET_LINK, Events
-from coevolve_torch.simulation.offspring import PRESENT, PROGRESS, WAITING, People
 from coevolve_torch.simulation.precompiling import wait_for_the_simulator
+from coevolve_torch.simulation.state import PRESENT, STATE, WAITING, People
+from coevolve_torch.support.arguments import is_several, listed_ids, plain
 from coevolve_torch.support.arrays import Array, doubled, group_by, group_offsets
 from coevolve_torch.support.errors import CoevolveError, check_number
-from coevolve_torch.trace.kinds import JOIN, LEAVE, UNFOLLOW
+from coevolve_torch.support.messages import Setting
+from coevolve_torch.support.progress import Progress
+from coevolve_torch.trace.kinds import JOIN, KINDS, LEAVE, UNFOLLOW
 from coevolve_torch.trace.trace import Trace, locate_ids
 
-_TYPES = (np.float64, np.int8, np.int32, np.int32, np.int32)
-_MAX_CHAINS, _MAX_REJECTIONS = 1 << 25, 100_000_000
-_MAX_DEALT = 2_000_000
+_EVENT_TYPES = (np.float64, np.int8, np.int32, np.int32, np.int32)  # of the columns of Events
+_MAX_CHAINS = 1 << 25  # over a gigabyte of heap; in an explosion it outgrows the output
+_MAX_REJECTIONS = 100_000_000  # void candidates in a row, after which no event is likely ever to come
+_FIRST_CHAINS = 4096  # the heap starts small, as a forecast makes many short runs
+_FIRST_EVENTS = 1 << 14  # and so does the output
+_POOLED_CANDIDATES = 2_000_000  # aimed at by one replay of the past: more take more memory, and fewer more replays
+_MAX_CANDIDATES = 10 * _POOLED_CANDIDATES  # past this a replay is refused
+_CANDIDATES_PER_EVENT = 10  # allowed for in sizing a replay, as many are void
+_FEWEST_NEWCOMERS = 100  # by default there are as many as users, but a small network must be able to grow
 _REASONS = {loop.END: "end", loop.SPARSITY: "sparsity", loop.NO_NEWCOMERS: "newcomers"}
 
 
@@ -37,21 +46,26 @@ class Future(NamedTuple):
 
 
 class _World(NamedTuple):
+    """All that a run changes. `states` is an array of one STATE."""
+
     graph: Graph
     people: People
     heap: Array
-    state: Array
+    states: Array
 
 
 def events_of(*columns: Any) -> Events:
     """From times, kinds, users and sources, which broadcast."""
-    return Events(*(np.array(c, kind) for c, kind in zip(np.broadcast_arrays(*columns, -1), _TYPES, strict=True)))
+    no_parent = -1
+    broadcast = np.broadcast_arrays(*columns, no_parent)
+    return Events(*(np.array(column, dtype) for column, dtype in zip(broadcast, _EVENT_TYPES, strict=True)))
 
 
 class Simulator:
     """The future starts at the end of `past`, and lasts for `length` in the model's time unit.
 
     `cues` are given events of that future. `newcomers` is how many new users may join, or which of the users do.
+    `gain` (users,) scales each user's tweets.
     """
 
     def __init__(
@@ -59,39 +73,41 @@ class Simulator:
         model: Simulating,
         past: Trace,
         length: float,
-        newcomers: int | Sequence[Any] | None = None,
+        newcomers: Any = None,
         cues: Events | None = None,
         gain: Array | None = None,
     ) -> None:
         wait_for_the_simulator()
-        self.known = len(past.ids)
-        self.trace, self.newcomers = _with_newcomers(model, past, newcomers)
-        trace, users = self.trace, len(self.trace.ids)
-        self.begin, self.end = trace.bounds[1], trace.bounds[1] + length
-        gain = None if gain is None else np.concatenate([gain, np.ones(users - len(gain))])
-        self.channels, self.summed = build_channels(model, trace, self.begin, self.end, gain)
-        parts = [
-            events_of(-np.inf, QUIET_LINK, *trace.edges[group_by(trace.edges[:, 1], users)[0]].T),
-            events_of(trace.time, trace.kind, trace.user, trace.source),
-        ]
-        self.cues = events_of([], 0, 0, 0) if cues is None else cues
-        self.script = Events(*map(np.concatenate, zip(*parts, self.cues, strict=True)))
-        kinds = np.concatenate([np.flatnonzero(np.bincount(self.script.kind)), self.channels.rows["process"]])
-        self.churn = (
-            len(self.newcomers) + len(trace.awaited) > 0 or np.isin(kinds, (UNFOLLOW, JOIN, LEAVE, QUIET_CUT)).any()
-        )
-        self.followers = np.bincount(trace.spells.source if len(trace) else trace.edges[:, 1], minlength=users)
+        self.known = len(past.ids)  # later users are made up, to be newcomers
+        trace, self.newcomers = _with_newcomers(model, past, newcomers)
+        self.trace = trace
+        self.begin = trace.bounds[1]
+        self.end = self.begin + length
 
-    def run(
-        self,
-        seed: Any,
-        max_events: int,
-        max_links: int | None = None,
-        progress: Callable[[int, float], Any] | None = None,
-    ) -> Future:
+        users = len(trace.ids)
+        if gain is not None:
+            gain = np.concatenate([gain, np.ones(users - len(gain))])
+        self.channels, self.summed = build_channels(model, trace, self.begin, self.end, gain)
+        self.cues = events_of([], 0, 0, 0) if cues is None else cues
+        self.script = _script(trace, self.cues)
+        self.churn = self._has_churn()
+        followed = trace.spells.source if len(trace) else trace.edges[:, 1]
+        self.followers = np.bincount(followed, minlength=users)
+
+    def _has_churn(self) -> bool:
+        """Whether a link can end, or a user be absent."""
+        if len(self.newcomers) or len(self.trace.awaited):
+            return True
+        scripted = np.flatnonzero(np.bincount(self.script.kind))
+        kinds = np.concatenate([scripted, self.channels.rows["process"]])
+        return bool(np.isin(kinds, (UNFOLLOW, JOIN, LEAVE, QUIET_CUT)).any())
+
+    def run(self, seed: Any, max_events: int, max_links: int | None = None, progress: Progress | None = None) -> Future:
+        """One future. `progress` counts events, and its callback gets their number and the time since the begin."""
         random = np.random.default_rng(seed)
         world = self._start(self.channels, random, max_links)
-        return self._play(self.channels, world, random, self.script, max_events, progress)[0]
+        future, _ = self._play(self.channels, world, random, self.script, max_events, progress)
+        return future
 
     def runs(self, seed: Sequence[int], count: int, max_events: int, levels: Array) -> Iterator[Future]:
         """Futures in which each kind of event has its intensity multiplied by its entry of `levels`.
@@ -99,41 +115,58 @@ class Simulator:
         Replaying the past costs far more than a short future. So it is replayed once for many runs, with that many
         times the rates, and each candidate that it leaves is dealt to one run at random. That is exact.
         """
-        channels, random = _scaled(self.channels, levels), np.random.default_rng(seed)
-        past = Events(*(column[: len(column) - len(self.cues.time)] for column in self.script))
-        pace = (len(self.trace) + 1) / (self.begin or 1) * (self.end - self.begin)
-        together = int(np.clip(_MAX_DEALT / (10 * pace + 1), 1, count))
-        for first in range(0, count, together):
-            size = min(together, count - first)
-            pooled = _scaled(channels, np.full(len(levels), size))
-            world = self._play(pooled, self._start(pooled, random, None), random, past, 0)[1]
-            chains = world.heap[: world.state[0]["chains"]]
-            candidates = loop.candidates_of(channels, chains, self.end, random, 10 * _MAX_DEALT)
-            if world.state[0]["cue"] < len(past.time) or len(candidates) >= 10 * _MAX_DEALT:
-                raise CoevolveError("The model expects too many events to forecast so far. Shorten the horizon.")
-            dealt = random.integers(size, size=len(candidates))
-            candidates, ends = candidates[np.lexsort((candidates["time"], dealt))], group_offsets(dealt, size)
-            for low, high in pairwise(ends):
-                state, room = world.state.copy(), np.empty(4096 + 4 * len(channels.rows), CHAIN)
-                state["chains"], state["cue"], state["credit"] = high - low, 0, random.standard_exponential()
-                graph = Graph(*(part if part is world.graph.bounds else part.copy() for part in world.graph))
-                heap = np.concatenate([candidates[low:high], room], dtype=CHAIN)  # a sorted array is a heap
-                own = _World(graph, People(*map(np.copy, world.people)), heap, state)
-                yield self._play(channels, own, random, self.cues, max_events)[0]
+        channels = _scaled(self.channels, levels)
+        random = np.random.default_rng(seed)
+        expected_events = (len(self.trace) + 1) / (self.begin or 1) * (self.end - self.begin)
+        expected_candidates = _CANDIDATES_PER_EVENT * expected_events + 1
+        runs_per_replay = int(np.clip(_POOLED_CANDIDATES / expected_candidates, 1, count))
+        for first in range(0, count, runs_per_replay):
+            runs = min(runs_per_replay, count - first)
+            world, candidates = self._replay(channels, random, runs)
+            dealt_to = random.integers(runs, size=len(candidates))
+            candidates = candidates[np.lexsort((candidates["time"], dealt_to))]
+            for low, high in pairwise(group_offsets(dealt_to, runs)):
+                own = _branched(world, channels, candidates[low:high], random.standard_exponential())
+                future, _ = self._play(channels, own, random, self.cues, max_events)
+                yield future
+
+    def _replay(self, channels: Channels, random: np.random.Generator, runs: int) -> tuple[_World, Array]:
+        """The world at the end of the past, and the candidates that the past leaves for so many runs together."""
+        past_cues = len(self.script.time) - len(self.cues.time)
+        past = Events(*(column[:past_cues] for column in self.script))
+        pooled = _scaled(channels, np.full(len(KINDS), runs))
+        _, world = self._play(pooled, self._start(pooled, random, None), random, past, 0)
+        state = world.states[0]
+        candidates = loop.candidates_of(channels, world.heap[: state["chains"]], self.end, random, _MAX_CANDIDATES)
+        if state["cue"] < past_cues or len(candidates) >= _MAX_CANDIDATES:
+            raise CoevolveError("The model expects too many events to forecast so far. Shorten the horizon.")
+        return world, candidates
 
     def _start(self, channels: Channels, random: np.random.Generator, max_links: int | None) -> _World:
+        """A world with no link and no event yet, whose baselines are running."""
         users = len(self.trace.ids)
         status = np.full(users, PRESENT, np.int8)
-        status[self.newcomers] = status[self.trace.awaited] = WAITING
-        idle = np.zeros((users, int(channels.rows["shortfall"].sum())))
-        items = np.array(self.trace.items[: users * self.trace.two_mode])
-        people = People(status, np.full(users, -np.inf), np.full(users, -np.inf), idle, self.newcomers, items)
-        graph, heap = new_graph(self.followers, self.summed), np.empty(4096 + 4 * len(channels.rows), CHAIN)
-        now = (state := np.zeros(1, PROGRESS))[0]
-        now["now"], now["begin"], now["end"] = self.begin, self.begin, self.end
-        now["churn"], now["max_links"] = self.churn, users**2 + 1 if max_links is None else max_links
-        loop.start_baselines(channels, graph, heap, state, random)
-        return _World(graph, people, heap, state)
+        status[self.newcomers] = WAITING
+        status[self.trace.awaited] = WAITING
+        people = People(
+            status=status,
+            joined=np.full(users, -np.inf),
+            posted=np.full(users, -np.inf),
+            activity=np.zeros((users, int(channels.rows["shortfall"].sum()))),
+            newcomers=self.newcomers,
+            items=np.array(self.trace.items) if self.trace.two_mode else np.empty(0, bool),
+        )
+        states = np.zeros(1, STATE)
+        states["now"] = self.begin
+        states["begin"] = self.begin
+        states["end"] = self.end
+        states["churn"] = self.churn
+        states["max_links"] = users**2 + 1 if max_links is None else max_links
+
+        graph = new_graph(self.followers, self.summed)
+        heap = _empty_heap(channels)
+        loop.start_baselines(channels, graph, heap, states, random)
+        return _World(graph, people, heap, states)
 
     def _play(
         self,
@@ -142,56 +175,111 @@ class Simulator:
         random: np.random.Generator,
         script: Events,
         max_events: int,
-        progress: Callable[[int, float], Any] | None = None,
+        progress: Progress | None = None,
     ) -> tuple[Future, _World]:
-        """With `max_events` of 0 it acts out the script alone."""
-        graph, people, heap, state = world
-        out, now, reason = Events(*(np.empty(min(1 << 14, max_events), kind) for kind in _TYPES)), state[0], None
-        while reason is None:
-            code = loop.run(channels, graph, people, heap, state, random, script, out, min(len(out.time), max_events))
-            stops = {
-                "max_events": now["events"] >= max_events if max_events else now["cue"] == len(script.time),
-                "explosion": now["chains"] >= _MAX_CHAINS - 4 * len(channels.rows),
-                "stalled": now["rejections"] > _MAX_REJECTIONS,
-            }
-            reason = _REASONS.get(code) or next((name for name, reached in stops.items() if reached), None)
-            if reason is None:
-                graph = with_room(graph)
-                heap = doubled(heap) if now["chains"] + 2 * len(channels.rows) + 2 > len(heap) else heap
-                out = Events(*map(doubled, out)) if now["events"] == len(out.time) else out
+        """Run the loop, growing its arrays whenever it pauses. With `max_events` of 0 it acts out the script alone."""
+        graph, people, heap, states = world
+        state = states[0]
+        out = Events(*(np.empty(min(_FIRST_EVENTS, max_events), dtype) for dtype in _EVENT_TYPES))
+        while True:
+            before = int(state["events"])
+            limit = min(len(out.time), max_events)
+            code = loop.run(channels, graph, people, heap, states, random, script, out, limit)
+            count = int(state["events"])
             if progress is not None:
-                progress(int(now["events"]), float(now["now"] - self.begin))
+                progress.advance(count, float(state["now"] - self.begin), by=count - before)
+            reason = _REASONS.get(code) or _limit_reached(state, channels, script, max_events)
+            if reason is not None:
+                break
+            graph = with_room(graph)
+            if loop.heap_is_full(channels, heap, state["chains"]):
+                heap = doubled(heap)
+            if count == len(out.time):
+                out = Events(*map(doubled, out))
+
         if reason == "end" and self.end == np.inf:
             reason = "silence"
-        until = max(self.end, now["now"]) if reason == "end" else now["now"]
-        events = Events(*(column[: now["events"]] for column in out))
-        future = Future(events, float(until), reason, self.newcomers[now["arrivals"] :])
-        return future, _World(graph, people, heap, state)
+        until = max(self.end, state["now"]) if reason == "end" else state["now"]
+        events = Events(*(column[:count] for column in out))
+        absent = self.newcomers[state["arrivals"] :]
+        return Future(events, float(until), reason, absent), _World(graph, people, heap, states)
+
+
+def _script(trace: Trace, cues: Events) -> Events:
+    """The initial links, then the trace's events, then the cues."""
+    by_source, _ = group_by(trace.edges[:, 1], len(trace.ids))
+    links = events_of(-np.inf, QUIET_LINK, *trace.edges[by_source].T)
+    events = events_of(trace.time, trace.kind, trace.user, trace.source)
+    return Events(*map(np.concatenate, zip(links, events, cues, strict=True)))
+
+
+def _room_for_a_turn(channels: Channels) -> int:
+    """More chains than one event can start."""
+    return 4 * len(channels.rows)
+
+
+def _empty_heap(channels: Channels) -> Array:
+    return np.empty(_FIRST_CHAINS + _room_for_a_turn(channels), CHAIN)
+
+
+def _branched(world: _World, channels: Channels, candidates: Array, credit: float) -> _World:
+    """A copy of the world in which only these candidates, sorted by time, are pending."""
+    states = world.states.copy()
+    states["chains"] = len(candidates)
+    states["cue"] = 0
+    states["credit"] = credit
+    unchanging = world.graph.bounds
+    graph = Graph(*(part if part is unchanging else part.copy() for part in world.graph))
+    heap = np.concatenate([candidates, _empty_heap(channels)], dtype=CHAIN)  # a sorted array is a heap
+    return _World(graph, People(*map(np.copy, world.people)), heap, states)
+
+
+def _limit_reached(state: Any, channels: Channels, script: Events, max_events: int) -> str | None:
+    """Why a run that has paused must stop, if it must."""
+    has_enough = state["events"] >= max_events if max_events else state["cue"] == len(script.time)
+    if has_enough:
+        return "max_events"
+    if state["chains"] >= _MAX_CHAINS - _room_for_a_turn(channels):
+        return "explosion"
+    if state["rejections"] > _MAX_REJECTIONS:
+        return "stalled"
+    return None
 
 
 def _scaled(channels: Channels, factors: Array) -> Channels:
+    """With each process's intensity multiplied by its entry of `factors` (kinds,)."""
     rows = channels.rows.copy()
     rows["share"] *= factors[rows["process"]]
     return channels._replace(rows=rows)
 
 
-def _with_newcomers(model: Simulating, past: Trace, newcomers: int | Sequence[Any] | None) -> tuple[Trace, Array]:
+def _with_newcomers(model: Simulating, past: Trace, newcomers: Any) -> tuple[Trace, Array]:
+    """The trace with any users that had to be made up, and the positions of those who may join, in order.
+
+    A bare number is a count, and never an id.
+    """
+    are_named = isinstance(newcomers, str) or is_several(newcomers)
+    newcomers = listed_ids(newcomers) if are_named else plain(newcomers)
     if "join" not in model.processes:
         if newcomers:
-            raise CoevolveError("Newcomers need a model of joins. Set model.join=true, or leave them out.")
+            raise CoevolveError(
+                "Newcomers need a model of joins. Set ", Setting("model.join", True), ", or leave them out."
+            )
         return past, np.empty(0, np.int32)
-    if isinstance(newcomers, Sequence):
-        chosen = past.positions(dict.fromkeys(newcomers))
-        if np.isin(chosen, np.concatenate([past.edges.ravel(), past.user, past.source])).any():
+
+    if are_named:
+        chosen = past.positions(list(dict.fromkeys(newcomers)))
+        involved = np.concatenate([past.edges.ravel(), past.user, past.source])
+        if np.isin(chosen, involved).any():
             raise CoevolveError("A newcomer has a link or an event already. Name only users who have neither.")
         return past, chosen
+
     if any(signal.slots.has_features for signal in model.excitations(past)):
         raise CoevolveError("New users have no features. List them in the users table, and name them in newcomers.")
-    count = max(len(past.ids), 100) if newcomers is None else newcomers
+    count = max(len(past.ids), _FEWEST_NEWCOMERS) if newcomers is None else newcomers
     check_number("newcomers", count, whole=True, also="a list of ids")
     names = "new" + pl.int_range(count, eager=True).cast(pl.String)
     while (locate_ids(names, past.ids) >= 0).any():
         names = "new" + names
-    return replace(past, ids=pl.concat([past.ids, names.alias("user")])), np.arange(count, dtype=np.int32) + len(
-        past.ids
-    )
+    ids = pl.concat([past.ids, names.alias("user")])
+    return replace(past, ids=ids), np.arange(count, dtype=np.int32) + len(past.ids)
