@@ -6,13 +6,14 @@ import io
 import pickle
 import zlib
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple, NoReturn, Unpack
 
 import numpy as np
 
 from coevolve_torch.reading.formats.gharchive import GITHUB_KINDS
-from coevolve_torch.storage.downloads import cache_folder, fetch
+from coevolve_torch.storage.downloads import MAX_BYTES, cache_folder, fetch
 from coevolve_torch.storage.made_up import made_up_trace
 from coevolve_torch.storage.opening import ReadingOptions, read_trace
 from coevolve_torch.support.arrays import Array
@@ -27,9 +28,14 @@ _CHECKSUMS = {
     "github_284users_events_2013.pkl": "e3825d8359391978225d62d150023949b5dd75575457bc6cc0b85ff3f2d12b03",
     "github_284users_follow_2011_2012.pkl": "bb39257dbc0b0354d0d654849605cc040c67fad80108f14d3a851f67f8936262",
 }
-_LAST_FOLLOW_RECORD = 1385164800
+_LAST_FOLLOW_RECORD = 1385164800  # 23 November 2013: the trace ends where the record of follows does
 _CREDIT = "Data collected by GH Archive and selected by Knyazev, Augusta and Taylor (arXiv:1909.10367)."
-_EARLIEST = 631152000  # 1990
+_EARLIEST = 631152000  # 1990; an earlier time stands for a date that is not known
+_EXAMPLE_USERS = 200  # enough to show effects, and few enough to fit in a moment
+_GZIP = b"\x1f\x8b"
+
+Link = tuple[str, str]  # user, source
+Event = tuple[int, str, str, str]  # time, kind, user, source
 
 
 class _Published(NamedTuple):
@@ -70,7 +76,7 @@ def example(seed: int = 0) -> Trace:
     Examples:
         >>> print(ct.datasets.example())
     """
-    return made_up_trace(200, seed)
+    return made_up_trace(_EXAMPLE_USERS, seed)
 
 
 def github2013(folder: PathLike | None = None, **reading: Unpack[ReadingOptions]) -> Trace:
@@ -89,8 +95,11 @@ def github2013(folder: PathLike | None = None, **reading: Unpack[ReadingOptions]
         >>> trace = ct.datasets.github2013()  # doctest: +SKIP
     """
     home = cache_folder("github2013", folder)
-    activity, earlier = (_unpickle(_fetch(home / name, checksum)) for name, checksum in _CHECKSUMS.items())
-    events, links = _convert(activity[0], activity[1], earlier)
+    events_file, follows_file = _CHECKSUMS
+    activity, codes, *_ = _unpickle(_fetch_github(home / events_file))
+    earlier_follows = _unpickle(_fetch_github(home / follows_file))
+    links = _github_links(earlier_follows, activity)
+    events = _without_repeated_follows(_github_events(activity, codes), links)
     trace = read_trace(events, links, **reading)
     return replace(trace, stamps=replace(trace.stamps, dated=True), notes=(*trace.notes, _CREDIT))
 
@@ -129,40 +138,49 @@ def enron(folder: PathLike | None = None, **reading: Unpack[ReadingOptions]) -> 
 
 def _interactions(name: str, folder: PathLike | None, reading: ReadingOptions) -> Trace:
     """The publishers give no checksums, so a file is checked by its numbers of rows and users."""
-    known = _INTERACTIONS[name]
-
-    def rows_of(content: bytes) -> Array:
-        text = gzip.GzipFile(fileobj=io.BytesIO(content)).read(64 << 20) if content[:2] == b"\x1f\x8b" else content
-        return np.array(text.split(), np.int64).reshape(-1, 3)[:, known.order]
-
-    def fault(content: bytes) -> str | None:
-        try:
-            rows = rows_of(content)
-        except (ValueError, OverflowError, OSError, EOFError, zlib.error):
-            return "is not three columns of numbers"
-        found = int(np.sum(rows[:, 2] > _EARLIEST)), len(np.unique(rows[:, :2]))
-        return (
-            None
-            if found == known.size
-            else "has {:,} rows and {:,} users, not {:,} and {:,}".format(*found, *known.size)
-        )
-
-    path = cache_folder(name, folder) / known.url.rpartition("/")[2]
-    rows = rows_of(fetch(path, known.url, fault, f"{known.url} and put it"))
+    published = _INTERACTIONS[name]
+    path = cache_folder(name, folder) / published.url.rpartition("/")[2]
+    content = fetch(path, published.url, partial(_fault_in, published), f"{published.url} and put it")
+    rows = _rows_of(published, content)
     dated = rows[:, 2] > _EARLIEST
-    trace = read_trace(dict(zip(("user", "source", "time"), rows[dated].T, strict=True)), **reading)
-    undated = [f"{np.sum(~dated):,} rows dated before 1990 were left out, as in DyGLib."] * (not dated.all())
-    return replace(trace, notes=(*trace.notes, *undated, known.credit))
+    user, source, time = rows[dated].T
+    trace = read_trace({"user": user, "source": source, "time": time}, **reading)
+    notes = list(trace.notes)
+    if not dated.all():
+        notes.append(f"{np.sum(~dated):,} rows dated before 1990 were left out, as in DyGLib.")
+    return replace(trace, notes=(*notes, published.credit))
 
 
-def _fetch(path: Path, checksum: str) -> bytes:
+def _rows_of(published: _Published, content: bytes) -> Array:
+    """Shape (rows, 3): the user, the source and the time."""
+    if content.startswith(_GZIP):
+        content = gzip.GzipFile(fileobj=io.BytesIO(content)).read(MAX_BYTES)
+    return np.array(content.split(), np.int64).reshape(-1, 3)[:, published.order]
+
+
+def _fault_in(published: _Published, content: bytes) -> str | None:
+    try:
+        rows = _rows_of(published, content)
+    except (ValueError, OverflowError, OSError, EOFError, zlib.error):
+        return "is not three columns of numbers"
+    dated_rows = int(np.sum(rows[:, 2] > _EARLIEST))
+    users = len(np.unique(rows[:, :2]))
+    if (dated_rows, users) == published.size:
+        return None
+    expected_rows, expected_users = published.size
+    return f"has {dated_rows:,} rows and {users:,} users, not {expected_rows:,} and {expected_users:,}"
+
+
+def _fetch_github(path: Path) -> bytes:
     def fault(content: bytes) -> str | None:
-        return None if hashlib.sha256(content).hexdigest() == checksum else "has the wrong checksum"
+        return None if hashlib.sha256(content).hexdigest() == _CHECKSUMS[path.name] else "has the wrong checksum"
 
     return fetch(path, f"{_URL}/{path.name}", fault, f"{' and '.join(_CHECKSUMS)} from {_URL}/ and put them")
 
 
 class _PlainUnpickler(pickle.Unpickler):
+    """Loads containers, text and numbers, and so runs no code."""
+
     def find_class(self, module: str, name: str) -> NoReturn:
         raise CoevolveError(f"The data set's file asks to load {module}.{name}, and only plain data is allowed.")
 
@@ -171,25 +189,43 @@ def _unpickle(content: bytes) -> Any:
     return _PlainUnpickler(io.BytesIO(content)).load()
 
 
-def _convert(activity: dict[Any, Any], codes: dict[str, int], earlier: dict[Any, Any]) -> tuple[list[Any], list[Any]]:
-    """Events and initial links, as rows."""
-    kinds = {codes.get(name): kind for name, kind in GITHUB_KINDS.items()}
+def _github_links(earlier_follows: dict[Any, Any], activity: dict[Any, Any]) -> list[Link]:
+    """Those among the active users, sorted. Both arguments map a user to her records."""
     links = {
         (str(user), str(record["login"]))
-        for user, records in earlier.items()
+        for user, records in earlier_follows.items()
         for record in records
         if user in activity and record["login"] in activity and record["login"] != user
     }
-    rows = set()
+    return sorted(links)
+
+
+def _github_events(activity: dict[Any, Any], codes: dict[str, int]) -> list[Event]:
+    """Distinct and sorted. `codes` has the number that stands for each of GitHub's types in a record."""
+    kinds = {codes.get(name): kind for name, kind in GITHUB_KINDS.items()}
+    events = set()
     for user, records in activity.items():
         for record in records:
-            time, kind = int(record["created_at"]), kinds.get(record["type"], "tweet")
-            if time < _LAST_FOLLOW_RECORD and (kind == "tweet" or record["login"] != user):
-                rows.add((time, kind, str(user), str(user if kind == "tweet" else record["login"])))
-    events, live = [], set(links)
-    for row in sorted(rows):
-        if row[1] != "follow" or row[2:] not in live:
-            events.append(row)
-        if row[1] == "follow":
-            live.add(row[2:])
-    return events, sorted(links)
+            time = int(record["created_at"])
+            kind = kinds.get(record["type"], "tweet")
+            if time >= _LAST_FOLLOW_RECORD:
+                continue
+            if kind == "tweet":
+                events.add((time, kind, str(user), str(user)))
+            elif record["login"] != user:
+                events.add((time, kind, str(user), str(record["login"])))
+    return sorted(events)
+
+
+def _without_repeated_follows(events: list[Event], links: list[Link]) -> list[Event]:
+    """The archive has no unfollows, so only a pair's first follow makes a link."""
+    linked = set(links)
+    kept = []
+    for event in events:
+        _, kind, user, source = event
+        if kind == "follow":
+            if (user, source) in linked:
+                continue
+            linked.add((user, source))
+        kept.append(event)
+    return kept

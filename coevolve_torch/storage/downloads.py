@@ -9,28 +9,37 @@ from pathlib import Path
 from coevolve_torch.support.errors import CoevolveError
 from coevolve_torch.support.files import PathLike, atomic
 
-_MAX_BYTES = 64 << 20
+MAX_BYTES = 64 << 20  # far above any of our data sets, so that a wrong address cannot fill the memory
+_TIMEOUT = 30  # seconds of silence from the server: long for a slow one, short for a machine that is offline
 
 
 def cache_folder(name: str, folder: PathLike | None) -> Path:
-    cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "coevolve_torch" / name
-    return cache if folder is None else Path(folder).expanduser()
+    """The caller's folder, or else the data set's own in the user's cache."""
+    if folder is not None:
+        return Path(folder).expanduser()
+    cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
+    return cache / "coevolve_torch" / name
 
 
 def fetch(path: Path, url: str, fault: Callable[[bytes], str | None], wanted: str) -> bytes:
-    """`fault` says what is wrong with the content, if anything. `wanted` is what to get by other means."""
+    """The content of `path`, downloaded if it is not there.
+
+    `fault` says what is wrong with the content, if anything. `wanted` is what to get by other means.
+    """
     cached = path.is_file()
     try:
         if cached:
             content = path.read_bytes()
         else:
-            with urllib.request.urlopen(url, timeout=30) as response:
-                content = response.read(_MAX_BYTES)
+            with urllib.request.urlopen(url, timeout=_TIMEOUT) as response:
+                content = response.read(MAX_BYTES)
     except (OSError, http.client.HTTPException) as error:
         raise CoevolveError(f"Cannot download {path.name} ({error}). Get {wanted} in {path.parent}.") from None
-    if found := fault(content):
-        remedy = "Delete it, and it will be downloaded again." if cached else "Try again."
-        raise CoevolveError(f"{path if cached else 'The download of ' + path.name} {found}. {remedy}")
+    wrong = fault(content)
+    if wrong and cached:
+        raise CoevolveError(f"{path} {wrong}. Delete it, and it will be downloaded again.")
+    if wrong:
+        raise CoevolveError(f"The download of {path.name} {wrong}. Try again.")
     if not cached:
         with atomic(path) as scratch:
             scratch.write_bytes(content)

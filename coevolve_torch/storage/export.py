@@ -14,7 +14,9 @@ from coevolve_torch.trace.trace import Trace
 
 
 def _links_at(trace: Trace, time: Any) -> tuple[Array, Array]:
-    return trace.links_after(len(trace) if time is None else trace.stamps.count_before(trace.instant(time)))
+    """The (user, source) of the links that hold just before this time, or after the last event if it is None."""
+    events = len(trace) if time is None else trace.stamps.count_before(trace.instant(time))
+    return trace.links_after(events)
 
 
 def to_scipy(trace: Trace, time: Any = None) -> scipy.sparse.csr_array:
@@ -31,7 +33,8 @@ def to_scipy(trace: Trace, time: Any = None) -> scipy.sparse.csr_array:
         >>> followers = ct.to_scipy(ct.datasets.example()).sum(axis=0)
     """
     user, source = _links_at(trace, time)
-    return scipy.sparse.csr_array((np.ones(len(user)), (user, source)), shape=(len(trace.ids),) * 2)
+    users = len(trace.ids)
+    return scipy.sparse.csr_array((np.ones(len(user)), (user, source)), shape=(users, users))
 
 
 def to_networkx(trace: Trace, time: Any = None) -> Any:
@@ -51,9 +54,10 @@ def to_networkx(trace: Trace, time: Any = None) -> Any:
         import networkx
     except ImportError:
         raise CoevolveError("to_networkx needs NetworkX. Install it with: pip install networkx") from None
+    user, source = _links_at(trace, time)
     graph = networkx.DiGraph()
     graph.add_nodes_from(trace.users)
-    graph.add_edges_from(zip(*(trace.ids.gather(end) for end in _links_at(trace, time)), strict=True))
+    graph.add_edges_from(zip(trace.ids.gather(user), trace.ids.gather(source), strict=True))
     return graph
 
 
@@ -72,11 +76,12 @@ def write_graphml(trace: Trace, path: PathLike, time: Any = None) -> None:
         >>> ct.write_graphml(ct.datasets.example(), "graph.graphml")
     """
     names = [quoteattr(name) for name in trace.users]
+    links = zip(*_links_at(trace, time), strict=True)
     lines = [
         '<?xml version="1.0" encoding="UTF-8"?>',
         '<graphml xmlns="http://graphml.graphdrawing.org/xmlns"><graph edgedefault="directed">',
         *(f"<node id={name}/>" for name in names),
-        *(f"<edge source={names[u]} target={names[s]}/>" for u, s in zip(*_links_at(trace, time), strict=True)),
+        *(f"<edge source={names[user]} target={names[source]}/>" for user, source in links),
         "</graph></graphml>\n",
     ]
     write_text(path, "\n".join(lines))

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from fractions import Fraction
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
@@ -22,10 +22,20 @@ from coevolve_torch.reading.tables.table import Table
 from coevolve_torch.support.choices import TABLE_FORMS
 from coevolve_torch.support.errors import CoevolveError, check_choice, check_version
 from coevolve_torch.support.files import PathLike, atomic, read_json, write_json
-from coevolve_torch.trace.stamps import Stamps
+from coevolve_torch.support.messages import for_command
 from coevolve_torch.trace.trace import Trace
 
 FORMAT_VERSION = 1
+DESCRIPTION = "trace.json"
+
+
+class Stored(NamedTuple):
+    """A stored trace as it is read, before it is assembled. `description` is as `read_description` gives it."""
+
+    log: Log
+    users: Listing
+    links: Listing
+    description: dict[str, Any]
 
 
 def write_table(frame: pl.DataFrame, path: Path) -> None:
@@ -35,11 +45,15 @@ def write_table(frame: pl.DataFrame, path: Path) -> None:
             if path.suffix == ".parquet":
                 frame.write_parquet(file)
             else:
-                names = escape_formulas(pl.Series(frame.columns))
-                inert = [escape_formulas(column) if column.dtype == pl.String else column for column in frame]
-                pl.DataFrame(dict(zip(names, inert, strict=True))).write_csv(file)
+                _without_formulas(frame).write_csv(file)
         except pl.exceptions.ComputeError as error:
             raise OSError(str(error)) from None
+
+
+def _without_formulas(frame: pl.DataFrame) -> pl.DataFrame:
+    names = escape_formulas(pl.Series(frame.columns))
+    columns = [escape_formulas(column) if column.dtype == pl.String else column for column in frame]
+    return pl.DataFrame(dict(zip(names, columns, strict=True)))
 
 
 def write_trace(trace: Trace, folder: PathLike, *, format: str = "csv", overwrite: bool = False) -> None:
@@ -59,28 +73,54 @@ def write_trace(trace: Trace, folder: PathLike, *, format: str = "csv", overwrit
         >>> trace = ct.read_trace("stored")
     """
     check_choice("format", format, TABLE_FORMS)
-    folder, earlier = Path(folder).expanduser(), None
-    if (folder / "trace.json").exists():
+    folder = Path(folder).expanduser()
+    stored_format = None
+    if (folder / DESCRIPTION).exists():
         if not overwrite:
             raise CoevolveError(f"{folder} holds a trace already. Choose another folder, or pass overwrite=True.")
-        earlier = read_description(folder / "trace.json", FORMAT_VERSION)["tables"]
-    for path in (folder / f"{name}.{format}" for name in ("events", "edges", "users")):
-        if earlier != format and path.exists():
+        stored_format = read_description(folder / DESCRIPTION, FORMAT_VERSION)["tables"]
+    for name in ("events", "edges", "users"):
+        path = folder / f"{name}.{format}"
+        if stored_format != format and path.exists():
             raise CoevolveError(f"{path} is no part of a stored trace, so it is never replaced. Choose another folder.")
-    write_tables(trace, format, folder.joinpath)
+    write_tables(trace, format, folder.joinpath, spell=str)
 
 
-def write_tables(trace: Trace, format: str, path_of: Callable[[str], Path]) -> None:
+def write_tables(
+    trace: Trace, format: str, path_of: Callable[[str], Path], spell: Callable[[str], str] = for_command
+) -> None:
+    """Write each file where `path_of` its name says. Notes are stored as text, in the spelling of `spell`."""
+    write_table(trace.to_polars(), path_of(f"events.{format}"))
+    write_table(_edges_frame(trace), path_of(f"edges.{format}"))
+    write_table(users_frame(trace), path_of(f"users.{format}"))
+    description = {"format_version": FORMAT_VERSION, "tables": format, **description_of(trace, spell)}
+    write_json(path_of(DESCRIPTION), description)
+
+
+def _edges_frame(trace: Trace) -> pl.DataFrame:
     edges = pl.DataFrame({"user": trace.ids.gather(trace.edges[:, 0]), "source": trace.ids.gather(trace.edges[:, 1])})
-    if trace.edge_attributes is not None:
-        edges = edges.hstack(trace.edge_attributes.columns)
-    for name, frame in (("events", trace.to_polars()), ("edges", edges), ("users", users_frame(trace))):
-        write_table(frame, path_of(f"{name}.{format}"))
-    write_json(path_of("trace.json"), {"format_version": FORMAT_VERSION, "tables": format, **description_of(trace)})
+    if trace.edge_attributes is None:
+        return edges
+    return edges.hstack(trace.edge_attributes.columns)
 
 
-def description_of(trace: Trace) -> dict[str, Any]:
-    """All of a trace but its tables."""
+def users_frame(trace: Trace) -> pl.DataFrame:
+    """Every user in the trace's order, with her features: in one row, or in one for each time that they change."""
+    everyone = pl.DataFrame({"user": trace.ids})
+    features = trace.user_attributes
+    if features is None:
+        return everyone
+    described = pl.DataFrame({"user": trace.ids.gather(features.owner)}).hstack(features.columns)
+    if features.since is not None:
+        described = described.with_columns(features.since.column())
+    frame = everyone.join(described, on="user", how="left", maintain_order="left_right")
+    if features.since is None:
+        return frame
+    return frame.with_columns(pl.col("time").fill_null(strategy="min"))  # a row without a time could not be read
+
+
+def description_of(trace: Trace, spell: Callable[[str], str]) -> dict[str, Any]:
+    """All of a trace but its tables. `spell` turns a note that names settings into its text."""
     description = {
         "start": trace.start,
         "end": trace.end,
@@ -89,64 +129,63 @@ def description_of(trace: Trace) -> dict[str, Any]:
         "dated": trace.stamps.dated,
         "awaited": trace.ids.gather(trace.awaited).to_list(),
         "counts": dict(trace.counts),
-        "notes": trace.notes,
+        "notes": [spell(note) for note in trace.notes],
         "stop_reason": trace.stop_reason,
     }
     if trace.gaps:
-        description["gaps"] = [[str(instant) for instant in gap] for gap in trace.gaps]
+        description["gaps"] = [[str(start), str(end)] for start, end in trace.gaps]
     if trace.two_mode:
         description["two_mode"] = True
     return description
 
 
 def read_description(path: Path, version: int) -> dict[str, Any]:
+    """What `description_of` gave, checked, with its exact times as fractions."""
     description = read_json(path)
     check_version(path, description.get("format_version"), version)
     try:
         check_choice(f"{path}: tables", description["tables"], TABLE_FORMS)
-        description["exact"] = {key: Fraction(description["exact"][key]) for key in ("start", "end", "time_unit")}
-        description["counts"] = {str(what): int(count) for what, count in description["counts"].items()}
-        description |= {key: [str(item) for item in description[key]] for key in ("notes", "awaited")}
-        description["gaps"] = [(Fraction(start), Fraction(end)) for start, end in description.get("gaps", ())]
-        description |= {key: bool(description[key]) for key in ("float_times", "dated")}
+        return description | {
+            "exact": {key: Fraction(description["exact"][key]) for key in ("start", "end", "time_unit")},
+            "counts": {str(what): int(count) for what, count in description["counts"].items()},
+            "notes": [str(note) for note in description["notes"]],
+            "awaited": [str(user) for user in description["awaited"]],
+            "gaps": [(Fraction(start), Fraction(end)) for start, end in description.get("gaps", ())],
+            "float_times": bool(description["float_times"]),
+            "dated": bool(description["dated"]),
+        }
     except (KeyError, TypeError, ValueError, AttributeError, ZeroDivisionError):
         raise CoevolveError(f"{path} is damaged. Name the tables themselves in its place.") from None
-    return description
 
 
-def users_frame(trace: Trace) -> pl.DataFrame:
-    everyone = pl.DataFrame({"user": trace.ids})
-    known = trace.user_attributes
-    if known is None:
-        return everyone
-    rows = pl.DataFrame({"user": trace.ids.gather(known.owner)}).hstack(known.columns)
-    if known.since is not None:
-        rows = rows.with_columns(known.since.column())
-    frame = everyone.join(rows, on="user", how="left", maintain_order="left_right")
-    return frame if known.since is None else frame.with_columns(pl.col("time").fill_null(strategy="min"))
-
-
-def read_folder(folder: Path, reading: Reading) -> tuple[Log, Listing, Listing, dict[str, Any]]:
-    """The log, users, links and description of a folder that `write_trace` wrote."""
-    description = read_description(folder / "trace.json", FORMAT_VERSION)
-    form, floats, dated = (description[key] for key in ("tables", "float_times", "dated"))
+def read_folder(folder: Path, reading: Reading) -> Stored:
+    """A folder that `write_trace` wrote. Nothing in it is guessed at."""
+    description = read_description(folder / DESCRIPTION, FORMAT_VERSION)
 
     def table(name: str, keys: tuple[str, ...]) -> Table:
-        loaded = load_table(folder / f"{name}.{form}", name, keys, Reading(), verbatim=True)
-        return loaded.named(keys, (), {})
+        path = folder / f"{name}.{description['tables']}"
+        return load_table(path, name, keys, Reading(), verbatim=True).named(keys, (), {})
 
-    events = table("events", EVENT_COLUMNS)
-    times = try_numbers(events, "time") if floats else None
-    exact = parse_times(events if times is None else events.with_frame(times.to_frame("time")))
-    log = log_from_table(events, Stamps(exact.values, exact.tick, dated), parse_kinds(events, {}, reading.tally)[1])
+    log = _stored_log(table("events", EVENT_COLUMNS), description, reading)
+    users = listing_of(table("users", ("user",)), ("user",), reading)
+    links = listing_of(table("edges", ("user", "source")), ("user", "source"), reading)
+    return Stored(log, users, links, description)
+
+
+def _stored_log(events: Table, description: dict[str, Any], reading: Reading) -> Log:
+    timed = events
+    if description["float_times"]:  # or their digits would be read as exact decimals
+        timed = events.with_frame(try_numbers(events, "time").to_frame("time"))
+    stamps = replace(parse_times(timed), dated=description["dated"])
+    _, kinds = parse_kinds(events, {}, reading.tally)
+    log = log_from_table(events, stamps, kinds)
     log = replace(log, two_mode=bool(description.get("two_mode")))
     if "via" in events.frame.columns:
         via = as_text(events, "via")
         log = replace(log, via=unescape_formulas(via) if events.escaped else via)
     if "parent" in events.frame.columns:
         parent = try_numbers(events, "parent")
-        bad = ~parent.is_between(-1, len(parent) - 1).fill_null(False)
-        events.refuse_first(bad, parent, "the parent {} is no row of this table. Remove the parent column.")
+        is_row = parent.is_between(-1, len(parent) - 1).fill_null(False)
+        events.refuse_first(~is_row, parent, "the parent {} is no row of this table. Remove the parent column.")
         log = replace(log, parent=parent.to_numpy().astype(np.int32))
-    users = listing_of(table("users", ("user",)), ("user",), reading)
-    return log, users, listing_of(table("edges", ("user", "source")), ("user", "source"), reading), description
+    return log

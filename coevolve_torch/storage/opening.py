@@ -3,8 +3,9 @@
 from collections.abc import Mapping
 from dataclasses import replace
 from fractions import Fraction
+from numbers import Real
 from pathlib import Path
-from typing import Any, TypedDict
+from typing import Any, NamedTuple, TypedDict
 
 import numpy as np
 import polars as pl
@@ -19,17 +20,26 @@ from coevolve_torch.reading.tables.options import Reading
 from coevolve_torch.reading.tables.side_tables import Listing, read_listing
 from coevolve_torch.reading.tables.sources.graphs import is_matrix, matrix_links
 from coevolve_torch.reading.tables.sources.loading import is_path
-from coevolve_torch.storage.folder import read_folder
+from coevolve_torch.storage.folder import DESCRIPTION, Stored, read_folder
 from coevolve_torch.storage.partitions.storage import Partitions, is_partitioned
+from coevolve_torch.support.arguments import is_several, plain
 from coevolve_torch.support.choices import TABLE_FORMS
-from coevolve_torch.support.errors import CoevolveError, check_number
+from coevolve_torch.support.errors import CoevolveError, check_number, warn
+from coevolve_torch.support.messages import Setting
 from coevolve_torch.trace.clock import Duration, instant_text
 from coevolve_torch.trace.dates import parse_instant, parse_unit
-from coevolve_torch.trace.gaps import parse_gaps
+from coevolve_torch.trace.gaps import Gaps, parse_gaps
 from coevolve_torch.trace.kinds import KINDS, PAIR_KINDS
 from coevolve_torch.trace.selection import with_users
+from coevolve_torch.trace.stamps import Stamps
 from coevolve_torch.trace.tally import Tally
 from coevolve_torch.trace.trace import Trace
+
+TABLES_BY_KIND = ("follows", "retweets", "tweets")  # the arguments that each take events of one kind
+Window = tuple[Fraction | None, Fraction | None]
+
+_ROWS_SEARCHED = 1000  # for a first row with two users: it is only an example, and not worth a pass over the log
+_LONGEST_SHOWN = 60  # characters of an id or a column's name, so that the example stays one line
 
 
 class ReadingOptions(TypedDict, total=False):
@@ -112,7 +122,7 @@ def read_trace(
         strict: Refuse faulty rows, and do not drop and count them.
         arrivals: Take each user's first appearance for her join.
         most_active: Keep so many users, with the events and links among them.
-        only_users: Keep these users likewise.
+        only_users: Keep these users likewise: a list or array of ids, or a table. A string is a path.
         gaps: The (start, end) of spans that were not observed.
         kind: The kind of every row.
         kinds: Maps the file's words to kinds, or to "skip".
@@ -130,124 +140,185 @@ def read_trace(
         >>> rows = [(0.0, "tweet", "a", "a"), (1.5, "retweet", "b", "a")]
         >>> print(ct.read_trace(rows, edges=[("b", "a")], end=2))
     """
-    given = dict(locals())
-    reading, window = reading_from(given), list(window_from(given))
+    given = dict(locals())  # the arguments by name, which is how the command has them too
+    reading = reading_from(given)
     tally = reading.tally
-    by_kind = {
-        name: one for name, one in (("follows", follows), ("retweets", retweets), ("tweets", tweets)) if one is not None
-    }
-    folder = Path(events).expanduser() if is_path(events) else None
-    listed: Listing | None = None
-    links: Listing | None = None
-    stored: dict[str, Any] = {}
-    unit, logs = Fraction(1), list[Log]()
-    if folder is not None and ((folder / "trace.json").is_file() or is_partitioned(folder)):
-        log, listed, links, stored = (
-            Partitions(folder).whole() if is_partitioned(folder) else read_folder(folder, reading)
-        )
-        logs.append(log)
-        exact, unit = stored["exact"], stored["exact"]["time_unit"]
-        window = [exact[name] if edge is None else edge for name, edge in zip(("start", "end"), window, strict=True)]
-    elif events is not None:
-        if folder is not None and folder.is_dir():
-            events = table_in(folder, "events")
-            edges, users = (table_in(folder, n) if t is None else t for n, t in (("edges", edges), ("users", users)))
-            if events is None:
-                raise CoevolveError(f"{folder} has no events.csv. Name the file, or a glob such as {folder}/*.jsonl.")
-        logs += read_events(events, "events", format, reading)
-    for name, source in by_kind.items():
-        logs += read_events(source, name, "auto", replace(reading, kind=kind_code(name, name)))
-    if not logs:
-        raise CoevolveError("There are no events to read. Give events, or follows, retweets or tweets.")
-    log = with_originals(join_logs(logs), tally)
-    if users is not None:
-        listed = read_users(users, reading)
-    if edges is not None:
-        links = _read_links(edges, log, listed, reading)
-    if two_mode is True or (log.two_mode and two_mode == "auto"):
-        log, links = in_two_modes(log), links and _links_to_items(links)
-        tally.notes.append(f"Sources are items, which never act, and whose ids now start with {ITEM}")
-    else:
-        log = replace(log, two_mode=False)
+    window = window_from(given)
+    stored = _open_stored(events, reading)
+    log, listed, links = _read_tables(given, stored, reading)
 
+    if stored is not None:
+        exact = stored.description["exact"]
+        window = (
+            exact["start"] if window[0] is None else window[0],
+            exact["end"] if window[1] is None else window[1],
+        )
     if window[0] is None and log.start is not None and (window[1] is None or window[1] >= log.start):
-        window[0] = log.start
-    trace = assemble(log, listed, links, (window[0], window[1]), tally)
+        window = (log.start, window[1])
+    trace = assemble(log, listed, links, window, tally)
     trace = replace(trace, reading=_first_row_in_words(log, trace))
-    if stored:
-        trace = replace(trace, awaited=np.concatenate([trace.awaited, trace.positions(stored["awaited"])]))
-    if only_users is not None:
-        wanted = read_users(only_users, reading).ids
-        trace = with_users(trace, np.isin(np.arange(len(trace.ids)), trace.positions(wanted)), tally)
-    if most_active is not None:
-        check_number("most_active", most_active, whole=True)
-        order = np.argsort(-np.bincount(trace.user, minlength=len(trace.ids)), kind="stable")
-        trace = with_users(trace, np.argsort(order) < most_active, tally)
+
+    description = {} if stored is None else stored.description
+    if stored is not None:
+        awaited = np.concatenate([trace.awaited, trace.positions(description["awaited"])])
+        trace = replace(trace, awaited=awaited, unit=description["exact"]["time_unit"])
+    trace = _narrowed(trace, only_users, most_active, reading)
     if arrivals:
         trace = with_arrivals(trace)
-    if stored:
+    if stored is not None:
         tally.counts.pop("identical_rows", None)  # counted when they were first read
-        tally.counts.update(stored["counts"])
-    unobserved = parse_gaps(
-        stored.get("gaps") if gaps is None else gaps,
-        lambda value: trace.stamps.snap(parse_instant(value, "gaps", time_format, time_zone)),
-    )
-    if gaps is not None and unobserved and not any(a < trace.span[1] and b > trace.span[0] for a, b in unobserved):
-        tally.notes.append("No gap lies in the window. Check that data.gaps is on the events' own clock.")
+        tally.counts.update(description["counts"])
+
+    unobserved = gaps_from(description.get("gaps") if gaps is None else gaps, trace.stamps, reading)
+    if gaps is not None:
+        _warn_if_all_outside(unobserved, trace, tally)
+    notes = [*description.get("notes", ()), *tally.notes]
     return replace(
         trace,
         gaps=unobserved,
-        unit=unit if time_unit is None else parse_unit(time_unit),
+        unit=trace.unit if time_unit is None else parse_unit(time_unit),
         counts=dict(tally.counts),
-        notes=tuple(dict.fromkeys([*stored.get("notes", ()), *tally.notes])),
-        stop_reason=stored.get("stop_reason"),
+        notes=tuple(dict.fromkeys(notes)),
+        stop_reason=description.get("stop_reason"),
     )
 
 
 def reading_from(given: Mapping[str, Any]) -> Reading:
     """From the arguments of `read_trace`."""
+    columns = given["columns"] or {}
     return Reading(
-        columns={role: str(name) for role, name in (given["columns"] or {}).items() if name is not None},
+        columns={role: str(name) for role, name in columns.items() if name is not None},
         tally=Tally(given["strict"]),
-        kind=None if given["kind"] is None else kind_code("data.kind", given["kind"]),
+        kind=None if given["kind"] is None else kind_code(Setting("data.kind"), given["kind"]),
         kinds=own_kinds(given["kinds"]),
-        **{
-            key: given[key] for key in ("time_format", "time_zone", "encoding", "decimal", "two_mode", "table", "query")
-        },
+        time_format=given["time_format"],
+        time_zone=given["time_zone"],
+        encoding=given["encoding"],
+        decimal=given["decimal"],
+        two_mode=given["two_mode"],
+        table=given["table"],
+        query=given["query"],
     )
 
 
-def window_from(given: Mapping[str, Any]) -> tuple[Fraction | None, Fraction | None]:
-    start, end = (
-        None if given[name] is None else parse_instant(given[name], name, given["time_format"], given["time_zone"])
-        for name in ("start", "end")
+def window_from(given: Mapping[str, Any]) -> Window:
+    """From the arguments of `read_trace`, with None for an end that is not given."""
+
+    def instant(name: str) -> Fraction | None:
+        if given[name] is None:
+            return None
+        return parse_instant(given[name], name, given["time_format"], given["time_zone"])
+
+    return instant("start"), instant("end")
+
+
+def gaps_from(spans: Any, stamps: Stamps, reading: Reading) -> Gaps:
+    """The user's gaps, read as the events' times were and rounded as they are."""
+
+    def instant(value: Any) -> Fraction:
+        return stamps.snap(parse_instant(value, "gaps", reading.time_format, reading.time_zone))
+
+    return parse_gaps(spans, instant)
+
+
+def read_users(users: Any, reading: Reading) -> Listing:
+    """A table of users, their ids, or one id that is a number. A list of text is a list of ids here, not of paths."""
+    if not is_several(users) and isinstance(plain(users), Real):
+        users = [plain(users)]
+    elif isinstance(users, list | tuple) and all(isinstance(one, str) for one in users):
+        users = {"user": users}
+    return read_listing(users, "users", ("user",), reading)
+
+
+def is_stored(source: Any) -> bool:
+    """Whether it names a folder in one of our own formats."""
+    if not is_path(source):
+        return False
+    return (Path(source).expanduser() / DESCRIPTION).is_file() or is_partitioned(source)
+
+
+class Sources(NamedTuple):
+    """Where each of the three tables comes from. None for one that there is not."""
+
+    events: Any
+    edges: Any
+    users: Any
+
+
+def sources_from(given: Mapping[str, Any]) -> Sources:
+    """From the arguments of `read_trace`. A plain folder stands for the tables in it, unless others are given."""
+    sources = Sources(given["events"], given["edges"], given["users"])
+    if not is_path(sources.events):
+        return sources
+    folder = Path(sources.events).expanduser()
+    if not folder.is_dir():
+        return sources
+    events = _table_in(folder, "events")
+    if events is None:
+        raise CoevolveError(f"{folder} has no events.csv. Name the file, or a glob such as {folder}/*.jsonl.")
+    return Sources(
+        events,
+        _table_in(folder, "edges") if sources.edges is None else sources.edges,
+        _table_in(folder, "users") if sources.users is None else sources.users,
     )
-    return start, end
 
 
-def _first_row_in_words(log: Log, trace: Trace) -> str:
-    """The first with two users, if one comes soon."""
-    if not len(log.kind):
-        return ""
-    row = int(np.argmax(log.ids.gather(log.user[:1000]) != log.ids.gather(log.source[:1000])))
-    shown = [log.ids[int(end[row])] for end in (log.user, log.source)]
-    user, source = (
-        _printable(name) + f" ({_printable(label)})" * bool(label)
-        for name, label in zip(shown, log.labels, strict=True)
-    )
-    kind = KINDS[log.kind[row]]
-    return f"{user} {kind}s {f'{source} ' * (kind in PAIR_KINDS)}at {instant_text(trace, log.stamps.exact(row))}"
+def _table_in(folder: Path, name: str) -> Path | None:
+    for form in TABLE_FORMS:
+        path = folder / f"{name}.{form}"
+        if path.is_file():
+            return path
+    return None
 
 
-def _printable(text: str) -> str:
-    return text if text.isprintable() and len(text) <= 60 else repr(text[:60])
+def _open_stored(events: Any, reading: Reading) -> Stored | None:
+    if not is_stored(events):
+        return None
+    folder = Path(events).expanduser()
+    return Partitions(folder).whole() if is_partitioned(folder) else read_folder(folder, reading)
 
 
-def _read_links(edges: Any, log: Log, listed: Listing | None, reading: Reading) -> Listing:
+def _read_tables(
+    given: Mapping[str, Any], stored: Stored | None, reading: Reading
+) -> tuple[Log, Listing | None, Listing | None]:
+    """The events, the users and the initial links. Users or links that are given replace the stored ones."""
+    logs: list[Log] = []
+    users: Listing | None = None
+    links: Listing | None = None
+    if stored is None:
+        sources = sources_from(given)
+    else:
+        sources = Sources(None, given["edges"], given["users"])
+        logs.append(stored.log)
+        users = stored.users
+        links = stored.links
+
+    if sources.events is not None:
+        logs += read_events(sources.events, "events", given["format"], reading)
+    for name in TABLES_BY_KIND:
+        if given[name] is not None:
+            logs += read_events(given[name], name, "auto", replace(reading, kind=kind_code(name, name)))
+    if not logs:
+        raise CoevolveError("There are no events to read. Give events, or follows, retweets or tweets.")
+    log = with_originals(join_logs(logs), reading.tally)
+    if sources.users is not None:
+        users = read_users(sources.users, reading)
+    if sources.edges is not None:
+        links = _read_links(sources.edges, log, users, reading)
+
+    has_items = reading.two_mode is True or (log.two_mode and reading.two_mode == "auto")
+    if not has_items:
+        return replace(log, two_mode=False), users, links
+    reading.tally.notes.append(f"Sources are items, which never act, and whose ids now start with {ITEM}")
+    return in_two_modes(log), users, None if links is None else _links_to_items(links)
+
+
+def _read_links(edges: Any, log: Log, users: Listing | None, reading: Reading) -> Listing:
+    """A matrix has no ids, so its rows are the listed users or else those of the events."""
     if not is_matrix(edges):
         return read_listing(edges, "edges", ("user", "source"), reading)
-    named = None if listed is None else listed.ids.gather(listed.members[:, 0]).unique(maintain_order=True)
-    frame, ids = matrix_links(edges, named, all_ids(log, None, None), reading.tally.notes)
+    listed = None if users is None else users.ids.gather(users.members[:, 0]).unique(maintain_order=True)
+    frame, ids = matrix_links(edges, listed, all_ids(log, None, None), reading.tally.notes)
     links = read_listing(frame, "edges", ("user", "source"), reading)
     return links._replace(ids=pl.concat([links.ids, ids.alias("id")]))
 
@@ -257,11 +328,48 @@ def _links_to_items(links: Listing) -> Listing:
     return links._replace(ids=ids, members=np.stack([user, item], axis=1))
 
 
-def read_users(users: Any, reading: Reading) -> Listing:
-    """A list of text is a list of ids here, not of paths."""
-    listed_ids = isinstance(users, list | tuple) and all(isinstance(one, str) for one in users)
-    return read_listing({"user": users} if listed_ids else users, "users", ("user",), reading)
+def _narrowed(trace: Trace, only_users: Any, most_active: int | None, reading: Reading) -> Trace:
+    """The named users alone, and then the most active of those."""
+    if only_users is not None:
+        wanted = trace.positions(read_users(only_users, reading).ids)
+        trace = with_users(trace, np.isin(np.arange(len(trace.ids)), wanted), reading.tally)
+    if most_active is not None:
+        check_number("most_active", most_active, whole=True)
+        activity = np.bincount(trace.user, minlength=len(trace.ids))
+        place = np.argsort(np.argsort(-activity, kind="stable"))
+        trace = with_users(trace, place < most_active, reading.tally)
+    return trace
 
 
-def table_in(folder: Path, name: str) -> Path | None:
-    return next((path for form in TABLE_FORMS if (path := folder / f"{name}.{form}").is_file()), None)
+def _warn_if_all_outside(gaps: Gaps, trace: Trace, tally: Tally) -> None:
+    """Gaps that were given on another clock leave the outage scored as silence."""
+    start, end = trace.span
+    if gaps and not any(opened < end and closed > start for opened, closed in gaps):
+        tally.notes.append(
+            warn("No gap lies in the window. Check that ", Setting("data.gaps"), " is on the events' own clock.")
+        )
+
+
+def _first_row_in_words(log: Log, trace: Trace) -> str:
+    """The first with two users, if one comes soon."""
+    if not len(log.kind):
+        return ""
+    has_two = log.ids.gather(log.user[:_ROWS_SEARCHED]) != log.ids.gather(log.source[:_ROWS_SEARCHED])
+    row = int(np.argmax(has_two))
+    user_label, source_label = log.labels
+    kind = KINDS[log.kind[row]]
+    words = [_with_label(log.ids[int(log.user[row])], user_label), f"{kind}s"]
+    if kind in PAIR_KINDS:
+        words.append(_with_label(log.ids[int(log.source[row])], source_label))
+    return f"{' '.join(words)} at {instant_text(trace, log.stamps.exact(row))}"
+
+
+def _with_label(name: str, label: str) -> str:
+    """An id, and the column that it came from if that is worth saying."""
+    return f"{_printable(name)} ({_printable(label)})" if label else _printable(name)
+
+
+def _printable(text: str) -> str:
+    if text.isprintable() and len(text) <= _LONGEST_SHOWN:
+        return text
+    return repr(text[:_LONGEST_SHOWN])

@@ -1,24 +1,33 @@
 """From whatever `read_trace` reads to a partitioned trace: in a stream where that can be done, and else whole."""
 
 import tempfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from coevolve_torch.reading.tables.cells.kind_words import kind_code
-from coevolve_torch.reading.tables.sources.loading import is_path
-from coevolve_torch.storage.opening import read_users, reading_from, table_in, window_from
+from coevolve_torch.storage.opening import (
+    TABLES_BY_KIND,
+    gaps_from,
+    is_stored,
+    read_users,
+    reading_from,
+    sources_from,
+    window_from,
+)
 from coevolve_torch.storage.partitions.storage import (
     check_count,
-    is_partitioned,
     split_trace_by_source,
     write_partitions,
 )
 from coevolve_torch.storage.streaming import NotStreamable, Spill
-from coevolve_torch.trace.dates import parse_instant, parse_unit
-from coevolve_torch.trace.gaps import parse_gaps
+from coevolve_torch.support.messages import Message, Setting
+from coevolve_torch.support.progress import Progress
+from coevolve_torch.trace.dates import parse_unit
 from coevolve_torch.trace.trace import Trace
+
+_NEED_ALL_EVENTS = ("dataset", "arrivals", "most_active", "only_users")  # keys of `data` that no stream can serve
 
 
 def partition(
@@ -27,48 +36,58 @@ def partition(
     count: int,
     folder: Path,
     path_of: Callable[[str], Path],
-    progress: Callable[[int], Any],
+    progress: Callable[[int], Any] | None = None,
 ) -> dict[str, Any]:
-    """`data` has every argument of `read_trace`, and `whole` reads by them. Returns what the folder's index holds."""
+    """Write `count` partitions, and return what the folder's index holds.
+
+    `data` has every argument of `read_trace`, and `whole` reads by them. `progress` gets each piece's number of rows.
+    """
     check_count(count)
     folder.mkdir(parents=True, exist_ok=True)
-    try:
-        with tempfile.TemporaryDirectory(prefix=".partial-", dir=folder) as scratch:
-            return _in_a_stream(data, count, Path(scratch), path_of, progress)
-    except NotStreamable as cause:
+    with Progress("Partitioning", unit=" rows", callback=progress) as partitioning:
+        try:
+            with tempfile.TemporaryDirectory(prefix=".partial-", dir=folder) as scratch:
+                return _in_a_stream(data, count, Path(scratch), path_of, partitioning)
+        except NotStreamable as refusal:
+            note = Message("The input was held whole to partition it, as ", refusal.cause, ".")
         trace = whole()
-        trace = replace(trace, notes=(*trace.notes, f"The input was held whole to partition it, as {cause}."))
-    return write_partitions(*split_trace_by_source(trace, count), path_of)
+        trace = replace(trace, notes=(*trace.notes, note))
+        owner, parts = split_trace_by_source(trace, count)
+        return write_partitions(owner, parts, path_of)
 
 
 def _in_a_stream(
-    data: dict[str, Any], count: int, scratch: Path, path_of: Callable[[str], Path], progress: Callable[[int], Any]
+    data: dict[str, Any], count: int, scratch: Path, path_of: Callable[[str], Path], progress: Progress
 ) -> dict[str, Any]:
-    if needs := [key for key in ("dataset", "arrivals", "most_active", "only_users") if data.get(key)]:
-        raise NotStreamable(f"data.{needs[0]} needs all events")
+    _check_streamable(data)
+    sources = sources_from(data)
+    events: list[tuple[Any, int | None]] = [] if sources.events is None else [(sources.events, None)]
+    events += [(data[name], kind_code(name, name)) for name in TABLES_BY_KIND if data[name]]
+    reading = reading_from(data)
+    spill = Spill(scratch, count, events, sources.edges, data["format"], reading)
+    spill.deal(progress)
+    users = None if sources.users is None else read_users(sources.users, reading)
+    owner, parts = spill.partitions(users, window_from(data))
+
+    def finished(part: Trace) -> Trace:
+        """With the tally as it stands, which is whole by the last part."""
+        return replace(
+            part,
+            gaps=gaps_from(data["gaps"], part.stamps, reading),
+            unit=parse_unit(data["time_unit"]),
+            counts={what: count for what, count in reading.tally.counts.items() if count > 0},
+            notes=tuple(dict.fromkeys(reading.tally.notes)),
+        )
+
+    return write_partitions(owner, map(finished, parts), path_of)
+
+
+def _check_streamable(data: dict[str, Any]) -> None:
+    """What can be told before any row is read."""
+    for key in _NEED_ALL_EVENTS:
+        if data.get(key):
+            raise NotStreamable(Setting(f"data.{key}"), " needs all events")
     if data["two_mode"] is True:
         raise NotStreamable("its sources are items")
-    events, edges, users = (data[name] for name in ("events", "edges", "users"))
-    if is_path(events) and (folder := Path(events).expanduser()).is_dir():
-        if (folder / "trace.json").is_file() or is_partitioned(folder) or not table_in(folder, "events"):
-            raise NotStreamable("it is a stored trace")
-        events, edges, users = (
-            table_in(folder, "events"),
-            edges or table_in(folder, "edges"),
-            users or table_in(folder, "users"),
-        )
-    sources: list[tuple[Any, int | None]] = [] if events is None else [(events, None)]
-    sources += [(data[name], kind_code(name, name)) for name in ("follows", "retweets", "tweets") if data[name]]
-    reading = reading_from(data)
-    spill = Spill(scratch, count, sources, edges, data["format"], reading)
-    spill.deal(progress)
-    owner, parts = spill.partitions(None if users is None else read_users(users, reading), window_from(data))
-
-    def finished() -> Iterator[Trace]:
-        for part in parts:
-            spelling, tally = (data["time_format"], data["time_zone"]), reading.tally
-            gaps = parse_gaps(data["gaps"], lambda value: part.stamps.snap(parse_instant(value, "gaps", *spelling)))  # noqa: B023
-            notes, unit = tuple(dict.fromkeys(tally.notes)), parse_unit(data["time_unit"])
-            yield replace(part, gaps=gaps, unit=unit, counts=dict(+tally.counts), notes=notes)
-
-    return write_partitions(owner, finished(), path_of)
+    if is_stored(data["events"]):
+        raise NotStreamable("it is a stored trace")

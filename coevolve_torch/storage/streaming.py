@@ -31,167 +31,221 @@ from coevolve_torch.reading.tables.side_tables import Listing, read_listing
 from coevolve_torch.reading.tables.sources.loading import split_sources
 from coevolve_torch.support.arrays import Array, group_by, run_starts
 from coevolve_torch.support.errors import CoevolveError
+from coevolve_torch.support.messages import Message, Part, Setting
+from coevolve_torch.support.progress import Progress
 from coevolve_torch.trace.kinds import JOIN
 from coevolve_torch.trace.stamps import Stamps, join_stamps
 from coevolve_torch.trace.tally import Tally
 from coevolve_torch.trace.trace import Trace, locate_ids
 
-_PLACE = [("piece", "i4"), ("row", "i4"), ("user", "i4"), ("source", "i4")]
-_EVENT, _LINK = np.dtype([*_PLACE, ("ticks", "i8"), ("kind", "i1")]), np.dtype(_PLACE)
+# The records of the scratch files. `piece` and `row` say where in the input one came from. `ticks` has the bits of a
+# time, whole or float, on its own piece's clock.
+_LINK = np.dtype([("piece", "i4"), ("row", "i4"), ("user", "i4"), ("source", "i4")])
+_EVENT = np.dtype([*_LINK.descr, ("ticks", "i8"), ("kind", "i1")])
 _ENDS = ("user", "source")
 
 
 class NotStreamable(Exception):
-    """The input has to be read whole. The argument says why."""
+    """The input has to be read whole, for this `cause`."""
+
+    def __init__(self, *cause: Part) -> None:
+        self.cause = Message(*cause)
+        super().__init__(self.cause)
 
 
 class Spill:
-    """`events` pairs each source of events with the kind of all its rows, if it has one."""
+    """The input, dealt to `count` scratch files of events and of links, and one more of joins and leaves.
+
+    `events` pairs each source of events with the kind of all its rows, if it has one. Call `deal`, then `partitions`.
+    """
 
     def __init__(
         self, scratch: Path, count: int, events: list[tuple[Any, int | None]], edges: Any, form: str, reading: Reading
     ) -> None:
-        self.scratch, self.count, self.reading = scratch, count, reading
-        self._events, self._edges, self._form = events, edges, form
-        self.seen, self._ends, self._first = pl.Series("id", [], pl.String), list[Stamps](), list[Log]()
+        self._scratch = scratch
+        self._count = count
+        self._events = events
+        self._edges = edges
+        self._form = form
+        self._reading = reading
+        self._seen = pl.Series("id", [], pl.String)  # until all users are known, they are numbered in this order
+        self._extremes: list[Stamps] = []  # each piece's earliest and latest time
+        self._name = ""  # of the first piece, for messages about the whole
+        self._are_interactions = False
 
-    def deal(self, progress: Callable[[int], Any]) -> None:
-        for piece, log in enumerate(self._logs(self.reading)):
-            rows = self._rows(_EVENT, piece, log.ids, log.user, log.source)
-            rows["kind"] = settle_kinds(log.kind, rows["user"], rows["source"], log.place, self.reading.tally)
-            values = log.stamps.values
-            rows["ticks"] = values.view(np.int64)
-            self._ends.append(
-                replace(log.stamps, values=np.array([values.min(), values.max()]) if len(values) else values)
-            )
-            self._first = self._first or [replace(log.take(np.arange(0)), ids=self.seen.clear(), place=str)]
-            self._append("events", rows, np.where(rows["kind"] >= JOIN, self.count, rows["source"] % self.count))
-            progress(len(rows))
-        for piece, links in enumerate(self._links(self.reading)):
-            rows = self._rows(_LINK, piece, links.ids, links.members[:, 0], links.members[:, 1])
-            self._append("links", rows, rows["source"] % self.count)
-            progress(len(rows))
+    def deal(self, progress: Progress) -> None:
+        """Read the input once, a piece at a time."""
+        for piece, log in enumerate(self._logs(self._reading)):
+            if piece == 0:
+                self._name = log.name
+                self._are_interactions = log.interactions
+            self._deal_events(piece, log)
+            progress.advance(len(log.kind), by=len(log.kind))
+        for piece, links in enumerate(self._links(self._reading)):
+            rows = self._records(_LINK, piece, links.ids, links.members[:, 0], links.members[:, 1])
+            self._append("links", rows, rows["source"] % self._count)
+            progress.advance(len(rows), by=len(rows))
+
+    def _deal_events(self, piece: int, log: Log) -> None:
+        rows = self._records(_EVENT, piece, log.ids, log.user, log.source)
+        rows["kind"] = settle_kinds(log.kind, rows["user"], rows["source"], log.place, self._reading.tally)
+        times = log.stamps.values
+        rows["ticks"] = times.view(np.int64)
+        extremes = np.array([times.min(), times.max()]) if len(times) else times
+        self._extremes.append(replace(log.stamps, values=extremes))
+        is_presence = rows["kind"] >= JOIN
+        self._append("events", rows, np.where(is_presence, self._count, rows["source"] % self._count))
 
     def partitions(
         self, users: Listing | None, window: tuple[Fraction | None, Fraction | None]
     ) -> tuple[Array, Iterator[Trace]]:
         """Each user's partition, and the partitions. The tally is whole once the last is out."""
-        ids, ends, name = ordered_ids(self.seen, users), join_stamps(self._ends), self._first[0].name
-        final, owner = locate_ids(self.seen, ids), np.arange(len(ids), dtype=np.int32) % self.count
-        owner[final] = np.arange(len(final)) % self.count
-        span = span_of(name, replace(ends, values=np.sort(ends.values)), window)
-        presence, tally, attributes = (
-            self._load("events", self.count, _EVENT),
-            self.reading.tally,
-            attributes_of(users, ids),
-        )
-        joins = np.bincount(final[presence["user"][presence["kind"] == JOIN]], minlength=len(ids)) > 0
-        late = len(presence) - replace(ends, values=np.sort(self._stamps(presence).values)).count_before(
-            span[1], inclusive=True
-        )
+        tally = self._reading.tally
+        ids = ordered_ids(self._seen, users)
+        position = locate_ids(self._seen, ids)  # from a scratch file's number for a user to her final one
+        owner = np.arange(len(ids), dtype=np.int32) % self._count
+        owner[position] = np.arange(len(position)) % self._count
+        span = span_of(self._name, _sorted(join_stamps(self._extremes)), window)
+        attributes = attributes_of(users, ids)
+
+        presence = self._load("events", self._count, _EVENT)
+        joiners = position[presence["user"][presence["kind"] == JOIN]]
+        joins_later = np.bincount(joiners, minlength=len(ids)) > 0
+        presence_after_end = len(presence) - _sorted(self._stamps(presence)).count_before(span[1], inclusive=True)
 
         def each() -> Iterator[Trace]:
+            # Every partition is cleaned with all joins and leaves, which must be counted only once.
             usable = len(presence)
-            for number in range(self.count):
-                rows, links = (
-                    np.concatenate([self._load("events", number, _EVENT), presence]),
-                    self._load("links", number, _LINK),
-                )
-                edges = np.stack([final[links[end]] for end in _ENDS], axis=1)
-                edges = edges[usable_edges(edges, joins, self._place(links, self._link_place), tally)]
-                user, source = (final[rows[end]] for end in _ENDS)
-                log = Log(
-                    self._stamps(rows),
-                    rows["kind"].copy(),
-                    ids,
-                    user,
-                    source,
-                    name,
-                    self._place(rows, self._event_place),
-                )
-                trace, kept = cleaned(replace(log, interactions=self._first[0].interactions), edges, span, tally)
+            for number in range(self._count):
+                rows = np.concatenate([self._load("events", number, _EVENT), presence])
+                edges = self._usable_edges(number, position, joins_later)
+                trace, kept = cleaned(self._as_log(rows, ids, position), edges, span, tally)
                 usable += kept - len(presence)
-                tally.add("after_end", -late * bool(number))
-                if number == self.count - 1:
-                    refuse_mostly_faults(name, usable, tally)
-                yield replace(
-                    take_events(trace, np.flatnonzero(owner[trace.source] == number)), user_attributes=attributes
-                )
+                if number > 0:
+                    tally.add("after_end", -presence_after_end)
+                if number == self._count - 1:
+                    refuse_mostly_faults(self._name, usable, tally)
+                own = np.flatnonzero(owner[trace.source] == number)
+                yield replace(take_events(trace, own), user_attributes=attributes)
 
         return owner, each()
 
+    def _usable_edges(self, number: int, position: Array, joins_later: Array) -> Array:
+        """One partition's initial links; shape (links, 2)."""
+        links = self._load("links", number, _LINK)
+        edges = np.stack([position[links["user"]], position[links["source"]]], axis=1)
+        return edges[usable_edges(edges, joins_later, _places(links, self._link_place), self._reading.tally)]
+
+    def _as_log(self, rows: Array, ids: pl.Series, position: Array) -> Log:
+        return Log(
+            self._stamps(rows),
+            rows["kind"].copy(),
+            ids,
+            position[rows["user"]],
+            position[rows["source"]],
+            self._name,
+            _places(rows, self._event_place),
+            interactions=self._are_interactions,
+        )
+
     def _logs(self, reading: Reading) -> Iterator[Log]:
-        interactions = set[bool]()
+        """Every piece of the events, from all their files."""
+        are_interactions = set[bool]()
         for source, kind in self._events:
-            own, form = (reading, self._form) if kind is None else (replace(reading, kind=kind), "auto")
-            for part in split_sources(source):
-                tables = pieces(part, EVENT_COLUMNS, own)
-                if tables is None or not is_row_by_row(first := next(tables), form, own):
-                    raise NotStreamable(f"{part} is no plain table of events")
-                labels = None
-                for table in chain([first], tables):
-                    (log,) = read_events(table, "events", form, own)
-                    if log.two_mode:
-                        raise NotStreamable("its sources are items")
-                    if (labels := labels or log.labels) != log.labels:
-                        raise CoevolveError(
-                            f"{log.place(0)}: from here on, other columns look like the user and the source. Name them "
-                            "with data.columns.user=NAME and data.columns.source=NAME."
-                        )
-                    if len(interactions := interactions | {log.interactions}) > 1:
+            own_reading = reading if kind is None else replace(reading, kind=kind)
+            form = self._form if kind is None else "auto"
+            for file in split_sources(source):
+                for log in _logs_of_file(file, form, own_reading):
+                    are_interactions.add(log.interactions)
+                    if len(are_interactions) > 1:
                         raise NotStreamable("only some of its rows have kinds")
                     yield log
 
     def _links(self, reading: Reading) -> Iterator[Listing]:
-        for part in () if self._edges is None else split_sources(self._edges):
-            for table in pieces(part, _ENDS, reading) or [part]:
+        """Every piece of the initial links. A file that cannot be cut is one piece."""
+        if self._edges is None:
+            return
+        for file in split_sources(self._edges):
+            for table in pieces(file, _ENDS, reading) or [file]:
                 links = read_listing(table, "edges", _ENDS, reading)
                 if links.extras.width:
                     reading.tally.notes.append("Partitions do not keep the features of links.")
                 yield links
 
-    def _rows(self, kind: np.dtype[Any], piece: int, ids: pl.Series, user: Array, source: Array) -> Array:
-        """Until all are known, users are numbered in the order in which they were first seen."""
-        found = locate_ids(ids, self.seen)
-        if len(new := np.flatnonzero(found < 0)):
-            fresh = ids.gather(new).unique(maintain_order=True)
-            found[new] = len(self.seen) + locate_ids(ids.gather(new), fresh)
-            self.seen = pl.concat([self.seen, fresh.alias("id")], rechunk=True)
-        rows = np.empty(len(user), kind)
-        rows["piece"], rows["row"], rows["user"], rows["source"] = (
-            piece,
-            np.arange(len(user)),
-            found[user],
-            found[source],
-        )
+    def _records(self, dtype: np.dtype[Any], piece: int, ids: pl.Series, user: Array, source: Array) -> Array:
+        """A piece's rows with their place and their ends filled in. `user` and `source` are positions in `ids`."""
+        number = locate_ids(ids, self._seen)
+        unseen = np.flatnonzero(number < 0)
+        if len(unseen):
+            fresh = ids.gather(unseen).unique(maintain_order=True)
+            number[unseen] = len(self._seen) + locate_ids(ids.gather(unseen), fresh)
+            self._seen = pl.concat([self._seen, fresh.alias("id")], rechunk=True)
+        rows = np.empty(len(user), dtype)
+        rows["piece"] = piece
+        rows["row"] = np.arange(len(user))
+        rows["user"] = number[user]
+        rows["source"] = number[source]
         return rows
 
     def _append(self, name: str, rows: Array, partition: Array) -> None:
-        order, offsets = group_by(partition.astype(np.int32), self.count + 1)
+        order, offsets = group_by(partition.astype(np.int32), self._count + 1)
         for number in np.flatnonzero(np.diff(offsets)):
-            with (self.scratch / f"{name}-{number}").open("ab") as file:
-                file.write(rows[order[offsets[number] : offsets[number + 1]]].tobytes())
+            own = order[offsets[number] : offsets[number + 1]]
+            with (self._scratch / f"{name}-{number}").open("ab") as file:
+                file.write(rows[own].tobytes())
 
-    def _load(self, name: str, number: int, kind: np.dtype[Any]) -> Array:
-        path = self.scratch / f"{name}-{number}"
-        return np.fromfile(path, kind) if path.exists() else np.empty(0, kind)
+    def _load(self, name: str, number: int, dtype: np.dtype[Any]) -> Array:
+        path = self._scratch / f"{name}-{number}"
+        return np.fromfile(path, dtype) if path.exists() else np.empty(0, dtype)
 
     def _stamps(self, rows: Array) -> Stamps:
         """On the clock of the whole log, which each piece's earliest and latest time settle."""
         starts = np.flatnonzero(run_starts(rows["piece"]))
-        parts = [
-            replace(ends := self._ends[piece], values=np.ascontiguousarray(ticks).view(ends.values.dtype))
-            for piece, ticks in zip(rows["piece"][starts], np.split(rows["ticks"], starts[1:]), strict=False)
-        ]
-        return join_stamps([*parts, *self._ends])[: len(rows)]
-
-    def _place(self, rows: Array, find: Callable[[int, int], str]) -> Callable[[int], str]:
-        return lambda row: find(int(rows["piece"][row]), int(rows["row"][row]))
+        parts = []
+        for piece, ticks in zip(rows["piece"][starts], np.split(rows["ticks"], starts[1:]), strict=False):
+            clock = self._extremes[piece]
+            parts.append(replace(clock, values=np.ascontiguousarray(ticks).view(clock.values.dtype)))
+        return join_stamps([*parts, *self._extremes])[: len(rows)]
 
     def _event_place(self, piece: int, row: int) -> str:
         """Only a refusal asks, so the input is simply read again."""
-        return next(islice(self._logs(replace(self.reading, tally=Tally())), piece, None)).place(row)
+        logs = self._logs(replace(self._reading, tally=Tally()))
+        return next(islice(logs, piece, None)).place(row)
 
     def _link_place(self, piece: int, row: int) -> str:
-        table = next(islice(self._links(replace(self.reading, tally=Tally())), piece, None)).table
+        listings = self._links(replace(self._reading, tally=Tally()))
+        table = next(islice(listings, piece, None)).table
         return f"{table.name}, {table.place(row)}"
+
+
+def _logs_of_file(file: Any, form: str, reading: Reading) -> Iterator[Log]:
+    """The pieces of one file, which must all be understood as the first is."""
+    not_plain = NotStreamable(f"{file} is no plain table of events")
+    tables = pieces(file, EVENT_COLUMNS, reading)
+    if tables is None:
+        raise not_plain
+    first = next(tables)
+    if not is_row_by_row(first, form, reading):
+        raise not_plain
+    labels = None
+    for table in chain([first], tables):
+        (log,) = read_events(table, "events", form, reading)
+        if log.two_mode:
+            raise NotStreamable("its sources are items")
+        labels = labels or log.labels
+        if log.labels != labels:
+            raise CoevolveError(
+                f"{log.place(0)}: from here on, other columns look like the user and the source. Name them with ",
+                Setting("data.columns", {"user": "NAME", "source": "NAME"}),
+                ".",
+            )
+        yield log
+
+
+def _places(rows: Array, find: Callable[[int, int], str]) -> Callable[[int], str]:
+    """Says where in the input each of these records was, by `find` of its piece and its row there."""
+    return lambda row: find(int(rows["piece"][row]), int(rows["row"][row]))
+
+
+def _sorted(stamps: Stamps) -> Stamps:
+    return replace(stamps, values=np.sort(stamps.values))

@@ -95,8 +95,8 @@ def test_shares_add_up_to_the_whole_likelihood(signal, tmp_path):
     whole, stored = ct.read_trace(tmp_path / "out"), Partitions(tmp_path / "out")
     terms = [term for term in every_term("user", decay=0.3) if term.signal in (signal, "baseline")]
     model, found, sizes = random_model(whole, terms), 0, []
-    for rank in range(3):
-        share = read_share(stored, np.arange(6) % 3 == rank, needs_of(terms))
+    for worker in range(3):
+        share = read_share(stored, np.arange(6) % 3 == worker, needs_of(terms))
         plan = model.plan(share).part(share.share.sources)
         found += sum(model.process_likelihood(plan, process)[0].item() for process in model.processes)
         sizes.append(len(share))

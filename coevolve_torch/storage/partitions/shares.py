@@ -7,6 +7,7 @@ import polars as pl
 
 from coevolve_torch.reading.assembly import attributes_of
 from coevolve_torch.reading.cleaning import time_order
+from coevolve_torch.reading.log import Log
 from coevolve_torch.storage.partitions.storage import LINKS, POSTS, PRESENCE, Partitions
 from coevolve_torch.support.arrays import Array, take
 from coevolve_torch.trace.tally import Tally
@@ -19,34 +20,61 @@ class Needs(NamedTuple):
     of_anyone: frozenset[int] = frozenset()
     by_sources: frozenset[int] = frozenset()
 
+    def any_of(self, kinds: tuple[int, ...]) -> bool:
+        return not (self.of_anyone | self.by_sources).isdisjoint(kinds)
+
 
 def read_share(stored: Partitions, chosen: Array, needs: Needs) -> Trace:
     """`chosen` flags partitions. Of other sources' links, it takes those that can carry one of their events."""
-    (ids, users), mine, numbers = stored.users(), chosen[stored.owners()], range(len(chosen))
-    frames = [stored.events(kinds, number) for number in np.flatnonzero(chosen).tolist() for kinds in (POSTS, LINKS)]
-    followed = mine | bool((needs.of_anyone | needs.by_sources) & set(LINKS))  # links must come with all their changes
-    for frame in frames:
-        followed[frame["user_row"].to_numpy()] = True
-    for number in np.flatnonzero(~chosen & chosen.any()).tolist():
-        changes = stored.events(LINKS, number)
-        frames.append(changes.filter(followed[changes["source_row"].to_numpy()]))
-        if (needs.of_anyone | needs.by_sources) & set(POSTS):
-            posts = stored.events(POSTS, number)
-            of_anyone, by_sources = (posts["kind"].is_in(list(kinds)).to_numpy() for kinds in needs)
-            frames.append(posts.filter(of_anyone | by_sources & mine[posts["user_row"].to_numpy()]))
-    log = stored.log(ids, [*frames, *(stored.events(PRESENCE, number) for number in numbers)])
-    frames.clear()
-    if (order := time_order(log.stamps.values, log.kind, log.user, log.source, Tally())) is not None:
+    ids, users = stored.users()
+    mine = chosen[stored.owners()]
+    log, followed = _read_events(stored, ids, chosen, mine, needs)
+    order = time_order(log.stamps.values, log.kind, log.user, log.source, Tally())
+    if order is not None:
         log = log.take(order)
-    edges = np.concatenate(
-        [pairs[take(followed, pairs[:, 1])] for pairs in map(stored.edges, numbers if chosen.any() else [0])]
-    )
-    index, exact = stored.index, stored.index["exact"]
+
+    # With nothing chosen, one partition is still read, to give no links of the right type.
+    numbers = range(len(chosen)) if chosen.any() else [0]
+    edges = np.concatenate([pairs[take(followed, pairs[:, 1])] for pairs in map(stored.edges, numbers)])
+
+    exact = stored.index["exact"]
+    is_awaited = ids.is_in(pl.Series(stored.index["awaited"], dtype=pl.String).implode())
     return Trace(
-        *(ids, log.stamps, log.kind, log.user, log.source, edges, (exact["start"], exact["end"]), exact["time_unit"]),
+        ids=ids,
+        stamps=log.stamps,
+        kind=log.kind,
+        user=log.user,
+        source=log.source,
+        edges=edges,
+        span=(exact["start"], exact["end"]),
+        unit=exact["time_unit"],
         user_attributes=attributes_of(users, ids),
-        awaited=np.flatnonzero(ids.is_in(pl.Series(index["awaited"], dtype=pl.String).implode())).astype(np.int32),
-        gaps=tuple(index["gaps"]),
+        awaited=np.flatnonzero(is_awaited).astype(np.int32),
+        gaps=tuple(stored.index["gaps"]),
         two_mode=log.two_mode,
         share=Share(mine, stored.counts, stored.digest, stored.folder),
     )
+
+
+def _read_events(stored: Partitions, ids: pl.Series, chosen: Array, mine: Array, needs: Needs) -> tuple[Log, Array]:
+    """The share's events, unsorted, and flags for the users whose followers it must know. `mine` flags its sources."""
+    frames = [stored.events(kinds, number) for number in np.flatnonzero(chosen).tolist() for kinds in (POSTS, LINKS)]
+    followed = mine | needs.any_of(LINKS)  # links must come with all their changes
+    for frame in frames:
+        followed[frame["user_row"].to_numpy()] = True
+
+    others = np.flatnonzero(~chosen).tolist() if chosen.any() else []
+    for number in others:
+        changes = stored.events(LINKS, number)
+        frames.append(changes.filter(followed[changes["source_row"].to_numpy()]))
+        if needs.any_of(POSTS):
+            frames.append(_needed_posts(stored.events(POSTS, number), mine, needs))
+    frames += [stored.events(PRESENCE, number) for number in range(len(chosen))]
+    return stored.log(ids, frames), followed
+
+
+def _needed_posts(posts: pl.DataFrame, mine: Array, needs: Needs) -> pl.DataFrame:
+    always = posts["kind"].is_in(list(needs.of_anyone)).to_numpy()
+    if_mine = posts["kind"].is_in(list(needs.by_sources)).to_numpy()
+    is_mine = mine[posts["user_row"].to_numpy()]
+    return posts.filter(always | (if_mine & is_mine))

@@ -17,30 +17,43 @@ from coevolve_torch.reading.tables.options import Reading
 from coevolve_torch.reading.tables.side_tables import Listing, listing_of
 from coevolve_torch.reading.tables.sources.loading import is_path
 from coevolve_torch.reading.tables.table import Table
-from coevolve_torch.storage.folder import description_of, read_description, users_frame, write_table
+from coevolve_torch.storage.folder import Stored, description_of, read_description, users_frame, write_table
 from coevolve_torch.support.arrays import Array
 from coevolve_torch.support.errors import CoevolveError, check_number
 from coevolve_torch.support.files import write_json
+from coevolve_torch.support.messages import for_command
 from coevolve_torch.trace.kinds import FOLLOW, JOIN, KINDS, LEAVE, RETWEET, TWEET, UNFOLLOW
 from coevolve_torch.trace.selection import take_events
 from coevolve_torch.trace.stamps import Stamps
 from coevolve_torch.trace.trace import Trace
 
-FORMAT_VERSION, INDEX = 1, "partitions.json"
-POSTS, LINKS, PRESENCE = (TWEET, RETWEET), (FOLLOW, UNFOLLOW), (JOIN, LEAVE)
-_MOST = 4096
-_NAMES = {POSTS: "posts", LINKS: "follows", PRESENCE: "presence"}
+FORMAT_VERSION = 1
+INDEX = "partitions.json"
+_USERS = "users.parquet"
+_OWNERS = "partitions/sources.parquet"
+
+# The kinds that share a file.
+POSTS = (TWEET, RETWEET)
+LINKS = (FOLLOW, UNFOLLOW)
+PRESENCE = (JOIN, LEAVE)
+_TABLES = {POSTS: "posts", LINKS: "follows", PRESENCE: "presence"}
+
+_MOST_PARTITIONS = 4096  # each is four files, and every worker reads some of each
 _TYPES = {"kind": pl.Int8, "user_row": pl.Int32, "source_row": pl.Int32, "partition": pl.Int32}
 
 
 def is_partitioned(source: Any) -> bool:
+    """Whether it names a folder that `write_partitions` wrote."""
     return is_path(source) and (Path(source).expanduser() / INDEX).is_file()
 
 
 def check_count(partitions: int) -> None:
+    """Refuse a number of partitions that makes no sense."""
     check_number("partitions", partitions, whole=True)
-    if partitions > _MOST:
-        raise CoevolveError(f"There can be at most {_MOST:,} partitions, not {partitions:,}. A few for each rank do.")
+    if partitions > _MOST_PARTITIONS:
+        raise CoevolveError(
+            f"There can be at most {_MOST_PARTITIONS:,} partitions, not {partitions:,}. A few for each worker do."
+        )
 
 
 def split_trace_by_source(trace: Trace, count: int) -> tuple[Array, Iterator[Trace]]:
@@ -51,105 +64,145 @@ def split_trace_by_source(trace: Trace, count: int) -> tuple[Array, Iterator[Tra
     plain = replace(trace, parent=None, via=None, edge_attributes=None, notes=(*trace.notes, *notes))
 
     def part(number: int) -> Trace:
-        own = take_events(plain, np.flatnonzero(owner[trace.source] == number))
-        return replace(own, edges=trace.edges[owner[trace.edges[:, 1]] == number])
+        events = np.flatnonzero(owner[trace.source] == number)
+        edges = trace.edges[owner[trace.edges[:, 1]] == number]
+        return replace(take_events(plain, events), edges=edges)
 
     return owner, map(part, range(count))
 
 
 def write_partitions(owner: Array, parts: Iterable[Trace], path_of: Callable[[str], Path]) -> dict[str, Any]:
-    """Each part has all the users, and its own sources' events and links. The last has the counts and notes of all."""
-    digests, work, counts = {}, [], dict.fromkeys(KINDS, 0)
+    """Write the files, and return their index. `owner` (users,) is each source's partition.
+
+    Each part has all the users, and its own sources' events and links. The last has the counts and notes of all.
+    """
+    digests = {}
 
     def write(name: str, frame: pl.DataFrame) -> None:
-        write_table(frame, path := path_of(name))
+        path = path_of(name)
+        write_table(frame, path)
         digests[name] = hashlib.sha256(path.read_bytes()).hexdigest()
 
+    rows = []
+    counts = dict.fromkeys(KINDS, 0)
     for number, trace in enumerate(parts):
-        columns = {"ticks": trace.stamps.values, "kind": trace.kind, "user_row": trace.user, "source_row": trace.source}
-        events = pl.DataFrame(columns, schema_overrides={name: _TYPES[name] for name in list(columns)[1:]})
-        for kinds, name in _NAMES.items():
-            write(_name(name, number), events.filter(trace.is_of(*kinds)))
-        ends = {"user_row": trace.edges[:, 0], "source_row": trace.edges[:, 1]}
-        write(_name("edges", number), pl.DataFrame(ends).cast(pl.Int32))
-        work.append(len(trace) + len(trace.edges))
-        counts = {kind: counts[kind] + count for kind, count in trace.event_counts().items()}
-    write("users.parquet", users_frame(trace))
-    write("partitions/sources.parquet", pl.DataFrame({"partition": owner}).cast(pl.Int32))
-    index = {"format_version": FORMAT_VERSION, "tables": "parquet", **description_of(trace), "events": counts}
-    index |= {"users": len(trace.ids), "tick": str(trace.stamps.tick), "rows": work, "sha256": digests}
+        events = _events_frame(trace)
+        for kinds, table in _TABLES.items():
+            write(_file_name(table, number), events.filter(trace.is_of(*kinds)))
+        edges = pl.DataFrame({"user_row": trace.edges[:, 0], "source_row": trace.edges[:, 1]})
+        write(_file_name("edges", number), edges.cast(pl.Int32))
+        rows.append(len(trace) + len(trace.edges))
+        for kind, count in trace.event_counts().items():
+            counts[kind] += count
+
+    write(_USERS, users_frame(trace))
+    write(_OWNERS, pl.DataFrame({"partition": owner}).cast(pl.Int32))
+    index = {
+        "format_version": FORMAT_VERSION,
+        "tables": "parquet",
+        **description_of(trace, for_command),  # only the command writes partitions
+        "events": counts,
+        "users": len(trace.ids),
+        "tick": str(trace.stamps.tick),
+        "rows": rows,
+        "sha256": digests,
+    }
     write_json(path_of(INDEX), index)
     return index
 
 
-def _name(table: str, number: int) -> str:
+def _events_frame(trace: Trace) -> pl.DataFrame:
+    typed = {"kind": trace.kind, "user_row": trace.user, "source_row": trace.source}
+    types = {name: _TYPES[name] for name in typed}
+    return pl.DataFrame({"ticks": trace.stamps.values, **typed}, schema_overrides=types)
+
+
+def _file_name(table: str, number: int) -> str:
     return f"partitions/{table}-{number:04}.parquet"
 
 
 class Partitions:
-    """A folder that `write_partitions` wrote. Each file is checked against its digest as it is read."""
+    """A folder that `write_partitions` wrote. Each file is checked against its digest as it is read.
+
+    `rows` (partitions,) counts each one's events and links, `counts` the events by kind, and `size` the users.
+    """
 
     def __init__(self, folder: Path) -> None:
-        self.folder, self.index = folder, read_description(folder / INDEX, FORMAT_VERSION)
+        self.folder = folder
+        self.index = read_description(folder / INDEX, FORMAT_VERSION)
         try:
-            self.rows, self.tick = np.array(self.index["rows"], float), Fraction(self.index["tick"])
+            self.rows = np.array(self.index["rows"], float)
+            self.tick = Fraction(self.index["tick"])
             self.counts = {kind: int(self.index["events"][kind]) for kind in KINDS}
-            self._digests, self.size = dict(self.index["sha256"]), int(self.index["users"])
+            self.size = int(self.index["users"])
+            self._digests = dict(self.index["sha256"])
         except (KeyError, TypeError, ValueError, ZeroDivisionError):
-            raise CoevolveError(f"{folder / INDEX} is damaged. Convert the data again.") from None
+            raise self._damaged_index() from None
 
     @property
     def digest(self) -> str:
+        """Of the whole trace, since the index holds those of all files."""
         return hashlib.sha256(json.dumps(self.index, default=str, sort_keys=True).encode()).hexdigest()
-
-    def _read(self, name: str) -> pl.DataFrame:
-        path = self.folder / name
-        content = path.read_bytes() if path.is_file() else b""
-        frame = (
-            pl.read_parquet(io.BytesIO(content))
-            if hashlib.sha256(content).hexdigest() == self._digests.get(name)
-            else None
-        )
-        limits = {"kind": len(KINDS), "user_row": self.size, "source_row": self.size, "partition": len(self.rows)}
-        checked = [] if frame is None or name == "users.parquet" else [c for c in frame if c.name in limits]
-        if frame is None or not all(
-            c.dtype == _TYPES[c.name] and c.is_between(0, limits[c.name] - 1).all() for c in checked
-        ):
-            raise CoevolveError(
-                f"{path} is missing, or no longer as it was written. Copy it or convert the data again."
-            )
-        return frame
 
     def owners(self) -> Array:
         """Each user's partition."""
-        return self._read("partitions/sources.parquet")["partition"].to_numpy()
+        return self._read(_OWNERS)["partition"].to_numpy()
 
     def users(self) -> tuple[pl.Series, Listing]:
-        table = Table(self._read("users.parquet"), str(self.folder / "users.parquet"), verbatim=True)
+        """The distinct ids, and the table of their features."""
+        table = Table(self._read(_USERS), str(self.folder / _USERS), verbatim=True)
         ids = table.frame["user"].unique(maintain_order=True)
         if len(ids) != self.size:
-            raise CoevolveError(f"{self.folder / INDEX} is damaged. Convert the data again.")
+            raise self._damaged_index()
         if table.frame.width == 1:
             return ids, Listing(ids.alias("id"), np.arange(len(ids))[:, None], pl.DataFrame(), table)
         return ids, listing_of(table, ("user",), Reading())
 
     def events(self, kinds: tuple[int, int], number: int) -> pl.DataFrame:
         """`kinds` is POSTS, LINKS or PRESENCE."""
-        return self._read(_name(_NAMES[kinds], number))
+        return self._read(_file_name(_TABLES[kinds], number))
 
     def edges(self, number: int) -> Array:
-        return self._read(_name("edges", number)).to_numpy(order="c").reshape(-1, 2)
+        """One partition's initial links; shape (links, 2)."""
+        return self._read(_file_name("edges", number)).to_numpy(order="c").reshape(-1, 2)
 
     def log(self, ids: pl.Series, frames: Iterable[pl.DataFrame]) -> Log:
-        ticks, kind, user, source = (column.to_numpy() for column in pl.concat(frames))
-        stamps, name = Stamps(ticks, self.tick, self.index["dated"]), str(self.folder)
-        return Log(
-            stamps, kind, ids.alias("id"), user, source, name, lambda _: name, two_mode=bool(self.index.get("two_mode"))
+        """Frames from `events`, one after another."""
+        events = pl.concat(frames)
+        stamps = Stamps(events["ticks"].to_numpy(), self.tick, self.index["dated"])
+        kind = events["kind"].to_numpy()
+        user = events["user_row"].to_numpy()
+        source = events["source_row"].to_numpy()
+        name = str(self.folder)
+        two_mode = bool(self.index.get("two_mode"))
+        return Log(stamps, kind, ids.alias("id"), user, source, name, lambda _: name, two_mode=two_mode)
+
+    def whole(self) -> Stored:
+        """All partitions together."""
+        ids, users = self.users()
+        numbers = range(len(self.rows))
+        log = self.log(ids, [self.events(kinds, number) for number in numbers for kinds in _TABLES])
+        edges = np.concatenate([self.edges(number) for number in numbers])
+        links = Listing(log.ids, edges, pl.DataFrame(), users.table)
+        return Stored(log, users, links, self.index)
+
+    def _read(self, name: str) -> pl.DataFrame:
+        path = self.folder / name
+        content = path.read_bytes() if path.is_file() else b""
+        if hashlib.sha256(content).hexdigest() == self._digests.get(name):
+            frame = pl.read_parquet(io.BytesIO(content))
+            if name == _USERS or self._is_in_range(frame):  # a feature may have any name
+                return frame
+        raise CoevolveError(f"{path} is missing, or no longer as it was written. Copy it or convert the data again.")
+
+    def _is_in_range(self, frame: pl.DataFrame) -> bool:
+        """Compiled code indexes with these columns unchecked, and a digest can be edited along with its file."""
+        limits = {"kind": len(KINDS), "user_row": self.size, "source_row": self.size, "partition": len(self.rows)}
+        return all(
+            column.dtype == _TYPES[column.name] and column.is_between(0, limits[column.name] - 1).all()
+            for column in frame
+            if column.name in limits
         )
 
-    def whole(self) -> tuple[Log, Listing, Listing, dict[str, Any]]:
-        """As `read_folder` gives them."""
-        (ids, users), numbers = self.users(), range(len(self.rows))
-        log = self.log(ids, [self.events(kinds, number) for number in numbers for kinds in _NAMES])
-        edges = np.concatenate([self.edges(number) for number in numbers])
-        return log, users, Listing(log.ids, edges, pl.DataFrame(), users.table), self.index
+    def _damaged_index(self) -> CoevolveError:
+        return CoevolveError(f"{self.folder / INDEX} is damaged. Convert the data again.")
