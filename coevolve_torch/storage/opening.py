@@ -161,7 +161,7 @@ def read_trace(
     description = {} if stored is None else stored.description
     if stored is not None:
         awaited = np.concatenate([trace.awaited, trace.positions(description["awaited"])])
-        trace = replace(trace, awaited=awaited, unit=description["exact"]["time_unit"])
+        trace = replace(trace, awaited=awaited)
     trace = _narrowed(trace, only_users, most_active, reading)
     if arrivals:
         trace = with_arrivals(trace)
@@ -172,11 +172,12 @@ def read_trace(
     unobserved = gaps_from(description.get("gaps") if gaps is None else gaps, trace.stamps, reading)
     if gaps is not None:
         _warn_if_all_outside(unobserved, trace, tally)
+    unit = Fraction(1) if stored is None else description["exact"]["time_unit"]
     notes = [*description.get("notes", ()), *tally.notes]
     return replace(
         trace,
         gaps=unobserved,
-        unit=trace.unit if time_unit is None else parse_unit(time_unit),
+        unit=unit if time_unit is None else parse_unit(time_unit),
         counts=dict(tally.counts),
         notes=tuple(dict.fromkeys(notes)),
         stop_reason=description.get("stop_reason"),

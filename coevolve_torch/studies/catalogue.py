@@ -1,6 +1,6 @@
 """The studies by name."""
 
-from coevolve_torch.studies import coevolution, influence, learning, structure
+from coevolve_torch.studies import coevolution, influence, prediction, recovery, structure
 
 STUDIES = {
     "coevolution": coevolution.simulated,
@@ -10,7 +10,7 @@ STUDIES = {
     "clustering": structure.growth,
     "snapshots": structure.snapshots,
     "cascades": structure.cascade_shapes,
-    "recovery": learning.recovery,
-    "prediction": learning.prediction,
+    "recovery": recovery.recovery,
+    "prediction": prediction.prediction,
     "influence": influence.proving_ground,
 }

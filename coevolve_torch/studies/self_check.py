@@ -1,4 +1,4 @@
-"""Whether this machine's device, and its ranks, give the numbers that its CPU gives."""
+"""Whether this machine's device, and its workers, give the numbers that its CPU gives."""
 
 import copy
 import os
@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from fractions import Fraction
+from functools import partial
 from importlib import metadata
 from typing import Any, NamedTuple
 
@@ -24,8 +25,19 @@ from coevolve_torch.support.segments import backend
 from coevolve_torch.trace.kinds import RETWEET
 from coevolve_torch.trace.trace import Trace
 
-EVENTS, FEW_EVENTS = 100_000, 2000
-_DECAYS: dict[str, Any] = {"retweet_decay": 1.0, "follow_decay": 1.0}
+EVENTS = 100_000  # of the fits that are timed: enough to keep a device busy
+FEW_EVENTS = 2000  # of all else, where only the numbers matter
+_EVENTS_PER_USER = 44  # about, in a made-up trace
+_RANKED_EVENTS = 50  # each is scored against every user
+
+# How far the two sides may differ, relative to the largest value.
+_ROUNDING = 1e-9  # the same sums in float64, in another order
+_SOLVED = 1e-6  # optima, which are only found to within _TOLERANCE
+_LOOSE = 1e-3  # float32, or the curvature at two such optima
+_TRAINED = 0.1  # each device has random numbers of its own
+
+_TOLERANCE = 1e-9  # of the solver, in nats per event
+_OPTIONS: dict[str, dict[str, Any]] = {"paper": {"retweet_decay": 1.0, "follow_decay": 1.0}, "rich": {}}
 _LIBRARIES = ("numpy", "numba", "scipy", "polars", "hydra-core", "tensorboard")
 
 
@@ -43,109 +55,141 @@ class Comparison(NamedTuple):
         return self.difference <= self.allowed
 
 
+class _Timed(NamedTuple):
+    values: Array
+    seconds: float
+
+
 def environment() -> dict[str, str]:
+    """The versions and the hardware, for a bug report."""
     build = f"CUDA {torch.version.cuda}" if torch.version.cuda else "without CUDA"
-    cards = [torch.cuda.get_device_properties(number) for number in range(torch.cuda.device_count())]
+    cards = []
+    for number in range(torch.cuda.device_count()):
+        card = torch.cuda.get_device_properties(number)
+        cards.append(f"cuda:{number} {card.name} ({card.total_memory / 1e9:.0f} GB)")
     return {
         "coevolve_torch": __version__,
         "python": f"{platform.python_version()} on {platform.platform()}",
         "torch": f"{torch.__version__}, {build}; segment sums are {backend()}",
         "libraries": ", ".join(f"{name} {metadata.version(name)}" for name in _LIBRARIES),
         "cpu": f"{platform.machine()}, {torch.get_num_threads()} threads of {os.cpu_count()}",
-        "gpus": ", ".join(f"cuda:{n} {card.name} ({card.total_memory / 1e9:.0f} GB)" for n, card in enumerate(cards))
-        or "none",
+        "gpus": ", ".join(cards) or "none",
     }
 
 
 def _trace(events: int) -> Trace:
-    """The simulator would take too long to compile."""
-    return replace(made_up_trace(events // 44), unit=Fraction(3600))
+    """Of about so many events, with rates per hour. The simulator would take too long to compile."""
+    return replace(made_up_trace(events // _EVENTS_PER_USER), unit=Fraction(3600))
 
 
 def against_the_cpu(device: torch.device) -> Iterator[Comparison]:
     """If the device is the CPU too, its side uses the plan that a GPU would."""
-    trace, short = _trace(EVENTS), _trace(FEW_EVENTS)
-
-    def compare(what: str, allowed: float, work: Callable[[torch.device], Any]) -> Comparison:
-        with alone():
-            with _plan("compiled"):
-                here = _timed(lambda: work(torch.device("cpu")))
-            with _plan("torch"):
-                return _compared(what, allowed, here, _timed(lambda: work(device)))
-
-    for name in ("paper", "rich"):
-        yield from _of_rates(name, trace, short, compare)
-    with alone():
-        neural = fit(short, "neural", max_steps=1, device="cpu").model
-    asked = (short, "retweet", short.users[0], short.users[1:], short.end)
-    yield compare("neural: scores", 1e-3, lambda on: copy.deepcopy(neural).to(on).score(*asked))
-    yield compare("neural: an epoch", 0.1, lambda on: fit(short, "neural", max_steps=1, device=on).validation_score)
+    long = _trace(EVENTS)
+    short = _trace(FEW_EVENTS)
+    for name in _OPTIONS:
+        yield from _of_rates(name, long, short, device)
+    yield from _of_the_network(short, device)
 
 
-def _of_rates(name: str, trace: Trace, short: Trace, compare: Callable[..., Comparison]) -> Iterator[Comparison]:
-    options = {"tol": 1e-9, "prior": 1, **(_DECAYS if name == "paper" else {})}
+def _of_rates(name: str, long: Trace, short: Trace, device: torch.device) -> Iterator[Comparison]:
+    options = {"tol": _TOLERANCE, "prior": 1, **_OPTIONS[name]}
     with alone():
         model = fit(short, name, device="cpu", **options).model
-    asked = ask_about(short, "retweet", short.events_of(RETWEET)[-50:])[0]
+    asked = ask_about(short, "retweet", short.events_of(RETWEET)[-_RANKED_EVENTS:])[0]
 
-    def gradient(device: torch.device) -> torch.Tensor:
-        moved = copy.deepcopy(model).to(device)
-        (value := moved.log_likelihood(short.window(start=(short.start + short.end) // 2))).backward()
-        return torch.cat([p.grad.reshape(-1) / value.detach() for p in moved.parameters() if p.grad is not None])
+    def gradient(on: torch.device) -> torch.Tensor:
+        """Over the second half of the trace, since over all of it the gradient is 0."""
+        moved = copy.deepcopy(model).to(on)
+        likelihood = moved.log_likelihood(short.window(start=(short.start + short.end) // 2))
+        likelihood.backward()
+        slopes = [parameter.grad.reshape(-1) for parameter in moved.parameters() if parameter.grad is not None]
+        return torch.cat(slopes) / likelihood.detach()
 
-    def ranking(device: torch.device) -> torch.Tensor:
-        moved = copy.deepcopy(model).to(device)
-        return torch.cat(
-            [scores.clamp(min=0) for _, scores in moved.candidate_scores(moved.plan(short), "retweet", asked)]
-        )
-
-    def errors(device: torch.device) -> Array:
-        table = fit(short, name, device=device, **options).table(long=True)
+    def errors(on: torch.device) -> Array:
+        table = fit(short, name, device=on, **options).table(long=True)
         return np.log(table["se"].drop_nulls().to_numpy())
 
-    yield compare(
-        f"{name}: fit", 1e-6, lambda on: fit(replace(trace), name, device=on, **options).log_likelihood["total"]
-    )
-    yield compare(f"{name}: gradient", 1e-9, gradient)
-    yield compare(f"{name}: standard errors", 1e-3, errors)
-    yield compare(f"{name}: ranking", 1e-9, ranking)
+    def ranking(on: torch.device) -> torch.Tensor:
+        moved = copy.deepcopy(model).to(on)
+        chunks = moved.candidate_scores(moved.plan(short), "retweet", asked)
+        return torch.cat([scores.clamp(min=0) for _, scores in chunks])
+
+    yield _on_both(f"{name}: fit", _SOLVED, device, partial(_fitted_likelihood, long, name, options))
+    yield _on_both(f"{name}: gradient", _ROUNDING, device, gradient)
+    yield _on_both(f"{name}: standard errors", _LOOSE, device, errors)
+    yield _on_both(f"{name}: ranking", _ROUNDING, device, ranking)
+
+
+def _of_the_network(trace: Trace, device: torch.device) -> Iterator[Comparison]:
+    with alone():
+        model = fit(trace, "neural", max_steps=1, device="cpu").model
+
+    def scores(on: torch.device) -> torch.Tensor:
+        user, *sources = trace.users
+        return copy.deepcopy(model).to(on).score(trace, "retweet", user, sources, trace.end)
+
+    def epoch(on: torch.device) -> float:
+        return fit(trace, "neural", max_steps=1, device=on).validation_score
+
+    yield _on_both("neural: scores", _LOOSE, device, scores)
+    yield _on_both("neural: an epoch", _TRAINED, device, epoch)
 
 
 def among_ranks(device: torch.device) -> Iterator[Comparison]:
-    """Each rank alone, against all together."""
-    (rank, ranks), trace = world(), _trace(EVENTS)
-    summed = _timed(lambda: total(torch.full((1 << 20,), rank + 1.0, dtype=torch.float64, device=device)))
-    yield _compared("ranks: a sum of 8 MB", 0, (np.array(ranks * (ranks + 1) / 2), 0.0), summed)
-    for name, options in (("paper", _DECAYS), ("rich", {})):
-
-        def likelihood(name: str = name, options: dict[str, Any] = options) -> float:
-            return fit(replace(trace), name, device=device, tol=1e-9, **options).log_likelihood["total"]
-
+    """Each worker alone, against all together."""
+    worker, workers = world()
+    trace = _trace(EVENTS)
+    summed = _timed(lambda: total(torch.full((1 << 20,), worker + 1.0, dtype=torch.float64, device=device)))
+    expected = _Timed(np.array(workers * (workers + 1) / 2), 0.0)
+    yield _compared("workers: a sum of 8 MB", 0, expected, summed)
+    for name, options in _OPTIONS.items():
+        likelihood = partial(_fitted_likelihood, trace, name, {"tol": _TOLERANCE, **options}, device)
         with alone():
             single = _timed(likelihood)
-        yield _compared(f"ranks: {name} fit", 1e-6, single, _timed(likelihood))
+        yield _compared(f"workers: {name} fit", _SOLVED, single, _timed(likelihood))
+
+
+def _fitted_likelihood(trace: Trace, name: str, options: dict[str, Any], device: torch.device) -> float:
+    uncached = replace(trace)  # so that every run does, and is timed for, all the work
+    return fit(uncached, name, device=device, **options).log_likelihood["total"]
+
+
+def _on_both(what: str, allowed: float, device: torch.device, work: Callable[[torch.device], Any]) -> Comparison:
+    """The work on the CPU with its compiled plan, against the work on the device with torch's."""
+    with alone():
+        with _plan("compiled"):
+            on_cpu = _timed(partial(work, torch.device("cpu")))
+        with _plan("torch"):
+            on_device = _timed(partial(work, device))
+    return _compared(what, allowed, on_cpu, on_device)
 
 
 @contextmanager
 def _plan(way: str) -> Iterator[None]:
-    before, os.environ["COEVOLVE_PLAN"] = os.environ.get("COEVOLVE_PLAN", "auto"), way
+    before = os.environ.get("COEVOLVE_PLAN", "auto")
+    os.environ["COEVOLVE_PLAN"] = way
     try:
         yield
     finally:
         os.environ["COEVOLVE_PLAN"] = before
 
 
-def _timed(work: Callable[[], Any]) -> tuple[Array, float]:
+def _timed(work: Callable[[], Any]) -> _Timed:
     """The second of two runs, as the first compiles and warms up."""
     for _ in range(2):
-        began, found = time.perf_counter(), work()
-        values = np.asarray(found.detach().cpu() if isinstance(found, torch.Tensor) else found, float)
-    return values, time.perf_counter() - began
+        began = time.perf_counter()
+        found = work()
+        if isinstance(found, torch.Tensor):
+            found = found.detach().cpu()  # which waits for the device
+        values = np.asarray(found, float)
+    return _Timed(values, time.perf_counter() - began)
 
 
-def _compared(what: str, allowed: float, one: tuple[Array, float], other: tuple[Array, float]) -> Comparison:
-    finite = np.isfinite(one[0])
-    scale = np.abs(np.where(finite, one[0], 0)).max(initial=1e-300)
+def _compared(what: str, allowed: float, one: _Timed, other: _Timed) -> Comparison:
+    """Equal infinities agree, and a NaN agrees with nothing."""
+    finite = np.where(np.isfinite(one.values), one.values, 0)
+    scale = np.abs(finite).max(initial=1e-300)
     with np.errstate(invalid="ignore"):
-        apart = np.where(one[0] == other[0], 0, np.abs(one[0] - other[0]) / scale)
-    return Comparison(what, float(np.nan_to_num(apart, nan=np.inf).max(initial=0)), allowed, one[1], other[1])
+        apart = np.where(one.values == other.values, 0, np.abs(one.values - other.values) / scale)
+    difference = float(np.nan_to_num(apart, nan=np.inf).max(initial=0))
+    return Comparison(what, difference, allowed, one.seconds, other.seconds)

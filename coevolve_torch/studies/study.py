@@ -13,6 +13,8 @@ from coevolve_torch.models.additive.model import Model
 from coevolve_torch.reporting.plots.style import drawing, panels
 from coevolve_torch.trace.trace import Trace
 
+KNOWN_DECAYS: dict[str, Any] = {"retweet_decay": 1.0, "follow_decay": 1.0}  # of all the paper's synthetic runs
+
 
 @dataclass
 class Study:
@@ -33,17 +35,18 @@ class Study:
         return self.settings[key]
 
     def write(self, name: str, table: pl.DataFrame) -> None:
+        """Keep a table, which the command writes under this name."""
         self.tables[name] = table
 
     @contextmanager
     def figure(self, rows: int, columns: int, size: tuple[float, float] = (4.2, 3.2)) -> Iterator[Any]:
-        """Yield the grid of axes of the study's figure."""
+        """Yield the (rows, columns) axes of the study's figure. `size` is one panel's, in inches."""
         with drawing():
             self.drawn, axes = panels(rows, columns, size)
             yield axes
 
 
 def synthetic(study: Study, seed: int, trigger: str = "own", **changes: float) -> Model:
-    """The paper's synthetic runs have decays of 1, and follows driven by a user's own retweets."""
+    """The paper's model with the study's weights, but for `changes`. Its runs drive follows by one's own retweets."""
     table = draw_parameters(study["users"], seed=seed, **(study["weights"] | changes))
-    return paper_model(table, retweet_decay=1.0, follow_decay=1.0, trigger=trigger)
+    return paper_model(table, trigger=trigger, **KNOWN_DECAYS)
