@@ -124,7 +124,8 @@ class World:
         while not parts or found < count:
             parts.append(self._thinned(kind, _PROPOSALS_PER_ACT * count + _SPARE_PROPOSALS))
             found += len(parts[-1].time)
-        return Acts(*(column[:count] for column in joined_acts(*parts)))
+        time, user, source = joined_acts(*parts)
+        return Acts(time[:count], user[:count], source[:count])
 
     def _thinned(self, kind: str, proposals: int) -> Acts:
         """An initial link has no time, so neither news nor attention bears on it."""

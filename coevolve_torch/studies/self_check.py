@@ -128,7 +128,7 @@ def _of_the_network(trace: Trace, device: torch.device) -> Iterator[Comparison]:
         user, *sources = trace.users
         return copy.deepcopy(model).to(on).score(trace, "retweet", user, sources, trace.end)
 
-    def epoch(on: torch.device) -> float:
+    def epoch(on: torch.device) -> float | None:
         return fit(trace, "neural", max_steps=1, device=on).validation_score
 
     yield _on_both("neural: scores", _LOOSE, device, scores)
