@@ -1,4 +1,4 @@
-"""One of two ranks: signalled_workers.py RANK FOLDER. Each step in turn, one of them gets a signal; then both resume."""
+"""One of two workers: signalled_workers.py WORKER FOLDER. At each step, one gets a signal; then both resume."""
 
 import os
 import signal
@@ -9,16 +9,16 @@ from helpers import paper
 
 import coevolve_torch as ct
 
-rank, folder = int(sys.argv[1]), sys.argv[2]
+worker, folder = int(sys.argv[1]), sys.argv[2]
 trace, options = ct.simulate(paper(20), end=15), {"model": "paper", "retweet_decay": 1.0}
-dist.init_process_group("gloo", f"file://{folder}/meeting", rank=rank, world_size=2)
+dist.init_process_group("gloo", f"file://{folder}/meeting", rank=worker, world_size=2)
 whole = ct.fit(trace, **options)
 for stop in range(len(whole.history)):
-    seen, path = [], f"{folder}/{stop}" + "-elsewhere" * rank  # only rank 0 needs to see the file
+    seen, path = [], f"{folder}/{stop}" + "-elsewhere" * worker  # only worker 0 needs to see the file
 
     def watch(step, seen=seen, stop=stop):
         seen.append(step)
-        if len(seen) == stop + 1 and rank == (stop + 1) % 2:
+        if len(seen) == stop + 1 and worker == (stop + 1) % 2:
             os.kill(os.getpid(), (signal.SIGTERM, signal.SIGINT, signal.SIGUSR2)[stop % 3])
 
     try:

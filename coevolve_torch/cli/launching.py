@@ -4,7 +4,6 @@ import math
 import os
 import sys
 import threading
-from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -17,13 +16,15 @@ from omegaconf.errors import OmegaConfBaseException
 from yaml import YAMLError
 
 from coevolve_torch.cli.arguments import Arguments
-from coevolve_torch.cli.ownership import Ledger, bears_our_mark, refuse_hers
+from coevolve_torch.cli.jobs.ownership import Ledger, bears_our_mark, refuse_hers
 from coevolve_torch.cli.schema import checked_config, names_trace, needs_trace
 from coevolve_torch.cli.varied import announce
 from coevolve_torch.support.errors import CoevolveError, LostWorker, out_of_memory
 from coevolve_torch.support.files import config_folder, write_json
+from coevolve_torch.support.messages import for_command
 from coevolve_torch.support.placement import launched_world
-from coevolve_torch.support.wording import for_the_command
+
+_HYDRAS_ADVICE = ("Config search path", "See https", "To append")  # each starts a part that is about Hydra, not us
 
 
 class _Failure(BaseException):
@@ -31,36 +32,62 @@ class _Failure(BaseException):
 
 
 def launch(arguments: Arguments) -> int:
-    sweep, words = arguments.sweep, [word.lower() for word in arguments.overrides]
-    leads = launched_world(any(word.startswith("init_method=") for word in words))[0] == 0
+    """Returns the exit status."""
+    sweep = arguments.sweep
+    words = [word.lower() for word in arguments.overrides]
+    leads = launched_world(has_meeting_place=any(word.startswith("init_method=") for word in words)).leads
     if sweep is not None:
-        _check_sweep_folder(sweep, again=bool({"overwrite=true", "resume=true"} & set(words)))
-    os.environ["HYDRA_FULL_ERROR"] = "1"  # so that errors reach us, and are not printed with a traceback
-    # TensorBoard's thread hands a write error on to the main thread, so it need not print a traceback too.
-    threading.excepthook = lambda end: None if issubclass(end.exc_type, OSError) else threading.__excepthook__(end)
-    sys.argv = ["coevolve", *arguments.overrides, *arguments.flags]
+        _check_sweep_folder(sweep, again="overwrite=true" in words or "resume=true" in words)
+    threading.excepthook = _unless_a_write_error
+    failures = 0
     try:
-        try:
-            announce(arguments.overrides)
-            hydra.main(str(config_folder()), "coevolve", version_base="1.3")(run_job)()
-        except _Failure as failure:
-            raise failure.__cause__ or failure from None
+        _run_hydra(arguments)
     except (HydraException, OmegaConfBaseException, YAMLError) as error:
-        cause = str(error).split("Config search path")[0].split("See https")[0].split("To append")[0]
-        raise CoevolveError(
-            f"The config cannot be used: {' '.join(cause.split())} See --cfg job for the keys."
-        ) from None
+        raise CoevolveError(f"The config cannot be used: {_cause_of(error)} See --cfg job for the keys.") from None
     finally:
-        if group := sys.modules.get("coevolve_torch.cli.group"):
-            group.leave()
-        failures = import_module("coevolve_torch.cli.sweeps").summarise_sweep(sweep) if sweep and leads else 0
+        _leave_the_group()
+        if sweep is not None and leads:
+            from coevolve_torch.cli.sweeps import summarise_sweep
+
+            failures = summarise_sweep(sweep)
     if failures:
         raise CoevolveError(f"{failures} of the sweep's jobs failed; sweep.csv says why. The others' results are kept.")
     return 0
 
 
+def _run_hydra(arguments: Arguments) -> None:
+    os.environ["HYDRA_FULL_ERROR"] = "1"  # so that errors reach us, and are not printed with a traceback
+    sys.argv = ["coevolve", *arguments.overrides, *arguments.flags]
+    announce(arguments.overrides)
+    try:
+        hydra.main(str(config_folder()), "coevolve", version_base="1.3")(run_job)()
+    except _Failure as failure:
+        raise failure.__cause__ or failure from None
+
+
+def _unless_a_write_error(end: threading.ExceptHookArgs) -> None:
+    """TensorBoard's thread hands a write error on to the main thread, so it need not print a traceback too."""
+    if not issubclass(end.exc_type, OSError):
+        threading.__excepthook__(end)
+
+
+def _cause_of(error: Exception) -> str:
+    """An error of Hydra's, on one line."""
+    text = str(error)
+    for advice in _HYDRAS_ADVICE:
+        text = text.partition(advice)[0]
+    return " ".join(text.split())
+
+
+def _leave_the_group() -> None:
+    """If no job has loaded that module there is no group, and torch need not be imported to find that out."""
+    group = sys.modules.get("coevolve_torch.cli.jobs.group")
+    if group is not None:
+        group.leave()
+
+
 def _check_sweep_folder(folder: Path, again: bool) -> None:
-    """It looks only at what is written after the ranks have met, so that all of them find the same."""
+    """It looks only at what is written after the workers have met, so that all of them find the same."""
     for path in (folder / "sweep.csv", folder / "multirun.yaml"):
         if path.exists() and path.stat().st_size and not bears_our_mark(path):
             raise refuse_hers(path)
@@ -71,29 +98,29 @@ def _check_sweep_folder(folder: Path, again: bool) -> None:
 
 
 def run_job(composed: DictConfig) -> float | None:
-    """Returns the validation score, for a sweeper to maximise."""
-    with for_the_command():  # a launcher may run it in another process
-        return _job(composed)
-
-
-def _job(composed: DictConfig) -> float | None:
+    """Returns the validation score, for a sweeper to maximise. A launcher may call it in another process."""
     job = HydraConfig.get()
     overrides = [word for word in job.overrides.task if not word.startswith("out=")]
-    if job.mode != RunMode.MULTIRUN:
-        try:
-            return _perform(composed, None, overrides)
-        except Exception as error:
-            raise _Failure from error
-    folder = Path(job.runtime.output_dir)
-    record, leads = folder / "failure.json", launched_world(composed.init_method != "env://")[0] == 0
+    if job.mode == RunMode.MULTIRUN:
+        return _job_of_sweep(composed, Path(job.runtime.output_dir), overrides)
+    try:
+        return _perform(composed, None, overrides)
+    except Exception as error:
+        raise _Failure from error
+
+
+def _job_of_sweep(composed: DictConfig, folder: Path, overrides: list[str]) -> float | None:
+    """A failure is recorded, and does not stop the other jobs unless it has broken the group."""
+    record = folder / "failure.json"
+    leads = launched_world(has_meeting_place=composed.init_method != "env://").leads
     try:
         if leads and bears_our_mark(record):
             record.unlink()
         return _perform(composed, folder, overrides)
-    except Exception as error:  # one job's failure must not stop the others, unless it has broken the group
-        message = str(error) if isinstance(error, CoevolveError) else out_of_memory(error) or repr(error)
+    except Exception as error:
+        message = error.message if isinstance(error, CoevolveError) else out_of_memory(error) or repr(error)
         if leads and not record.exists():
-            write_json(record, {"error": message, "overrides": overrides})
+            write_json(record, {"error": for_command(message), "overrides": overrides})
         if isinstance(error, LostWorker):
             raise _Failure from error
         return -math.inf
@@ -104,6 +131,6 @@ def _perform(composed: DictConfig, folder: Path | None, overrides: list[str]) ->
     config = checked_config({"study": None, **tree})
     if needs_trace(config["task"]) and not names_trace(config):
         raise CoevolveError(f"{config['task']} needs events. Add data.events=FILE, or try data=github2013.")
-    from coevolve_torch.cli.job import perform
+    from coevolve_torch.cli.jobs.job import perform  # slow to import, so only for a sound config
 
     return perform(config, folder, overrides)

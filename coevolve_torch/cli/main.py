@@ -1,12 +1,12 @@
 """The `coevolve` command. Help and mistakes in the arguments cost no heavy import."""
 
 import os
+import signal
 import sys
 
 from coevolve_torch import __version__
 from coevolve_torch.support.errors import CoevolveError, Stopped, out_of_memory
 from coevolve_torch.support.messages import for_command
-from coevolve_torch.support.wording import for_the_command
 
 HELP = """\
 coevolve: simulate, fit and predict how posts and follows drive each other
@@ -45,8 +45,7 @@ def main() -> None:
     elif "--version" in words:
         print(f"coevolve_torch {__version__}")
     else:
-        with for_the_command():
-            sys.exit(_run(words))
+        sys.exit(_run(words))
 
 
 def _run(words: list[str]) -> int | str:
@@ -64,16 +63,24 @@ def _run(words: list[str]) -> int | str:
     except CoevolveError as error:
         return f"coevolve: {for_command(error.message)}"
     except (MemoryError, RuntimeError) as error:
-        if (advice := out_of_memory(error)) is None:
+        advice = out_of_memory(error)
+        if advice is None:
             raise
-        return f"coevolve: {advice}"
-    except BrokenPipeError:
+        return f"coevolve: {for_command(advice)}"
+    except BrokenPipeError:  # or Python would complain again as it flushes on exit
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1
     except OSError as error:
         return f"coevolve: {error}. Check the path, its permissions and the free space."
     except KeyboardInterrupt as stop:
-        saved = isinstance(stop, Stopped) and stop.saved
-        advice = " A checkpoint is saved: repeat the command with the same out= and resume=true." * saved
-        print(f"coevolve: Stopped.{advice}", file=sys.stderr)
-        return 128 + int(stop.args[0] if stop.args else 2)
+        return _report_stop(stop)
+
+
+def _report_stop(stop: KeyboardInterrupt) -> int:
+    """Returns the status by which a shell knows the signal."""
+    message = "coevolve: Stopped."
+    if isinstance(stop, Stopped) and stop.saved:
+        message += " A checkpoint is saved: repeat the command with the same out= and resume=true."
+    print(message, file=sys.stderr)
+    signal_number = stop.args[0] if stop.args else signal.SIGINT
+    return 128 + int(signal_number)

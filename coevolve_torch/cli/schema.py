@@ -4,7 +4,6 @@ import re
 from collections.abc import Iterable
 from difflib import get_close_matches
 from functools import cache
-from importlib import import_module
 from typing import Any
 
 import yaml
@@ -30,7 +29,9 @@ TASKS = (
     "effects",
     "check",
 )
+# Each with its default option.
 GROUPS = {"data": "files", "model": "rich", "solver": "auto", "study": None}
+# Under these the user makes up the keys.
 OPEN_MAPPINGS = ("model.terms", "model.features", "simulation.weights", "forecast.scale", "data.kinds")
 PATHS = (
     "data.events",
@@ -67,20 +68,39 @@ _CHOICES: dict[str, Iterable[Any]] = {
     "model.rhythm": choices.PERIODS,
     "solver.name": choices.SOLVERS,
 }
-_COUNTS = """solver.max_steps solver.batches data.most_active simulation.max_events simulation.users predict.k
-    forecast.runs forecast.max_events backtest.runs evaluation.max_test_events partitions"""
-_POSITIVE = """solver.tol solver.learning_rate model.leave_threshold simulation.sparsity
-    evaluation.split forecast.level backtest.level"""
+_COUNTS = (
+    "solver.max_steps",
+    "solver.batches",
+    "data.most_active",
+    "simulation.max_events",
+    "simulation.users",
+    "predict.k",
+    "forecast.runs",
+    "forecast.max_events",
+    "backtest.runs",
+    "evaluation.max_test_events",
+    "partitions",
+    "seed",
+    "evaluation.curve",
+)
+_REALS = (
+    "solver.tol",
+    "solver.learning_rate",
+    "solver.validation",
+    "model.leave_threshold",
+    "model.prior",
+    "simulation.sparsity",
+    "evaluation.split",
+    "forecast.level",
+    "backtest.level",
+)
 _DURATIONS = ("simulation.end", "predict.horizon", "forecast.horizon", "backtest.horizon", "solver.checkpoint_every")
-_NUMBERS: dict[str, dict[str, Any]] = {
-    **{key: {"whole": True} for key in _COUNTS.split()},
-    **{key: {} for key in _POSITIVE.split()},
-    **{key: {"zero": True} for key in ("model.prior", "solver.validation")},
-    **{key: {"zero": True, "whole": True} for key in ("seed", "evaluation.curve")},
-}
+_MAY_BE_ZERO = ("seed", "evaluation.curve", "model.prior", "solver.validation", "solver.checkpoint_every")
+_LOADER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
 
 
 def group_options(group: str) -> list[str]:
+    """The names of a group's config files."""
     return sorted(path.stem for path in (config_folder() / group).glob("*.yaml"))
 
 
@@ -95,57 +115,72 @@ def defaults() -> dict[str, Any]:
     return flatten(tree | {group: load(f"{group}/{option}") for group, option in GROUPS.items() if option})
 
 
-_LOADER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
-
-
 def is_open(key: str) -> bool:
-    return any(key == name or key.startswith(f"{name}.") for name in OPEN_MAPPINGS)
+    """Whether it is, or lies within, one of the `OPEN_MAPPINGS`."""
+    return any(_is_within(key, mapping) for mapping in OPEN_MAPPINGS)
+
+
+def _is_within(key: str, group: str) -> bool:
+    return key == group or key.startswith(f"{group}.")
 
 
 def check_key(key: str) -> None:
+    """Refuse what is neither a key nor a group of keys, and name the near ones."""
     known = [*defaults(), *GROUPS]
-    if is_open(key) or key.startswith(("hydra", "study.")) or any(k == key or k.startswith(f"{key}.") for k in known):
+    if is_open(key) or key.startswith(("hydra", "study.")) or any(_is_within(name, key) for name in known):
         return
-    near = [name for name in known if name.endswith(f".{key.rpartition('.')[2]}")] or get_close_matches(key, known, 1)
-    group = key.rpartition(".")[0]
-    siblings = [name for name in known if name.startswith(f"{group}.")] or dict.fromkeys(k.split(".")[0] for k in known)
+    group, _, last_word = key.rpartition(".")
+    near = [name for name in known if name.endswith(f".{last_word}")] or get_close_matches(key, known, 1)
+    siblings = [name for name in known if name.startswith(f"{group}.")]
+    top_level = dict.fromkeys(name.partition(".")[0] for name in known)
     hint = f" Did you mean {' or '.join(near)}?" if near else ""
-    raise CoevolveError(f"There is no key {key}.{hint} Choose from: {', '.join(siblings)}.")
+    raise CoevolveError(f"There is no key {key}.{hint} Choose from: {', '.join(siblings or top_level)}.")
 
 
 def checked_value(key: str, value: Any) -> Any:
     """The value, with a count written as 1e6 made whole."""
-    if (
-        key not in defaults()
-        or is_open(key)
-        or (value is None and (defaults()[key] is None or key == "evaluation.max_test_events"))
-    ):
+    if key not in defaults() or is_open(key):
         return value
+    default = defaults()[key]
+    if value is None and (default is None or key == "evaluation.max_test_events"):
+        return value
+    if key in _COUNTS and isinstance(value, float) and value.is_integer():
+        value = int(value)
     if key in _CHOICES:
         check_choice(key, value, _CHOICES[key])
     elif key in _DURATIONS:
-        if isinstance(value, str):  # that import is slow, and numbers do without it
-            import_module("coevolve_torch.trace.clock").check_duration(key, value)
-        else:
-            check_number(key, value, zero=key == "solver.checkpoint_every", also="a duration such as 7d or 12h")
-    elif key in _NUMBERS:
-        value = int(value) if _NUMBERS[key].get("whole") and isinstance(value, float) and value.is_integer() else value
-        check_number(key, value, **_NUMBERS[key])
+        _check_duration(key, value)
+    elif key in _COUNTS or key in _REALS:
+        check_number(key, value, whole=key in _COUNTS, zero=key in _MAY_BE_ZERO)
     elif key == "backtest.cuts":
-        for cut in value if isinstance(value, list) and value else [value]:
+        for cut in _each(value):
             check_number(key, cut, whole=not isinstance(value, list), also="a list of shares such as [0.5,0.8]")
     elif key.endswith("_decay") and value != "auto":
-        for decay in value if isinstance(value, list) and value else [value]:
+        for decay in _each(value):
             check_number(key, decay, also="auto")
-    elif isinstance(defaults()[key], bool) and not isinstance(value, bool):
+    elif isinstance(default, bool) and not isinstance(value, bool):
         raise CoevolveError(f"{key} cannot be {value!r}. Choose from: true, false.")
-    elif isinstance(defaults()[key], list) and not isinstance(value, list):
+    elif isinstance(default, list) and not isinstance(value, list):
         raise CoevolveError(f"{key} is a list. Write it as {key}=[{value}].")
-    elif (key == "device" and not re.fullmatch(r"[a-z]+(:\d+)?", str(value))) or (key, value) == ("device", "gpu"):
+    elif key == "device" and (value == "gpu" or not re.fullmatch(r"[a-z]+(:\d+)?", str(value))):
         raise CoevolveError(f"device cannot be {value!r}. Choose from: auto, cpu, cuda, cuda:N.")
     elif key in PATHS and value in (None, ""):
         raise CoevolveError(f"{key} is empty. Give it a path.")
     return value
+
+
+def _each(value: Any) -> list[Any]:
+    """The items of a list, or else the value itself, so that an empty list is refused as one."""
+    return value if isinstance(value, list) and value else [value]
+
+
+def _check_duration(key: str, value: Any) -> None:
+    if isinstance(value, str):
+        from coevolve_torch.trace.clock import check_duration  # slow to import, and numbers do without it
+
+        check_duration(key, value)
+    else:
+        check_number(key, value, zero=key in _MAY_BE_ZERO, also="a duration such as 7d or 12h")
 
 
 def checked_config(config: dict[str, Any], prefix: str = "") -> dict[str, Any]:
@@ -154,7 +189,8 @@ def checked_config(config: dict[str, Any], prefix: str = "") -> dict[str, Any]:
     for name, value in config.items():
         key = f"{prefix}{name}"
         check_key(key)
-        if key != "study" and not is_open(key) and key not in defaults():
+        is_group = key != "study" and not is_open(key) and key not in defaults()
+        if is_group:
             if not isinstance(value, dict):
                 raise CoevolveError(f"{key} is a group of keys. Set one of them, as in {key}.NAME=VALUE.")
             value = checked_config(value, f"{key}.")
@@ -167,4 +203,5 @@ def needs_trace(task: str) -> bool:
 
 
 def names_trace(config: dict[str, Any]) -> bool:
+    """Whether it says where to find events."""
     return any(config["data"][key] is not None for key in ("events", "follows", "retweets", "tweets", "dataset"))

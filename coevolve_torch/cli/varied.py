@@ -2,6 +2,7 @@
 
 import json
 import os
+from collections.abc import Iterable
 from typing import Any
 
 from hydra.core.override_parser.overrides_parser import OverridesParser
@@ -10,23 +11,42 @@ from coevolve_torch.cli.schema import PATHS
 from coevolve_torch.support.files import flatten
 
 _VARIED = "COEVOLVE_VARIED"  # every launcher hands the environment on to its jobs
+_NEVER_SHOWN = (*PATHS, "task", "overwrite", "resume")
 
 
 def announce(overrides: list[str]) -> None:
-    """For each key, whether all its values are numbers: a column of TensorBoard's has one type."""
-    swept = [one for one in OverridesParser.create().parse_overrides(overrides) if one.is_sweep_override()]
-    numeric = {
-        one.key_or_group: not one.is_choice_sweep() or all(type(v) in (int, float) for v in one.sweep_iterator())
-        for one in swept
-    }
+    """For each key that varies, whether all its values are numbers: a column of TensorBoard's has one type."""
+    numeric = {}
+    for override in OverridesParser.create().parse_overrides(overrides):
+        if override.is_choice_sweep():
+            numeric[override.key_or_group] = all(map(_is_number, override.sweep_iterator()))
+        elif override.is_sweep_override():
+            numeric[override.key_or_group] = True
     os.environ[_VARIED] = json.dumps(numeric)
+
+
+def given_values(overrides: Iterable[str]) -> dict[str, str]:
+    """The text that each of Hydra's overrides gives its key."""
+    given = {}
+    for word in overrides:
+        key, _, value = word.partition("=")
+        given[key.lstrip("+")] = value.strip("'")
+    return given
 
 
 def shown_settings(config: dict[str, Any], overrides: list[str]) -> dict[str, Any]:
     """The keys that vary, or else those that the user set, or else the model."""
+    given = given_values(overrides)
+    varied = json.loads(os.environ.get(_VARIED, "{}"))
+    set_by_user = {key: True for key in given if key not in _NEVER_SHOWN and "hydra" not in key}
+    numeric = varied or set_by_user or {"model.name": False}
     flat = flatten(config)
-    given = {key.lstrip("+"): value.strip("'") for key, _, value in (word.partition("=") for word in overrides)}
-    usual = {key: True for key in given if key not in (*PATHS, "task", "overwrite", "resume") and "hydra" not in key}
-    shown = json.loads(os.environ.get(_VARIED, "{}")) or usual or {"model.name": False}
-    values = {key: flat.get(key, given.get(key)) for key in shown}
-    return {key: value if shown[key] and type(value) in (int, float) else str(value) for key, value in values.items()}
+    shown = {}
+    for key in numeric:
+        value = flat.get(key, given.get(key))
+        shown[key] = value if numeric[key] and _is_number(value) else str(value)
+    return shown
+
+
+def _is_number(value: Any) -> bool:
+    return type(value) in (int, float)  # and no bool

@@ -1,4 +1,4 @@
-"""Preemption, signals to one rank, sweeps on ranks, launchers' variables, and limits of descriptors and memory."""
+"""Preemption, signals to one worker, sweeps on workers, launchers' variables, and limits of descriptors and memory."""
 
 import json
 import os
@@ -33,8 +33,8 @@ def events(tmp_path):
     return f"data.events={tmp_path / 'trace'}"
 
 
-def test_a_signal_to_either_rank_at_any_step(tmp_path):
-    for job in [start(ROOT / "tests/signalled_workers.py", rank, tmp_path) for rank in range(2)]:
+def test_a_signal_to_either_worker_at_any_step(tmp_path):
+    for job in [start(ROOT / "tests/signalled_workers.py", worker, tmp_path) for worker in range(2)]:
         output, errors = job.communicate(timeout=300)
         assert job.returncode == 0 and int(output) > 10, errors[-2000:]
 
@@ -85,13 +85,13 @@ def test_a_sweep_whose_jobs_are_preempted_twice(events, tmp_path):
 
 
 @pytest.mark.parametrize("launcher", ["torchrun", "srun"])
-def test_a_sweep_on_two_ranks_with_a_job_that_fails_on_one(launcher, events, tmp_path):
+def test_a_sweep_on_two_workers_with_a_job_that_fails_on_one(launcher, events, tmp_path):
     (tmp_path / "s/1").mkdir(parents=True)
-    (tmp_path / "s/1/params.csv").write_text("mine")  # which rank 0 alone looks at
+    (tmp_path / "s/1/params.csv").write_text("mine")  # which worker 0 alone looks at
     words = ["-m", "coevolve_torch", "fit", "-m", events, *PAPER[::2], "model.retweet_decay=1,2,3,4", "report=false"]
     words += ["intervals=true", f"init_method=file://{tmp_path / 'meeting'}", f"out={tmp_path / 's'}"]
     names = ("RANK", "WORLD_SIZE") if launcher == "torchrun" else ("SLURM_PROCID", "SLURM_NTASKS")
-    jobs = [start(*words, **dict(zip(names, (str(rank), "2"), strict=True))) for rank in range(2)]
+    jobs = [start(*words, **dict(zip(names, (str(worker), "2"), strict=True))) for worker in range(2)]
     said = [job.communicate(timeout=300) for job in jobs]
     assert [job.returncode for job in jobs] == [1, 0] and "Trace of" not in said[1][0], said
     table = pl.read_csv(tmp_path / "s/sweep.csv")
@@ -112,7 +112,7 @@ def test_a_sweep_on_two_ranks_with_a_job_that_fails_on_one(launcher, events, tmp
         ({}, 4, None),
     ],
 )
-def test_each_rank_takes_its_own_gpu(variables, cards, index, monkeypatch):
+def test_each_worker_takes_its_own_gpu(variables, cards, index, monkeypatch):
     for name, value in variables.items():
         monkeypatch.setenv(name, value)
     monkeypatch.setattr(torch.cuda, "is_available", lambda: True)

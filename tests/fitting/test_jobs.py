@@ -1,4 +1,4 @@
-"""Devices, memory budgets, ranks and checkpoints."""
+"""Devices, memory budgets, workers and checkpoints."""
 
 import json
 import os
@@ -65,13 +65,14 @@ def test_sources_are_balanced_by_work():
     assert load.max() < 1.02 * load.mean()
 
 
-def test_ranks_give_the_single_process_result(tmp_path):
+def test_workers_give_the_single_process_result(tmp_path):
     ct.write_trace(ct.simulate(paper(30, rho=1e-3), end=20), tmp_path / "trace")
     run("convert", f"data.events={tmp_path / 'trace'}", "partitions=2", out=(parts := tmp_path / "parts"))
     expected = json.loads(python(ROOT / "tests/on_workers.py", 0, 1, "", parts).stdout)
-    for ranks in (2, 3):
+    for workers in (2, 3):
         jobs = [
-            start(ROOT / "tests/on_workers.py", rank, ranks, tmp_path / f"meet{ranks}", parts) for rank in range(ranks)
+            start(ROOT / "tests/on_workers.py", worker, workers, tmp_path / f"meet{workers}", parts)
+            for worker in range(workers)
         ]
         for job in jobs:
             output, errors = job.communicate(timeout=400)
@@ -113,7 +114,7 @@ def test_a_checkpoint_of_other_data_or_another_model_is_refused(small, tmp_path)
         ct.fit(small[1], "paper", checkpoint=tmp_path / "saved", prior=1, **KNOWN)
 
 
-def test_a_killed_rank_ends_the_job_and_it_resumes_where_a_whole_one_ends(tmp_path):
+def test_a_killed_worker_ends_the_job_and_it_resumes_where_a_whole_one_ends(tmp_path):
     trace, out = ct.simulate(paper(30), end=20), tmp_path / "run"
     ct.write_trace(trace, tmp_path / "trace")
     words = [
@@ -127,13 +128,13 @@ def test_a_killed_rank_ends_the_job_and_it_resumes_where_a_whole_one_ends(tmp_pa
     ]
     words += ["model.prior=0", "solver.tol=1e-15", "solver.max_steps=300", "solver.checkpoint_every=0"]
 
-    def ranks(meeting, *more):
+    def workers(meeting, *more):
         return [
-            start(*words, f"init_method=file://{tmp_path / meeting}", *more, RANK=str(rank), WORLD_SIZE="2")
-            for rank in range(2)
+            start(*words, f"init_method=file://{tmp_path / meeting}", *more, RANK=str(worker), WORLD_SIZE="2")
+            for worker in range(2)
         ]
 
-    leader, other = ranks("first")
+    leader, other = workers("first")
     while not (out / "checkpoint.safetensors").exists():
         assert leader.poll() is None, leader.stderr.read()
         time.sleep(0.01)
@@ -145,7 +146,7 @@ def test_a_killed_rank_ends_the_job_and_it_resumes_where_a_whole_one_ends(tmp_pa
         and "resume=true" in errors
         and "Traceback" not in errors
     )
-    outputs = [job.communicate(timeout=400) for job in ranks("second", "resume=true")]
+    outputs = [job.communicate(timeout=400) for job in workers("second", "resume=true")]
     assert "Resumed" in outputs[0][0] and not outputs[1][0], outputs
     expected = ct.fit(trace, solver="mm", prior=0, tol=1e-15, max_steps=300).log_likelihood
     assert json.loads((out / "metrics.json").read_text())["log_likelihood"] == pytest.approx(expected, rel=1e-9)

@@ -2,30 +2,42 @@
 
 import socket
 from collections.abc import Iterable
+from typing import Any, NamedTuple
 
 import torch
 import torch.distributed as dist
 
-from coevolve_torch.cli.group import together
-from coevolve_torch.cli.run import Run
+from coevolve_torch.cli.jobs.group import together
+from coevolve_torch.cli.jobs.run import Run
 from coevolve_torch.studies import self_check
 from coevolve_torch.studies.self_check import Comparison
 from coevolve_torch.support.devices import choose_device
 from coevolve_torch.support.errors import CoevolveError
 
 
+class _Findings(NamedTuple):
+    """Of one worker. `card` tells its GPU from all others, if it has one."""
+
+    place: str
+    card: str | None
+    torch_version: str
+    faults: list[str]
+
+
 def perform(run: Run) -> None:
-    run.metrics |= {"environment": self_check.environment(), "checks": []}
-    for name, value in run.metrics["environment"].items():
+    environment = self_check.environment()
+    run.metrics |= {"environment": environment, "checks": []}
+    for name, value in environment.items():
         run.say(f"{name + ':':16}{value}")
-    device, faults = choose_device(run.config["device"]), list[str]()
+    device = choose_device(run.config["device"])
     if device.type == "cpu":
         run.say("No GPU is in use, so the second column is the CPU again, with the plan that a GPU would use.")
     run.say(f"Fits are of about {self_check.EVENTS:,} made-up events, and the rest of {self_check.FEW_EVENTS:,}.")
-    faults += _show(run, self_check.against_the_cpu(device), "cpu", str(device))
-    if run.ranks > 1:
+    faults = _show(run, self_check.against_the_cpu(device), "cpu", str(device))
+    if run.workers > 1:
         with together(run):
-            faults = _of_all_ranks(run, device, faults)
+            faults += _show(run, self_check.among_ranks(device), "alone", "together")
+            faults = _of_all_workers(run, device, faults)
     if faults:
         raise CoevolveError(
             f"The check failed: {'; '.join(faults)}. Use device=cpu for now, and report all of the above."
@@ -34,6 +46,7 @@ def perform(run: Run) -> None:
 
 
 def _show(run: Run, comparisons: Iterable[Comparison], first: str, second: str) -> list[str]:
+    """Print a table with these two columns of times, row by row as they come. Returns the faults."""
     run.say(f"\n{'':26}{first:>9}{second:>10}  difference")
     faults = []
     for found in comparisons:
@@ -42,19 +55,24 @@ def _show(run: Run, comparisons: Iterable[Comparison], first: str, second: str) 
             f"{found.what:26}{found.seconds:7.2f} s{found.other_seconds:8.2f} s  {found.difference:10.1e}  {verdict}"
         )
         run.metrics["checks"].append(found._asdict())
-        faults += [f"{found.what} differs"] * (not found.agrees)
+        if not found.agrees:
+            faults.append(f"{found.what} differs")
     return faults
 
 
-def _of_all_ranks(run: Run, device: torch.device, faults: list[str]) -> list[str]:
-    faults = faults + _show(run, self_check.among_ranks(device), "alone", "together")
+def _of_all_workers(run: Run, device: torch.device, own_faults: list[str]) -> list[str]:
+    """Print where each worker runs. Returns the faults of all."""
+    host = socket.gethostname()
     card = None
     if device.type == "cuda":
-        card = f"{socket.gethostname()} {getattr(torch.cuda.get_device_properties(device), 'uuid', dist.get_rank())}"
-    everyone: list[tuple[str, str | None, str, list[str]]] = [("", None, "", [])] * run.ranks
-    dist.all_gather_object(everyone, (f"{socket.gethostname()}, {device}", card, torch.__version__, faults))
-    for rank, (where, _, version, _) in enumerate(everyone):
-        run.say(f"rank {rank}: {where}, torch {version}, {dist.get_backend()}")
-    cards = [card for _, card, _, _ in everyone if card is not None]
-    found = [f"{fault} on rank {rank}" for rank, (*_, own) in enumerate(everyone) for fault in own]
-    return found + ["two ranks share a GPU"] * (len(set(cards)) < len(cards))
+        card = f"{host} {getattr(torch.cuda.get_device_properties(device), 'uuid', dist.get_rank())}"
+    everyone: list[Any] = [None] * run.workers
+    dist.all_gather_object(everyone, _Findings(f"{host}, {device}", card, torch.__version__, own_faults))
+    faults = []
+    for worker, findings in enumerate(everyone):
+        run.say(f"worker {worker}: {findings.place}, torch {findings.torch_version}, {dist.get_backend()}")
+        faults += [f"{fault} on worker {worker}" for fault in findings.faults]
+    cards = [findings.card for findings in everyone if findings.card is not None]
+    if len(set(cards)) < len(cards):
+        faults.append("two workers share a GPU")
+    return faults

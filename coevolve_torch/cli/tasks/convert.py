@@ -1,16 +1,20 @@
 """Write any input as a clean trace."""
 
-from coevolve_torch.cli.inputs import describe_partitions, read_input, trace_from
-from coevolve_torch.cli.outputs import record_trace
-from coevolve_torch.cli.run import Run
+from coevolve_torch.cli.jobs.run import Run
+from coevolve_torch.cli.steps.inputs import describe_partitions, read_input, trace_from
+from coevolve_torch.cli.steps.outputs import record_trace
 from coevolve_torch.storage.partitioning import partition
+from coevolve_torch.support.progress import Progress
 
 
 def perform(run: Run) -> None:
-    if (count := run.config["partitions"]) is None:
+    count = run.config["partitions"]
+    if count is None:
         record_trace(run, read_input(run))
         return
     data = run.config["data"]
-    with run.progress("Partitioning", unit=" rows") as bar:
-        index = partition(data, lambda: trace_from(data), count, run.folder, run.path, bar.update)
+    with Progress("Partitioning", unit=" rows") as work:
+        index = partition(
+            data, lambda: trace_from(data), count, run.folder, run.path, lambda rows: work.advance(by=rows)
+        )
     describe_partitions(run, index)

@@ -1,9 +1,9 @@
 """Fit a model to a trace, from nothing or from an earlier model."""
 
-from coevolve_torch.cli.inputs import describe_partitions, folder_to_share, read_input
-from coevolve_torch.cli.outputs import record_shares
-from coevolve_torch.cli.run import Run, Subject
-from coevolve_torch.cli.training import fitted
+from coevolve_torch.cli.jobs.run import Run, Subject
+from coevolve_torch.cli.steps.inputs import describe_partitions, folder_to_share, read_input
+from coevolve_torch.cli.steps.outputs import record_shares
+from coevolve_torch.cli.steps.training import fitted
 from coevolve_torch.models.additive.model import Model
 from coevolve_torch.models.loading import load_model
 from coevolve_torch.storage.partitions.storage import Partitions
@@ -15,12 +15,13 @@ def perform(run: Run) -> Subject | None:
         raise CoevolveError("fit finds the weights itself. Leave out model.params, or use it with score or evaluate.")
     path = run.config["model"]["path"]
     earlier = None if path is None else load_model(str(path))
-    if run.ranks > 1 and (folder := folder_to_share(run.config)):
+    folder = folder_to_share(run.config) if run.workers > 1 else None
+    if folder is not None:
         describe_partitions(run, Partitions(folder).index)
         fitted(run, folder, earlier)
         if run.config["report"]:
             run.note(
-                f"No rank held the whole trace, so there is no report. To get it: coevolve report run={run.folder}"
+                f"No worker held the whole trace, so there is no report. To get it: coevolve report run={run.folder}"
             )
         return None
     trace = read_input(run)

@@ -1,15 +1,19 @@
 """How much of the following and retweeting exposure caused."""
 
-from coevolve_torch.cli.inputs import read_input
-from coevolve_torch.cli.run import Run, Subject
+from coevolve_torch.cli.jobs.run import Run, Subject
+from coevolve_torch.cli.steps.inputs import read_input
 from coevolve_torch.questions.influence.influence import influence
 from coevolve_torch.questions.influence.result import TABLES
+from coevolve_torch.support.arguments import listed
+from coevolve_torch.support.progress import Progress
 
 
 def perform(run: Run) -> Subject:
-    trace, by = read_input(run), run.config["influence"]["by"]
-    with run.progress("Comparing before and after"):
-        found = influence(trace, by=None if by is None else [str(n) for n in (by if isinstance(by, list) else [by])])
+    trace = read_input(run)
+    by = run.config["influence"]["by"]
+    columns = None if by is None else [str(name) for name in listed(by)]
+    with Progress("Comparing before and after"):
+        found = influence(trace, by=columns)
     run.say(found)
     run.metrics["influence"] = found.metrics()
     if run.leads:

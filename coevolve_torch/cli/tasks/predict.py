@@ -1,63 +1,96 @@
 """Whom users will follow, who will retweet sources, which links will end, and who will leave."""
 
+from typing import Any
+
 import numpy as np
 import polars as pl
 
-from coevolve_torch.cli.inputs import given_model
-from coevolve_torch.cli.run import Run
-from coevolve_torch.cli.training import model_and_trace
+from coevolve_torch.cli.jobs.run import Run
+from coevolve_torch.cli.steps.inputs import given_model
+from coevolve_torch.cli.steps.training import model_and_trace
 from coevolve_torch.fitting.fit import fit
 from coevolve_torch.models.additive.model import Model
+from coevolve_torch.models.loading import AnyModel
 from coevolve_torch.models.multiplicative.neural import NeuralModel
 from coevolve_torch.questions.prediction.predict import PREDICTED, horizon_of, predict
 from coevolve_torch.signals.candidates import given_end
+from coevolve_torch.support.progress import Progress
 from coevolve_torch.trace.clock import duration_text
+from coevolve_torch.trace.trace import Trace
 
-_MOST_ACTIVE = 1000
+_MOST_ACTIVE = 1000  # to predict for when nobody is named, as each costs a pass over her candidates
+_SHOWN = 5  # rows or ids that are printed; the files have them all
+_ROLES = ("user", "source")
 
 
 def perform(run: Run) -> None:
-    (model, trace), wanted = model_and_trace(run, given_model(run.config)), run.config["predict"]
+    model, trace = model_and_trace(run, given_model(run.config))
     if not run.leads:
         return
-    horizon, when, known = wanted["horizon"], "next", set[str]()
+    wanted = run.config["predict"]
+    horizon = wanted["horizon"]
+    when = "next"
     network: bool | NeuralModel = False
     if isinstance(model, Model):
-        horizon = run.metrics["horizon"] = horizon_of(model, trace, horizon)
-        when, known = f"within {duration_text(model.align(trace), horizon)}", set(model.users)
+        horizon = horizon_of(model, trace, horizon)
+        run.metrics["horizon"] = horizon
+        when = f"within {duration_text(model.align(trace), horizon)}"
         if wanted["network"]:
-            with run.progress("Training the network"):
-                network = fit(trace, "neural", seed=run.config["seed"], device=model.device).model
-    named = {role: wanted[f"{role}s"] for role in ("user", "source")}
+            network = fit(trace, "neural", seed=run.config["seed"], device=model.device).model
+    ids_by_role = _whom_for(run, model, trace)
+    for process in PREDICTED:
+        ids = ids_by_role[given_end(process)] if process in model.processes else None
+        if not ids:
+            continue
+        with Progress(f"Predicting {process}s"):
+            table = predict(
+                model,
+                trace,
+                process,
+                ids,
+                k=wanted["k"],
+                network=network,
+                horizon=horizon,
+                seed=run.config["seed"],
+                calibrate=run.config["calibrate"],
+            )
+        run.write(f"predicted_{process}s", table)
+        likeliest = _likeliest(table, by="probability" if isinstance(model, Model) else "choice")
+        run.say(f"Likeliest {process}s {when}:\n{likeliest}")
+        _note_missed(run, process, table)
+
+
+def _whom_for(run: Run, model: AnyModel, trace: Trace) -> dict[str, Any]:
+    """The ids that the config names for each role, or the most active if it names none at all."""
+    named = {role: run.config["predict"][f"{role}s"] for role in _ROLES}
     if all(ids is None for ids in named.values()):
-        for role in named:
-            activity = np.bincount(getattr(trace, role), minlength=len(trace.ids))
-            named[role] = trace.ids.gather(np.argsort(-activity, kind="stable")[:_MOST_ACTIVE]).to_list()
         if len(trace.ids) > _MOST_ACTIVE:
             run.note(
                 f"Predicting for the {_MOST_ACTIVE:,} most active; name others in predict.users or predict.sources."
             )
-    elif unseen := sorted({str(one) for ids in named.values() for one in ids or ()} - {*trace.users, *known}):
-        run.note(f"Neither the model nor the trace knows {', '.join(unseen[:5])}: predicting as for any newcomer.")
-    for process in (name for name in PREDICTED if name in model.processes):
-        if ids := named[given_end(process)]:
-            with run.progress(f"Predicting {process}s"):
-                table = predict(
-                    model,
-                    trace,
-                    process,
-                    ids,
-                    k=wanted["k"],
-                    network=network,
-                    horizon=horizon,
-                    seed=run.config["seed"],
-                    calibrate=run.config["calibrate"],
-                )
-            run.write(f"predicted_{process}s", table)
-            with pl.Config(tbl_hide_dataframe_shape=True, tbl_hide_column_data_types=True):
-                by = "probability" if isinstance(model, Model) else "choice"
-                top = table.select(pl.exclude("^share_.*$", "missed")).sort(by, descending=True).head(5)
-                run.say(f"Likeliest {process}s {when}:\n{top}")
-            if "missed" in table.columns and (missed := next(iter(table["missed"]), None)) is not None:
-                run.metrics.setdefault("missed_by_fetching", {})[process] = missed
-                run.note(f"Only fetched candidates were scored. That lost {missed:.1%} of the latest true {process}s.")
+        return {role: _most_active(trace, role) for role in _ROLES}
+    known = set(trace.users)
+    if isinstance(model, Model):
+        known.update(model.users)
+    unseen = sorted({str(one) for ids in named.values() for one in ids or ()} - known)
+    if unseen:
+        run.note(f"Neither the model nor the trace knows {', '.join(unseen[:_SHOWN])}: predicting as for any newcomer.")
+    return named
+
+
+def _most_active(trace: Trace, role: str) -> list[str]:
+    events = np.bincount(getattr(trace, role), minlength=len(trace.ids))
+    return trace.ids.gather(np.argsort(-events, kind="stable")[:_MOST_ACTIVE]).to_list()
+
+
+def _likeliest(table: pl.DataFrame, by: str) -> str:
+    top = table.select(pl.exclude("^share_.*$", "missed")).sort(by, descending=True).head(_SHOWN)
+    with pl.Config(tbl_hide_dataframe_shape=True, tbl_hide_column_data_types=True):
+        return str(top)
+
+
+def _note_missed(run: Run, process: str, table: pl.DataFrame) -> None:
+    missed = table["missed"][0] if "missed" in table.columns and table.height else None
+    if missed is not None:
+        run.metrics.setdefault("missed_by_fetching", {})[process] = missed
+        run.note(f"Only fetched candidates were scored. That lost {missed:.1%} of the latest true {process}s.")

@@ -4,29 +4,32 @@ from pathlib import Path
 
 import yaml
 
-from coevolve_torch.cli.inputs import given_model, trace_from
-from coevolve_torch.cli.run import FORMAT_VERSION, Run
+from coevolve_torch.cli.jobs.run import FORMAT_VERSION, Run
 from coevolve_torch.cli.schema import names_trace
+from coevolve_torch.cli.steps.inputs import given_model, trace_from
 from coevolve_torch.models.loading import load_model
 from coevolve_torch.questions.influence.influence import influence
 from coevolve_torch.reporting.page.markup import write_report
 from coevolve_torch.storage.opening import read_trace
 from coevolve_torch.support.errors import CoevolveError, check_version
 from coevolve_torch.support.files import read_json
+from coevolve_torch.support.progress import Progress
 
 
 def perform(run: Run) -> None:
     """The trace is the run's own, or is read again from where the run found it, unless data.events names it."""
     named = run.config["run"]
     folder = run.folder if named is None else Path(str(named)).expanduser()
-    if not (folder / "metrics.json").is_file():
+    metrics = folder / "metrics.json"
+    if not metrics.is_file():
         raise CoevolveError(f"{folder} holds no finished run. Name one, as in: coevolve report run=runs/a")
-    check_version(folder / "metrics.json", read_json(folder / "metrics.json").get("format_version"), FORMAT_VERSION)
+    check_version(metrics, read_json(metrics).get("format_version"), FORMAT_VERSION)
     try:
         config = yaml.safe_load((folder / "config.yaml").read_text(encoding="utf-8")) | {"device": "cpu"}
         data = config["data"]
         model = load_model(folder) if (folder / "model.safetensors").is_file() else given_model(config)
-        model = None if config["task"] == "backtest" else model
+        if config["task"] == "backtest":  # which fitted a model of its own at each cut
+            model = None
     except (yaml.YAMLError, TypeError, KeyError, UnicodeError):
         raise CoevolveError(f"{folder / 'config.yaml'} is damaged. Run the task again.") from None
     if model is None and config["task"] not in ("influence", "backtest", "effects"):
@@ -35,12 +38,15 @@ def perform(run: Run) -> None:
         )
     if names_trace(run.config):
         trace = trace_from(run.config["data"])
+    elif (folder / "trace.json").is_file():
+        trace = read_trace(folder)
     else:
-        trace = read_trace(folder) if (folder / "trace.json").is_file() else trace_from(data)
+        trace = trace_from(data)
     target = run.path("report.html")
     if target.parent != folder and target.exists() and not run.config["overwrite"]:
         raise CoevolveError(f"{target} exists already. Choose another out=, or set overwrite=true.")
-    with run.progress("Drawing the report"):
+    with Progress("Drawing the report"):
         by = config["influence"]["by"] if config["task"] == "influence" else None
-        write_report(folder, target, model, trace, None if by is None else influence(trace, by=by))
+        by_group = None if by is None else influence(trace, by=by)
+        write_report(folder, target, model, trace, by_group)
     run.say(f"Report: {target}")

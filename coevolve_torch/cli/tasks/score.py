@@ -1,23 +1,21 @@
 """The log-likelihood of a trace under a given model."""
 
-from coevolve_torch.cli.inputs import given_rates, note_strangers, read_input
-from coevolve_torch.cli.outputs import record_score, record_shares
-from coevolve_torch.cli.run import Run
+from coevolve_torch.cli.jobs.run import Run
+from coevolve_torch.cli.steps.inputs import given_rates, note_strangers, read_input
+from coevolve_torch.cli.steps.outputs import record_score, record_shares
 from coevolve_torch.support.errors import CoevolveError
 
 
 def perform(run: Run) -> None:
-    if (model := given_rates(run.config, "give a likelihood")) is None:
+    model = given_rates(run.config, "give a likelihood")
+    if model is None:
         raise CoevolveError("score needs a model. Add model.path=RUN/model.safetensors, or model.params=TABLE.")
     trace = read_input(run)
     note_strangers(run, model, trace)
     record_score(run, model, trace)
-    if (
-        run.metrics["impossible_events"]
-        and run.config["model"]["background"] is False
-        and run.metrics["data"]["unexposed_share"]
-    ):
-        unexposed = round(run.metrics["data"]["unexposed_share"] * run.metrics["events"]["retweet"])
+    unexposed_share = run.metrics["data"]["unexposed_share"]
+    if run.metrics["impossible_events"] and unexposed_share and run.config["model"]["background"] is False:
+        unexposed = round(unexposed_share * run.metrics["events"]["retweet"])
         raise CoevolveError(
             f"{unexposed:,} retweets have no earlier exposure, so their likelihood is 0 without a background rate. "
             "Set model.background=auto, and give the parameters a column rho."

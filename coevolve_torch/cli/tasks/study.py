@@ -4,25 +4,35 @@ from functools import partial
 
 from omegaconf import OmegaConf
 
-from coevolve_torch.cli.inputs import read_input
-from coevolve_torch.cli.run import Run
+from coevolve_torch.cli.jobs.run import Run
 from coevolve_torch.cli.schema import group_options, names_trace
+from coevolve_torch.cli.steps.inputs import read_input
 from coevolve_torch.reporting.plots.style import drawing, save_png
 from coevolve_torch.studies.catalogue import STUDIES
 from coevolve_torch.studies.study import Study
 from coevolve_torch.support.errors import CoevolveError, check_choice
+from coevolve_torch.support.progress import Progress
+
+
+class _Counter(Progress):
+    """`Progress`, by the name under which a study advances it."""
+
+    def update(self, by: int = 1) -> None:
+        self.advance(by=by)
 
 
 def perform(run: Run) -> None:
-    if (study := run.config["study"]) is None:
+    config = run.config
+    study = config["study"]
+    if study is None:
         raise CoevolveError(f"Name a study, as in study=recovery. Choose from: {', '.join(group_options('study'))}.")
     check_choice("study.name", study["name"], STUDIES)
     smaller = study.pop("when_quick")
     if study["quick"]:
-        study = run.config["study"] = OmegaConf.to_container(OmegaConf.merge(study, smaller))
-    config = run.config
+        study = OmegaConf.to_container(OmegaConf.merge(study, smaller))
+        config["study"] = study  # so that config.yaml has the sizes that were used
     reader = partial(read_input, run) if names_trace(config) else None
-    done = Study(study, config["seed"], config["device"], config["evaluation"], reader, run.progress, run.note)
+    done = Study(study, config["seed"], config["device"], config["evaluation"], reader, _Counter, run.note)
     STUDIES[study["name"]](done)
     if done.drawn is not None:
         with drawing():

@@ -2,35 +2,32 @@
 
 import math
 
-from coevolve_torch.cli.run import Run
+from coevolve_torch.cli.jobs.run import Run
 from coevolve_torch.fitting.held_out import held_out_likelihood
 from coevolve_torch.models.additive.model import Model
 from coevolve_torch.questions.diagnostics.overview import affordable_head
 from coevolve_torch.questions.diagnostics.shares import explain
 from coevolve_torch.storage.folder import write_tables
+from coevolve_torch.support.progress import Progress
 from coevolve_torch.trace.trace import Trace
 
 
 def record_trace(run: Run, trace: Trace) -> None:
-    with run.progress("Writing the trace"):
+    with Progress("Writing the trace"):
         write_tables(trace, run.config["format"], run.path)
 
 
 def record_score(run: Run, model: Model, trace: Trace) -> None:
-    with run.progress("Scoring"):
-        total, parts, impossible = held_out_likelihood(model, trace).values()
-    run.metrics |= {
-        "log_likelihood": {**parts, "total": total},
-        "impossible_events": impossible,
-        "decays": model.decays,
-    }
-    run.say(
-        "Log-likelihood: " + ", ".join(f"{name} {value:,.2f}" for name, value in run.metrics["log_likelihood"].items())
-    )
+    """Print the trace's log-likelihood, and add it to the metrics."""
+    with Progress("Scoring"):
+        total, by_process, impossible = held_out_likelihood(model, trace).values()
+    likelihoods = {**by_process, "total": total}
+    run.metrics |= {"log_likelihood": likelihoods, "impossible_events": impossible, "decays": model.decays}
+    run.say("Log-likelihood: " + ", ".join(f"{name} {value:,.2f}" for name, value in likelihoods.items()))
     if total == -math.inf:
         run.note(
-            f"{impossible:,} events have intensity 0 under this model. Give it a background rate (rho), or fit it "
-            "with model.prior=1."
+            f"{impossible:,} events have intensity 0 under this model. Give it a background retweet rate (the column "
+            "rho of its parameters), or fit it with model.prior=1."
         )
 
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from coevolve_torch.cli.run import Run
+from coevolve_torch.cli.jobs.run import Run
 from coevolve_torch.cli.schema import defaults
 from coevolve_torch.models.additive.building import paper_model
 from coevolve_torch.models.additive.model import Model
@@ -18,86 +18,92 @@ from coevolve_torch.storage.partitions.storage import is_partitioned
 from coevolve_torch.support.devices import choose_device
 from coevolve_torch.support.errors import CoevolveError
 from coevolve_torch.support.files import flatten
+from coevolve_torch.support.messages import joined
+from coevolve_torch.support.progress import Progress
 from coevolve_torch.trace.tally import counted, events_in_words
 from coevolve_torch.trace.trace import Trace, locate_ids
 
+_FILES = ("events", "follows", "retweets", "tweets", "edges", "users")
+_NOT_OPTIONS = ("dataset", "folder", "events", "edges", "users")
+_WITH_A_SAVED_MODEL = ("name", "path", "prior")  # the keys of `model` that may differ from their defaults then
+
 
 def trace_from(data: dict[str, Any]) -> Trace:
-    options = {
-        key: value for key, value in data.items() if key not in ("dataset", "folder", "events", "edges", "users")
-    }
+    """From the config's group `data`."""
+    options = {key: value for key, value in data.items() if key not in _NOT_OPTIONS}
     options["columns"] = column_names(data)
     if data["dataset"] is None:
         return read_trace(data["events"], data["edges"], data["users"], **options)
-    if given := [key for key in ("events", "follows", "retweets", "tweets", "edges", "users") if data.get(key)]:
-        raise CoevolveError(f"data={data['dataset']} brings its own files. Leave out data.{given[0]}.")
+    for key in _FILES:
+        if data.get(key):
+            raise CoevolveError(f"data={data['dataset']} brings its own files. Leave out data.{key}.")
     return getattr(datasets, data["dataset"])(data["folder"], **options)
 
 
 def read_input(run: Run) -> Trace:
     """Read the trace, and show the user what is in it."""
-    with run.progress("Reading"):
+    with Progress("Reading"):
         trace = trace_from(run.config["data"])
     describe(run, trace)
     return trace
 
 
 def describe(run: Run, trace: Trace) -> None:
+    """Print what is in a trace, and add it to the metrics."""
     found = overview(trace)
     run.metrics |= {"events": trace.event_counts(), "data": found}
     run.say(trace)
-    share = found["unexposed_share"]
-    unexposed = (
-        ""
-        if share is None
-        else f"; {share:.1%} of retweets{' (sampled)' * found['unexposed_sampled']} have no earlier exposure"
-    )
-    run.say(f"  {found['links']:,} links at the end; {found['ties']:,} events tie with an earlier one{unexposed}")
+    facts = [f"{found['links']:,} links at the end", f"{found['ties']:,} events tie with an earlier one"]
+    if found["unexposed_share"] is not None:
+        retweets = "retweets (sampled)" if found["unexposed_sampled"] else "retweets"
+        facts.append(f"{found['unexposed_share']:.1%} of {retweets} have no earlier exposure")
+    run.say(f"  {'; '.join(facts)}")
 
 
 def describe_partitions(run: Run, index: dict[str, Any]) -> None:
-    """From a partitioned trace's index alone."""
+    """As `describe`, from a partitioned trace's index alone."""
+    partitions = len(index["rows"])
     remarks = [*counted(index["counts"]), *index["notes"]]
     shown = {key: index[key] for key in ("users", "start", "end", "counts")}
-    run.metrics |= {"events": index["events"], "data": {**shown, "partitions": len(index["rows"]), "remarks": remarks}}
-    events = events_in_words(index["events"])
-    run.say(
-        "\n  ".join([f"Trace of {index['users']:,} users in {len(index['rows']):,} partitions: {events}", *remarks])
-    )
+    run.metrics |= {"events": index["events"], "data": {**shown, "partitions": partitions, "remarks": remarks}}
+    heading = f"Trace of {index['users']:,} users in {partitions:,} partitions: {events_in_words(index['events'])}"
+    run.say(joined("\n  ", [heading, *remarks]))
 
 
 def folder_to_share(config: dict[str, Any]) -> Path | None:
     """The partitioned trace that the config names, if it is to be read as it is."""
-    data = flatten({"data": config["data"]})
-    changed = [key for key, value in data.items() if value != defaults().get(key) and key != "data.events"]
-    return Path(data["data.events"]).expanduser() if is_partitioned(data["data.events"]) and not changed else None
+    events = config["data"]["events"]
+    options = flatten({"data": config["data"]})
+    changed = any(value != defaults().get(key) for key, value in options.items() if key != "data.events")
+    return Path(events).expanduser() if is_partitioned(events) and not changed else None
 
 
 def model_keywords(config: dict[str, Any]) -> dict[str, Any]:
+    """The group `model`, as the options of `fit`."""
     return {key: value for key, value in config["model"].items() if key not in ("name", "path", "params")}
 
 
 def given_model(config: dict[str, Any]) -> AnyModel | None:
     """The saved model or the table of parameters, if the config names one."""
-    chosen, options = config["model"], model_keywords(config)
+    chosen = config["model"]
     if chosen["path"] is not None:
-        changed = [
-            key
-            for key, value in chosen.items()
-            if value != defaults()[f"model.{key}"] and key not in ("name", "path", "prior")
-        ]
-        if changed:
-            raise CoevolveError(
-                f"A saved model is used as it is, so model.{changed[0]} has no effect. Leave it out, or fit again."
-            )
+        _refuse_changes(chosen)
         model = load_model(str(chosen["path"]))
     elif chosen["params"] is not None:
         if chosen["name"] != "paper":
             raise CoevolveError("model.params holds the paper's weights. Set model=paper, or use model.path.")
-        model = paper_model(chosen["params"], time_unit=config["data"]["time_unit"], **options)
+        model = paper_model(chosen["params"], time_unit=config["data"]["time_unit"], **model_keywords(config))
     else:
         return None
     return model.to(choose_device(config["device"]))
+
+
+def _refuse_changes(chosen: dict[str, Any]) -> None:
+    for key, value in chosen.items():
+        if value != defaults()[f"model.{key}"] and key not in _WITH_A_SAVED_MODEL:
+            raise CoevolveError(
+                f"A saved model is used as it is, so model.{key} has no effect. Leave it out, or fit again."
+            )
 
 
 def given_rates(config: dict[str, Any], wish: str) -> Model | None:
@@ -109,6 +115,7 @@ def given_rates(config: dict[str, Any], wish: str) -> Model | None:
 
 
 def note_strangers(run: Run, model: AnyModel, trace: Trace) -> None:
+    """Say where a model meets users or a time unit that are not its own."""
     if not isinstance(model, Model):  # the neural one knows nobody by name
         return
     new = int(np.sum(locate_ids(trace.ids, model.ids) < 0))
@@ -119,4 +126,5 @@ def note_strangers(run: Run, model: AnyModel, trace: Trace) -> None:
 
 
 def column_names(data: dict[str, Any]) -> dict[str, str]:
+    """The columns that the user has named, by their roles."""
     return {key: str(name) for key, name in data["columns"].items() if name is not None}

@@ -1,0 +1,63 @@
+"""One job, from its checked config to its end, on this worker."""
+
+import os
+from contextlib import nullcontext
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+from coevolve_torch.cli.jobs.run import Run
+from coevolve_torch.cli.jobs.terminal import with_bars
+from coevolve_torch.simulation.precompiling import precompiling
+from coevolve_torch.support.errors import CoevolveError, LostWorker
+from coevolve_torch.support.placement import tasks
+
+_ON_ALL_WORKERS = ("example", "fit", "evaluate", "predict", "forecast", "backtest", "check")
+_SIMULATE_LATER = ("fit", "evaluate", "predict", "forecast")
+
+
+def perform(config: dict[str, Any], folder: Path | None, overrides: list[str]) -> float | None:
+    """Returns the validation score, if there is one. `folder` is given for a job of a sweep."""
+    run = Run(config, folder, overrides)
+    if run.workers == 1 and "SUBMITIT_EXECUTOR" in os.environ and tasks().size > 1:
+        raise CoevolveError("The launcher starts several tasks, which cannot meet. Set MASTER_ADDR in its setup.")
+    if config["task"] not in _ON_ALL_WORKERS:
+        if not run.leads:
+            return None
+        run.workers = 1
+    head_start = precompiling() if _should_precompile(run) else nullcontext()
+    try:
+        with run.voice.catching_warnings(), with_bars(run.leads), head_start:
+            _among_workers(run)
+    finally:
+        run.close()
+    return run.metrics.get("validation_score")
+
+
+def _should_precompile(run: Run) -> bool:
+    """Whether the report will need the simulator, and no other job or worker wants the cores meanwhile."""
+    config = run.config
+    will_simulate = config["report"] and config["task"] in _SIMULATE_LATER and config["model"]["name"] != "neural"
+    return will_simulate and not run.in_sweep and run.workers == 1
+
+
+def _among_workers(run: Run) -> None:
+    # Torch loads only now, so that a first run's compiling can start sooner.
+    from coevolve_torch.cli.jobs import group
+    from coevolve_torch.fitting.shards.workers import alone
+    from coevolve_torch.support.devices import determinism
+
+    if run.workers > 1:
+        group.join(run.config)
+    with alone(), determinism(run.config["deterministic"]):
+        try:
+            if run.leads:
+                run.claim_folder()
+            task = import_module(f"coevolve_torch.cli.tasks.{run.config['task']}")
+            subject = task.perform(run)
+        except Exception as error:
+            if not isinstance(error, LostWorker):
+                group.meet(run, failed=True)
+            raise
+        group.meet(run, failed=False)
+        run.end(subject)

@@ -1,0 +1,1 @@
+"""What several tasks do alike: read their inputs, fit, and write their outputs."""
