@@ -12,8 +12,13 @@ from coevolve_torch.support.choices import TRIGGERS
 from coevolve_torch.support.errors import check_choice
 from coevolve_torch.trace.trace import Trace
 
+_TOLERANCE = 1e-7  # nats per event; tighter than a fit's default, as the statistic is a difference of two totals
+_ROUNDING = 1e-6  # a smaller statistic is taken to be the boundary's exact 0
+
 
 class ExposureTest(NamedTuple):
+    """The likelihood-ratio `statistic` and its `p_value`, at the `alpha` and `decay` that fit best."""
+
     statistic: float
     p_value: float
     alpha: float
@@ -24,7 +29,8 @@ class ExposureTest(NamedTuple):
         return "This tests association: fame or news alone can make it reject. For cause, use ct.influence."
 
     def __repr__(self) -> str:
-        return f"ExposureTest({', '.join(f'{name}={value!r}' for name, value in self._asdict().items())})\n{self.note}"
+        fields = ", ".join(f"{name}={value!r}" for name, value in self._asdict().items())
+        return f"ExposureTest({fields})\n{self.note}"
 
 
 def exposure_test(
@@ -51,14 +57,21 @@ def exposure_test(
     """
     check_choice("trigger", trigger, TRIGGERS)
     baseline = Term("mu", "follow")
-    null = fit(trace, [baseline], device=device)
-    grid = [decay] if decay is not None else decay_grid(quick_pace(trace.time), trace.observed).tolist()
-    fits = [
-        fit(trace, [baseline, Term("alpha", "follow", trigger, "shared", decay=rate)], tol=1e-7, device=device)
-        for rate in grid
-    ]
-    heights = [result.outcomes["follow"].log_likelihood for result in (null, *fits)]
-    best = max(range(len(grid)), key=lambda at: heights[at + 1])
-    statistic = max(0.0, 2 * (heights[best + 1] - heights[0]))
-    p_value = min(1.0, len(grid) * scipy.stats.chi2.sf(statistic, 1) / 2) if statistic > 1e-6 else 1.0
-    return ExposureTest(statistic, float(p_value), fits[best].model.weights()["alpha"].item(), grid[best])
+    null_likelihood = fit(trace, [baseline], device=device).outcomes["follow"].log_likelihood
+
+    decays = [decay] if decay is not None else decay_grid(quick_pace(trace.time), trace.observed).tolist()
+    exposure_terms = [Term("alpha", "follow", trigger, "shared", decay=rate) for rate in decays]
+    fits = [fit(trace, [baseline, term], tol=_TOLERANCE, device=device) for term in exposure_terms]
+    likelihoods = [result.outcomes["follow"].log_likelihood for result in fits]
+    best = likelihoods.index(max(likelihoods))
+
+    statistic = max(0.0, 2 * (likelihoods[best] - null_likelihood))
+    alpha = fits[best].model.weights()["alpha"].item()
+    return ExposureTest(statistic, _p_value(statistic, len(decays)), alpha, decays[best])
+
+
+def _p_value(statistic: float, tries: int) -> float:
+    """Half the tail of χ²₁, with Bonferroni's correction for the decays that were tried."""
+    if statistic > _ROUNDING:
+        return float(min(1.0, tries * scipy.stats.chi2.sf(statistic, 1) / 2))
+    return 1.0

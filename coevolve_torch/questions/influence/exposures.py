@@ -8,17 +8,25 @@ from typing import NamedTuple
 
 import numpy as np
 
+from coevolve_torch.questions.influence.streams import Streams, fill, listen, scan
 from coevolve_torch.support.arrays import Array, first_at_least, group_by, search_ranges
 from coevolve_torch.support.compiled import in_threads, kernel, lean
 from coevolve_torch.trace.kinds import RETWEET
 from coevolve_torch.trace.links import Spells
 from coevolve_torch.trace.trace import Trace
 
-BEFORE, AFTER = 0, 1
-VOICES = 3
-_MAX_HALF_LIVES, _CHUNK = 30, 50_000
-_PACED, _PACE_PRIOR = 11, 0.1  # people come and go slowly, so pace is measured at the longest half-lives only
-Streams = tuple[Array, Array, Array, Array]  # where each stream starts; its times and ordinals; and `_scan` of them
+VOICES = 3  # followees told apart on each side of an event; more than that seldom speak at once
+_CHUNK = 50_000  # events to a thread's task; smaller ones share out better, but scan a split source twice
+_PACED_SCALES = 11  # people come and go slowly, so pace is measured at the longest half-lives only
+_PACE_PRIOR = 0.1  # retweets added above and below, which keep a quiet followee's pace near 1
+_SEARCH_COST = 4  # a search for one poster among her spells costs about as much as walking this many
+
+_LONGEST_PARTS = 8  # the trace is this many of the longest half-life, to leave room on both sides of an event
+_FEWEST_SCALES = 4  # the test needs two longer half-lives and one shorter beside the one that it tries
+_MOST_SCALES = 30  # memory and time grow with each
+_LAGS_SAMPLED = 20_000  # events; enough for a low quantile of their lags
+_SHORT_LAG_QUANTILE = 0.005  # not the minimum, which one chance pair would set
+_SCALES_PAST_SHORT_LAG = 3  # so that the short lags are inside the grid, and not at its edge
 
 
 class Exposures(NamedTuple):
@@ -45,7 +53,10 @@ class Exposures(NamedTuple):
         return Exposures(*(column[rows] for column in self))
 
     def pace_at(self, scale: int) -> Array:
-        return self.pace[:, :, scale] if scale < self.pace.shape[2] else np.ones((len(self.event), 2), np.float32)
+        """Shape (rows, 2). It is 1 at the half-lives that are too short for pace to be measured."""
+        if scale < self.pace.shape[2]:
+            return self.pace[:, :, scale]
+        return np.ones((len(self.event), 2), np.float32)
 
 
 class Retweets(NamedTuple):
@@ -57,6 +68,41 @@ class Retweets(NamedTuple):
     ordinal: Array
 
 
+class _Events(NamedTuple):
+    """The events asked about, in order of source."""
+
+    event: Array
+    user: Array
+    source: Array
+    time: Array
+    ordinal: Array
+
+
+class _Paces(NamedTuple):
+    """Retweets of any source: as a stream for each poster, and as one stream."""
+
+    of_poster: Streams
+    of_everyone: Streams
+
+
+class _Room(NamedTuple):
+    """Scratch for one source at a time, as compiled code allocates nothing. Sums have shape (2, scales)."""
+
+    stream_of: Array  # each user's stream among the source's posters, or -1
+    posters: Array  # each stream's user
+    followed: Array  # the streams of the posters whom an event's user follows
+    by_poster: Streams
+    all_starts: Array  # with `all_counts`, the source's retweets as one stream
+    all_counts: Array
+    near: Array  # sums over her followees' retweets of the source
+    said: Array  # over anyone's but her own
+    by_followee: Array  # over one followee's
+    followee_busy: Array  # over that followee's retweets of any source
+    all_busy: Array  # over all retweets of any source
+    fade: Array
+    lags: Array
+
+
 def retweets_by_source(trace: Trace) -> Retweets:
     rows = np.flatnonzero(trace.kind == RETWEET)
     order, offsets = group_by(trace.source[rows], len(trace.ids))
@@ -66,262 +112,262 @@ def retweets_by_source(trace: Trace) -> Retweets:
 
 def half_life_grid(trace: Trace, retweets: Retweets, events: Array) -> Array:
     """Halving from an eighth of the trace's length to below the shortest lags that it has."""
-    sample = events[:: len(events) // 20_000 + 1]
-    low, high = retweets.offsets[trace.source[sample]], retweets.offsets[trace.source[sample] + 1]
-    earlier = search_ranges(retweets.ordinal, low, high, trace.ordinal[sample]) - 1
-    later = search_ranges(retweets.ordinal, low, high, trace.ordinal[sample] + 1)
-    lags = np.concatenate(
-        [
-            trace.time[sample[earlier >= low]] - retweets.time[earlier[earlier >= low]],
-            retweets.time[later[later < high]] - trace.time[sample[later < high]],
-        ]
-    )
-    longest = float(trace.observed_between(trace.time[:1], trace.time[-1:])[0]) / 8
-    if not (lags > 0).any():
-        return np.full(4, longest or 1.0) / 2 ** np.arange(4)
-    count = np.log2(longest / np.quantile(lags[lags > 0], 0.005, method="lower")) + 3
-    return longest / 2.0 ** np.arange(int(np.clip(count, 4, _MAX_HALF_LIVES)))
+    longest = float(trace.observed_between(trace.time[:1], trace.time[-1:])[0]) / _LONGEST_PARTS
+    sample = events[:: len(events) // _LAGS_SAMPLED + 1]
+    lags = _nearest_lags(trace, retweets, sample)
+    if not len(lags):
+        return (longest or 1.0) / 2.0 ** np.arange(_FEWEST_SCALES)
+    short_lag = np.quantile(lags, _SHORT_LAG_QUANTILE, method="lower")
+    scales = np.log2(longest / short_lag) + _SCALES_PAST_SHORT_LAG
+    return longest / 2.0 ** np.arange(int(np.clip(scales, _FEWEST_SCALES, _MOST_SCALES)))
+
+
+def _nearest_lags(trace: Trace, retweets: Retweets, events: Array) -> Array:
+    """The times from each event to the retweets of its source just before and just after it, where above 0."""
+    start = retweets.offsets[trace.source[events]]
+    stop = retweets.offsets[trace.source[events] + 1]
+    earlier = search_ranges(retweets.ordinal, start, stop, trace.ordinal[events]) - 1
+    later = search_ranges(retweets.ordinal, start, stop, trace.ordinal[events] + 1)
+    has_earlier = earlier >= start
+    has_later = later < stop
+    since = trace.time[events[has_earlier]] - retweets.time[earlier[has_earlier]]
+    until = retweets.time[later[has_later]] - trace.time[events[has_later]]
+    lags = np.concatenate([since, until])
+    return lags[lags > 0]
 
 
 def find_exposures(trace: Trace, retweets: Retweets, events: Array, half_lives: Array) -> Exposures:
     """`half_lives` must halve at each step. The rows come in order of source."""
-    events = events[group_by(trace.source[events], len(trace.ids))[0]]
-    spells, time, ordinal = trace.spells, trace.time, trace.ordinal
+    by_source, _ = group_by(trace.source[events], len(trace.ids))
+    events = events[by_source]
+    spells = trace.spells
+    paces = _paces(trace, half_lives[:_PACED_SCALES])
+
+    def of_chunk(chunk: Array) -> Exposures:
+        asked = _Events(chunk, trace.user[chunk], trace.source[chunk], trace.time[chunk], trace.ordinal[chunk])
+        sizes = retweets.offsets[asked.source + 1] - retweets.offsets[asked.source]
+        room = _room(int(sizes.max(initial=0)), len(trace.ids), len(half_lives))
+        found = _blank_exposures(chunk, len(half_lives))
+        filled = _expose(asked, retweets, spells, half_lives, paces, room, found)
+        return found.take(slice(filled))
+
+    parts = in_threads(of_chunk, np.array_split(events, len(events) // _CHUNK + 1))
+    return Exposures(*(np.concatenate(column) for column in zip(*parts, strict=True)))
+
+
+def _paces(trace: Trace, half_lives: Array) -> _Paces:
     rows = np.flatnonzero(trace.kind == RETWEET)
-    order, starts = group_by(trace.user[rows], len(trace.ids))
+    order, poster_starts = group_by(trace.user[rows], len(trace.ids))
+    ordinal = trace.ordinal
 
-    def paced(grouped: tuple[Array, Array]) -> Streams:
-        starts, times = grouped[0], time[grouped[1]]
-        counts = np.empty((len(times), 2, len(half_lives[:_PACED])), np.float32)
-        _scan(times, starts, half_lives[:_PACED], counts, np.empty(counts.shape[2]))
-        return starts, times, ordinal[grouped[1]], counts
+    def scanned(grouping: tuple[Array, Array]) -> Streams:
+        starts, members = grouping
+        time = trace.time[members]
+        counts = np.empty((len(time), 2, len(half_lives)), np.float32)
+        scan(time, starts, half_lives, counts, np.empty(len(half_lives)))
+        return Streams(starts, time, ordinal[members], counts)
 
-    of_posters, of_all = in_threads(paced, [(starts, rows[order]), (np.array([0, len(rows)]), rows)])
-
-    def of_chunk(rows: Array) -> tuple[Array, ...]:
-        asked, size, scales = (
-            (rows, trace.user[rows], trace.source[rows], time[rows], ordinal[rows]),
-            len(rows),
-            len(half_lives),
-        )
-        near, expected, pace = (np.zeros((size, 2, n), np.float32) for n in (scales, scales, min(scales, _PACED)))
-        shares, totals, ties, chance_ties = np.empty((4, size))
-        found = Exposures(
-            np.empty_like(rows),
-            near,
-            expected,
-            shares,
-            totals,
-            pace,
-            np.full((size, 2, VOICES), np.inf),
-            ties,
-            chance_ties,
-        )
-        most = int((retweets.offsets[asked[2] + 1] - retweets.offsets[asked[2]]).max(initial=0))
-        kept = _expose(
-            *asked, retweets, spells, half_lives, of_posters, of_all, _room(most, len(trace.ids), scales), found
-        )
-        return found.take(slice(kept))
-
-    chunks = np.array_split(events, len(events) // _CHUNK + 1)
-    return Exposures(*(np.concatenate(column) for column in zip(*in_threads(of_chunk, chunks), strict=True)))
+    by_poster = (poster_starts, rows[order])
+    as_one = (np.array([0, len(rows)]), rows)
+    return _Paces(*in_threads(scanned, [by_poster, as_one]))
 
 
-@lean
-def _fade(lag: float, half_lives: Array, out: Array) -> None:
-    """2^(−lag / half-life). Squaring gives the next; a fresh power now and then keeps rounding from growing."""
-    value = 1.0
-    for scale in range(len(half_lives)):
-        value = np.exp2(-lag / half_lives[scale]) if scale % 12 == 0 else value * value
-        value = value if value > 1e-30 else 0.0  # subnormal numbers are slow
-        out[scale] = value
+def _blank_exposures(events: Array, scales: int) -> Exposures:
+    rows = len(events)
+    return Exposures(
+        event=np.empty_like(events),
+        near=np.zeros((rows, 2, scales), np.float32),
+        expected=np.zeros((rows, 2, scales), np.float32),
+        near_share=np.empty(rows),
+        retweets=np.empty(rows),
+        pace=np.zeros((rows, 2, min(scales, _PACED_SCALES)), np.float32),
+        voices=np.full((rows, 2, VOICES), np.inf),
+        tied=np.empty(rows),
+        tied_expected=np.empty(rows),
+    )
+
+
+def _room(retweets: int, users: int, scales: int) -> _Room:
+    """Room for a source with up to that many retweets."""
+    paced_scales = min(scales, _PACED_SCALES)
+    by_poster = Streams(
+        starts=np.empty(retweets + 2, np.int64),
+        time=np.empty(retweets),
+        ordinal=np.empty(retweets, np.int32),
+        counts=np.empty((retweets, 2, scales)),
+    )
+    return _Room(
+        stream_of=np.full(users, -1, np.int32),
+        posters=np.empty(retweets, np.int32),
+        followed=np.empty(retweets, np.int32),
+        by_poster=by_poster,
+        all_starts=np.zeros(2, np.int64),
+        all_counts=np.empty((retweets, 2, scales)),
+        near=np.empty((2, scales)),
+        said=np.empty((2, scales)),
+        by_followee=np.empty((2, scales)),
+        followee_busy=np.empty((2, paced_scales)),
+        all_busy=np.empty((2, paced_scales)),
+        fade=np.empty(scales),
+        lags=np.empty(2),
+    )
 
 
 @kernel
-def _scan(time: Array, starts: Array, half_lives: Array, counts: Array, fade: Array) -> None:
-    """Fill `counts` with the faded count of a stream up to each retweet, and from it on."""
-    for stream in range(len(starts) - 1):
-        _fill(counts[starts[stream] : starts[stream + 1]], 1.0)
-        for place in range(starts[stream] + 1, starts[stream + 1]):
-            _fade(time[place] - time[place - 1], half_lives, fade)
-            for scale in range(len(fade)):
-                counts[place, BEFORE, scale] += fade[scale] * counts[place - 1, BEFORE, scale]
-                counts[place - 1, AFTER, scale] = fade[scale]
-        for place in range(starts[stream + 1] - 2, starts[stream] - 1, -1):
-            for scale in range(len(fade)):
-                counts[place, AFTER, scale] = 1 + counts[place, AFTER, scale] * counts[place + 1, AFTER, scale]
+def _expose(
+    asked: _Events, retweets: Retweets, spells: Spells, half_lives: Array, paces: _Paces, room: _Room, found: Exposures
+) -> int:
+    """Fill a row of `found` for each usable event, a source at a time. Returns how many rows it filled."""
+    filled = np.int64(0)  # a plain 0 is a type of its own to numba, for which callees would compile again
+    first = np.int64(0)
+    while first < len(asked.event):
+        source = asked.source[first]
+        last = first_at_least(asked.source, first, len(asked.event), source + 1)
+        start = retweets.offsets[source]
+        stop = retweets.offsets[source + 1]
+
+        room.all_starts[1] = stop - start
+        as_one = Streams(room.all_starts, retweets.time[start:stop], retweets.ordinal[start:stop], room.all_counts)
+        scan(as_one.time, as_one.starts, half_lives, as_one.counts, room.fade)
+
+        posters = room.posters[: _split_by_poster(retweets.poster[start:stop], as_one, room)]
+        by_poster = room.by_poster
+        scan(by_poster.time, by_poster.starts[: len(posters) + 1], half_lives, by_poster.counts, room.fade)
+
+        for place in range(first, last):
+            count = _find_followed(spells, asked.user[place], asked.ordinal[place], posters, room)
+            if count:
+                _fill_row(found, filled, asked, place, room.followed[:count], as_one, half_lives, paces, room)
+                filled += 1
+
+        for poster in posters:
+            room.stream_of[poster] = -1
+        first = last
+    return filled
 
 
 @lean
-def _listen(
-    streams: Streams,
-    stream: int,
-    now: float,
-    ordinal: int,
-    half_lives: Array,
-    sign: float,
-    into: Array,
-    scratch: Array,
-    lags: Array,
-) -> tuple[int, int]:
-    """Add a stream's sums around an instant, and note its nearest `lags`. Returns its untied and tied retweets."""
-    starts, times, ordinals, counts = streams
-    low, high = starts[stream], starts[stream + 1]
-    first_tied = first_at_least(ordinals, low, high, ordinal)
-    first_later = first_at_least(ordinals, first_tied, high, ordinal + 1)
-    for side, place in ((BEFORE, first_tied - 1), (AFTER, first_later)):
-        lags[side] = abs(now - times[place]) if low <= place < high else np.inf
-        if low <= place < high:
-            _fade(lags[side], half_lives, scratch)
-            for scale in range(len(half_lives)):
-                into[side, scale] += sign * scratch[scale] * counts[place, side, scale]
-    return high - low - (first_later - first_tied), first_later - first_tied
+def _split_by_poster(poster: Array, as_one: Streams, room: _Room) -> int:
+    """Number one source's posters in `stream_of`, and sort its retweets into their streams. Returns how many."""
+    starts = room.by_poster.starts
+    starts[0] = 0
+    starts[1] = 0
+    count = 0
+    for user in poster:  # each stream's size is counted two places on
+        if room.stream_of[user] < 0:
+            room.stream_of[user] = count
+            room.posters[count] = user
+            starts[count + 2] = 0
+            count += 1
+        starts[room.stream_of[user] + 2] += 1
+    for stream in range(count):  # so that summing leaves its start one place on, to serve as its cursor
+        starts[stream + 2] += starts[stream + 1]
+    for place in range(len(poster)):  # and each cursor ends at the next stream's start
+        cursor = room.stream_of[poster[place]] + 1
+        room.by_poster.time[starts[cursor]] = as_one.time[place]
+        room.by_poster.ordinal[starts[cursor]] = as_one.ordinal[place]
+        starts[cursor] += 1
+    return count
 
 
 @lean
-def _followed_posters(spells: Spells, user: int, ordinal: int, posters: Array, stream_of: Array, found: Array) -> int:
-    """The streams of the posters whom she follows, by a walk over the shorter of the two lists."""
-    low, high, count = spells.offsets[user], spells.offsets[user + 1], 0
-    if high - low <= 4 * len(posters):
-        for spell in range(low, high):
-            if stream_of[spells.source[spell]] >= 0 and spells.opened[spell] <= ordinal <= spells.closed[spell]:
-                found[count], count = stream_of[spells.source[spell]], count + 1
+def _holds(spells: Spells, spell: int, ordinal: int) -> bool:
+    return spells.opened[spell] <= ordinal <= spells.closed[spell]
+
+
+@lean
+def _find_followed(spells: Spells, user: int, ordinal: int, posters: Array, room: _Room) -> int:
+    """List the streams of the posters whom she follows, by a walk over the shorter list. Returns how many."""
+    start = spells.offsets[user]
+    stop = spells.offsets[user + 1]
+    count = 0
+    if stop - start <= _SEARCH_COST * len(posters):
+        for spell in range(start, stop):
+            its_stream = room.stream_of[spells.source[spell]]
+            if its_stream >= 0 and _holds(spells, spell, ordinal):
+                room.followed[count] = its_stream
+                count += 1
         return count
     for stream in range(len(posters)):
-        spell = first_at_least(spells.source, low, high, posters[stream])
-        while spell < high and spells.source[spell] == posters[stream]:
-            if spells.opened[spell] <= ordinal <= spells.closed[spell]:
-                found[count], count = stream, count + 1
+        spell = first_at_least(spells.source, start, stop, posters[stream])
+        while spell < stop and spells.source[spell] == posters[stream]:
+            if _holds(spells, spell, ordinal):
+                room.followed[count] = stream
+                count += 1
             spell += 1
     return count
 
 
 @lean
-def _keep_smallest(smallest: Array, value: float) -> None:
-    for place in range(len(smallest)):
-        other = smallest[place]
-        smallest[place], value = min(other, value), max(other, value)
-
-
-@lean
-def _fill(values: Array, value: float) -> None:
-    for place in range(values.size):
-        values.flat[place] = value
-
-
-class _Room(NamedTuple):
-    """Scratch for one source at a time: its retweets as one stream, and as a stream for each poster."""
-
-    stream_of: Array
-    posters: Array
-    followed: Array
-    whole: Array
-    all_counts: Array
-    each: Streams
-    sums: Array
-    paces: Array
-    scratch: Array
-    lags: Array
-
-
-def _room(retweets: int, users: int, scales: int) -> _Room:
-    posters, followed, ordinals = np.empty((3, retweets), np.int32)
-    each = np.empty(retweets + 2, np.int64), np.empty(retweets), ordinals, np.empty((retweets, 2, scales))
-    sums, paces = np.empty((3, 2, scales)), np.empty((2, 2, min(scales, _PACED)))
-    stream_of, whole = np.full(users, -1, np.int32), np.zeros(2, np.int64)
-    return _Room(
-        stream_of, posters, followed, whole, np.empty_like(each[3]), each, sums, paces, np.empty(scales), np.empty(2)
-    )
-
-
-@lean
-def _by_poster(poster: Array, times: Array, ordinals: Array, room: _Room) -> int:
-    """Number one source's posters in `stream_of`, and sort its retweets into their streams. Returns how many."""
-    count, (starts, sorted_times, sorted_ordinals, _) = 0, room.each
-    starts[0] = starts[1] = 0
-    for one in poster:
-        if room.stream_of[one] < 0:
-            room.stream_of[one], room.posters[count], starts[count + 2], count = count, one, 0, count + 1
-        starts[room.stream_of[one] + 2] += 1
-    for stream in range(count):
-        starts[stream + 2] += starts[stream + 1]
-    for place in range(len(poster)):  # which leaves each cursor at the next stream's start
-        cursor = room.stream_of[poster[place]] + 1
-        sorted_times[starts[cursor]], sorted_ordinals[starts[cursor]] = times[place], ordinals[place]
-        starts[cursor] += 1
-    return count
-
-
-@kernel
-def _expose(
-    event: Array,
-    user: Array,
-    source: Array,
-    time: Array,
-    ordinal: Array,
-    retweets: Retweets,
-    spells: Spells,
-    grid: Array,
-    of_posters: Streams,
-    of_all: Streams,
-    room: _Room,
+def _fill_row(
     found: Exposures,
-) -> int:
-    """Returns how many rows of `found` it filled."""
-    usable, near, expected, shares, totals, pace, voices, ties, chance_ties = found
-    stream_of, followed, each, scratch, lags = room.stream_of, room.followed, room.each, room.scratch, room.lags
-    heard, said, hers, busy, usual = room.sums[0], room.sums[1], room.sums[2], room.paces[0], room.paces[1]
-    size, scales, slow, first, kept = len(event), len(grid), grid[:_PACED], np.int64(0), 0
-    only = np.int32(0)  # of the type of every other stream's number, so that `_listen` compiles once for each
-    while first < size:
-        last = first_at_least(source, first, size, source[first] + 1)
-        low, high = retweets.offsets[source[first]], retweets.offsets[source[first] + 1]
-        times, ordinals, room.whole[1] = retweets.time[low:high], retweets.ordinal[low:high], high - low
-        posters = room.posters[: _by_poster(retweets.poster[low:high], times, ordinals, room)]
-        everyone = (room.whole, times, ordinals, room.all_counts)
-        _scan(times, room.whole, grid, room.all_counts, scratch)
-        _scan(each[1], each[0][: len(posters) + 1], grid, each[3], scratch)
-        for row in range(first, last):
-            count = _followed_posters(spells, user[row], ordinal[row], posters, stream_of, followed)
-            if not count:
-                continue
-            _fill(heard, 0.0)
-            _fill(said, 0.0)
-            _fill(usual, 0.0)
-            near_count = near_tied = 0
-            overall = max(_listen(of_all, only, time[row], ordinal[row], slow, 1.0, usual, scratch, lags)[0], 1)
-            for stream in followed[:count]:
-                _fill(busy, 0.0)
-                posted = _listen(of_posters, posters[stream], time[row], ordinal[row], slow, 1.0, busy, scratch, lags)[
-                    0
-                ]
-                _fill(hers, 0.0)
-                untied, tied = _listen(each, stream, time[row], ordinal[row], grid, 1.0, hers, scratch, lags)
-                near_count, near_tied = near_count + untied, near_tied + tied
-                for side in range(2):
-                    _keep_smallest(voices[kept, side], lags[side])
-                    for scale in range(scales):
-                        heard[side, scale] += hers[side, scale]
-                    for scale in range(len(slow)):
-                        others = max(busy[side, scale] - hers[side, scale], 0.0)
-                        as_usual = (posted - untied) * usual[side, scale] / overall
-                        pace[kept, side, scale] += untied * (others + _PACE_PRIOR) / (as_usual + _PACE_PRIOR)
-            total, total_tied = _listen(everyone, only, time[row], ordinal[row], grid, 1.0, said, scratch, lags)
-            own = stream_of[user[row]]
-            if own >= 0:
-                untied, tied = _listen(each, own, time[row], ordinal[row], grid, -1.0, said, scratch, lags)
-                total, total_tied = total - untied, total_tied - tied
-            share = near_count / max(total, 1)
-            for side in range(2):
-                for scale in range(len(slow)):
-                    pace[kept, side, scale] /= max(near_count, 1)
-                for scale in range(scales):
-                    near[kept, side, scale] = heard[side, scale]
-                    expected[kept, side, scale] = share * max(said[side, scale], heard[side, scale])
-            usable[kept], shares[kept], totals[kept] = event[row], share, total
-            ties[kept], chance_ties[kept] = near_tied, (near_count + near_tied) / (total + total_tied) * total_tied
-            kept += 1
-        for poster in posters:
-            stream_of[poster] = -1
-        first = last
-    return kept
+    row: int,
+    asked: _Events,
+    place: int,
+    followed: Array,
+    as_one: Streams,
+    half_lives: Array,
+    paces: _Paces,
+    room: _Room,
+) -> None:
+    """Fill that `row` for the event at `place`, whose user follows the posters of the streams in `followed`."""
+    now = asked.time[place]
+    ordinal = asked.ordinal[place]
+    slow = half_lives[:_PACED_SCALES]
+    fade = room.fade
+    lags = room.lags
+    only = np.int32(0)  # of the type of every other stream's number, so that `listen` compiles once for each
+
+    fill(room.all_busy, 0.0)
+    all_posted, _ = listen(paces.of_everyone, only, now, ordinal, slow, 1.0, room.all_busy, fade, lags)
+    all_posted = max(all_posted, 1)
+
+    fill(room.near, 0.0)
+    near_untied = 0
+    near_tied = 0
+    for stream in followed:
+        followee = room.posters[stream]
+        fill(room.followee_busy, 0.0)
+        posted, _ = listen(paces.of_poster, followee, now, ordinal, slow, 1.0, room.followee_busy, fade, lags)
+        fill(room.by_followee, 0.0)
+        untied, tied = listen(room.by_poster, stream, now, ordinal, half_lives, 1.0, room.by_followee, fade, lags)
+        near_untied += untied
+        near_tied += tied
+        for side in range(2):
+            _keep_smallest(found.voices[row, side], lags[side])
+            for scale in range(len(half_lives)):
+                room.near[side, scale] += room.by_followee[side, scale]
+            for scale in range(len(slow)):
+                of_others = max(room.followee_busy[side, scale] - room.by_followee[side, scale], 0.0)
+                as_usual = (posted - untied) * room.all_busy[side, scale] / all_posted
+                found.pace[row, side, scale] += untied * (of_others + _PACE_PRIOR) / (as_usual + _PACE_PRIOR)
+
+    fill(room.said, 0.0)
+    said_untied, said_tied = listen(as_one, only, now, ordinal, half_lives, 1.0, room.said, fade, lags)
+    own_stream = room.stream_of[asked.user[place]]
+    if own_stream >= 0:
+        untied, tied = listen(room.by_poster, own_stream, now, ordinal, half_lives, -1.0, room.said, fade, lags)
+        said_untied -= untied
+        said_tied -= tied
+
+    near_share = near_untied / max(said_untied, 1)
+    for side in range(2):
+        for scale in range(len(slow)):
+            found.pace[row, side, scale] /= max(near_untied, 1)
+        for scale in range(len(half_lives)):
+            found.near[row, side, scale] = room.near[side, scale]
+            found.expected[row, side, scale] = near_share * max(room.said[side, scale], room.near[side, scale])
+    found.event[row] = asked.event[place]
+    found.near_share[row] = near_share
+    found.retweets[row] = said_untied
+    found.tied[row] = near_tied
+    found.tied_expected[row] = (near_untied + near_tied) / (said_untied + said_tied) * said_tied
+
+
+@lean
+def _keep_smallest(smallest: Array, value: float) -> None:
+    """Insert the value into the sorted array, whose largest drops out."""
+    for place in range(len(smallest)):
+        held = smallest[place]
+        smallest[place] = min(held, value)
+        value = max(held, value)

@@ -7,13 +7,19 @@ import scipy.optimize
 from scipy.special import ndtr, ndtri, owens_t, softmax
 
 from coevolve_torch.questions.influence.clusters import Clusters
-from coevolve_torch.questions.influence.exposures import AFTER, BEFORE, Exposures
+from coevolve_torch.questions.influence.exposures import Exposures
+from coevolve_torch.questions.influence.streams import AFTER, BEFORE
 from coevolve_torch.support.arrays import Array
 
-LEVEL = 0.05
-FEWEST_EVENTS = 10
-SLOWEST = 2  # the grid's first two half-lives only serve to measure the level around an event
-_DAMPING, _MARGIN, _POWER = 0.2, 3, 0.8
+LEVEL = 0.05  # of the test, which is one-sided
+FEWEST_EVENTS = 10  # a sum over fewer is too far from normal to be tested
+_POWER = 0.8  # "detectable" means found four times in five, as is usual
+_LEVEL_SCALES = 2  # the level around an event is measured this many scales slower, so the first two are not tested
+_MARGIN = 3  # half-lives that an event must be from an end; nearer, one of its sides would be cut short
+_CLOSE = 0.25  # an event counts towards `FEWEST_EVENTS` with this much: one retweet, two half-lives away
+_DAMPING = 0.2  # added to what was expected, so that one retweet where none was does not outweigh the rest
+_NO_VARIANCE = 1e-8  # less is rounding
+_BAR_RANGE = (1, 6)  # the z at which the test rejects lies between these, whatever the number of scales
 
 
 class MirrorTest(NamedTuple):
@@ -27,10 +33,24 @@ class MirrorTest(NamedTuple):
     z: Array
     detectable: Array
 
+    @property
+    def rejects(self) -> bool:
+        return self.p_value < LEVEL
+
     def strongest(self) -> float:
         """The place in the grid where the evidence is, with each weighted by its likelihood ratio."""
         weight = softmax(self.z.clip(0) ** 2 / 2)
         return float(weight @ self.scales)
+
+
+class _Contrast(NamedTuple):
+    """Before less after, at one scale. `gain` is as `_gain` returns it."""
+
+    scale: int
+    total: float
+    variance: Array
+    by_user: Array
+    gain: tuple[float, float]
 
 
 def mirror_test(seen: Exposures, half_lives: Array, margin: Array, clusters: Clusters) -> MirrorTest:
@@ -39,44 +59,50 @@ def mirror_test(seen: Exposures, half_lives: Array, margin: Array, clusters: Clu
     The statistic is linear in the near retweets, with weights that do not depend on when those fall. So its mean is
     0 however the source's retweets are timed. A logarithm of the ratios would find influence in any decline.
     """
-    scales, variances, sums, by_user, gains = [], [], [], [], []
-    for scale in range(SLOWEST, len(half_lives) - 1):
-        near, expected = (side[:, :, scale].astype(np.float64) for side in (seen.near, seen.expected))
-        whole = margin >= _MARGIN * half_lives[scale]  # near an end, one side would be cut short
-        if np.count_nonzero(whole & (near.sum(1) + expected.sum(1) > 0.25)) < FEWEST_EVENTS:
-            continue
-        excess = _excess(seen, scale)
-        weight = whole[:, None] / (expected + _DAMPING)
-        contrast = weight[:, BEFORE] * excess[:, BEFORE] - weight[:, AFTER] * excess[:, AFTER]
-        if (variance := clusters.variance(contrast)) < 1e-8:  # every poster is a followee
-            continue
-        scales.append(scale)
-        sums.append(contrast.sum())
-        variances.append(variance)
-        by_user.append(clusters.totals(contrast)[0])
-        gains.append(_gain(seen, scale, weight[:, BEFORE]))
-    if not scales:
+    contrasts = []
+    for scale in range(_LEVEL_SCALES, len(half_lives) - 1):
+        whole = margin >= _MARGIN * half_lives[scale]
+        contrast = _contrast(seen, scale, whole, clusters)
+        if contrast is not None:
+            contrasts.append(contrast)
+    if not contrasts:
         return MirrorTest(1.0, np.empty(0, int), np.empty(0), np.empty(0))
-    z = np.array(sums) / np.sqrt(variances)
-    unit = np.array(by_user) / np.maximum(np.linalg.norm(by_user, axis=1, keepdims=True), 1e-300)
-    alike = np.clip((unit[1:] * unit[:-1]).sum(1), -0.99, 1)
-    needed = scipy.optimize.brentq(lambda bar: _tail_of_largest(bar, alike) - LEVEL, 1, 6) + ndtri(_POWER)
-    # n caused events add n × mean to the sum and n × square to its variance; solve for z = needed.
-    mean, square = np.maximum(gains, 1e-12).T
-    half = needed**2 * square / mean**2 / 2
-    detectable = half + np.sqrt(half**2 + needed**2 * np.array(variances) / mean**2)
-    return MirrorTest(_tail_of_largest(z.max(), alike), np.array(scales), z, detectable)
+
+    scales = np.array([contrast.scale for contrast in contrasts])
+    variances = np.array([contrast.variance for contrast in contrasts])
+    z = np.array([contrast.total for contrast in contrasts]) / np.sqrt(variances)
+    correlations = _neighbours_correlations(np.array([contrast.by_user for contrast in contrasts]))
+    detectable = _detectable(np.array([contrast.gain for contrast in contrasts]), variances, correlations)
+    return MirrorTest(_tail_of_largest(z.max(), correlations), scales, z, detectable)
+
+
+def _contrast(seen: Exposures, scale: int, whole: Array, clusters: Clusters) -> _Contrast | None:
+    """Over the events that are `whole`. None where there is too little to test."""
+    near = seen.near[:, :, scale].astype(np.float64)
+    expected = seen.expected[:, :, scale].astype(np.float64)
+    close = near.sum(1) + expected.sum(1) > _CLOSE
+    if np.count_nonzero(whole & close) < FEWEST_EVENTS:
+        return None
+    excess = _excess(seen, scale)
+    weight = whole[:, None] / (expected + _DAMPING)
+    each = weight[:, BEFORE] * excess[:, BEFORE] - weight[:, AFTER] * excess[:, AFTER]
+    variance = clusters.variance(each)
+    if variance < _NO_VARIANCE:  # every poster is a followee
+        return None
+    return _Contrast(scale, each.sum(), variance, clusters.totals_by_user(each), _gain(seen, scale, weight[:, BEFORE]))
 
 
 def _excess(seen: Exposures, scale: int) -> Array:
     """Near retweets beyond those expected from the source's timing, the followees' pace, and the level around.
 
     People follow those who are active now, and who later fall quiet; the pace takes that out. The level is measured on
-    both sides together, at four times the half-life.
+    both sides together, at four times the half-life. Shape (events, 2).
     """
-    around = seen.expected[:, :, scale - SLOWEST] * seen.pace_at(scale - SLOWEST)
-    level = (seen.near[:, :, scale - SLOWEST].sum(1) + 1) / (around.sum(1) + 1)
-    return seen.near[:, :, scale].astype(np.float64) - level[:, None] * seen.expected[:, :, scale] * seen.pace_at(scale)
+    slower = scale - _LEVEL_SCALES
+    expected_around = seen.expected[:, :, slower] * seen.pace_at(slower)
+    level = (seen.near[:, :, slower].sum(1) + 1) / (expected_around.sum(1) + 1)
+    expected = level[:, None] * seen.expected[:, :, scale] * seen.pace_at(scale)
+    return seen.near[:, :, scale].astype(np.float64) - expected
 
 
 def _gain(seen: Exposures, scale: int, weight: Array) -> tuple[float, float]:
@@ -84,17 +110,37 @@ def _gain(seen: Exposures, scale: int, weight: Array) -> tuple[float, float]:
     expected = seen.expected[:, BEFORE, scale].astype(np.float64)
     # The retweet that caused it is near, and is drawn in proportion to its kernel; the kernel's square is the next.
     squares = seen.expected[:, BEFORE, scale + 1] * (1 - seen.near_share)
+    added = weight * squares / np.maximum(expected, 1e-30)
     chance = 1 / (1 + expected)  # per unit of exposure, and lower where there is much of it
-    added, total = weight * squares / np.maximum(expected, 1e-30), max(float(chance @ expected), 1e-30)
-    return float((chance * expected) @ added) / total, float((chance * expected) @ added**2) / total
+    caused = chance * expected
+    total = max(float(chance @ expected), 1e-30)
+    return float(caused @ added) / total, float(caused @ added**2) / total
 
 
-def _tail_of_largest(z: float, alike: Array) -> float:
+def _neighbours_correlations(by_user: Array) -> Array:
+    """Of each scale's statistic with the next one's, from totals of shape (scales, clusters)."""
+    unit = by_user / np.maximum(np.linalg.norm(by_user, axis=1, keepdims=True), 1e-300)
+    return np.clip((unit[1:] * unit[:-1]).sum(1), -0.99, 1)  # Hunter's bound divides by 1 + correlation
+
+
+def _detectable(gains: Array, variances: Array, correlations: Array) -> Array:
+    """How many caused events the test would find with `_POWER`, at each scale. `gains` has shape (scales, 2)."""
+    bar = scipy.optimize.brentq(lambda z: _tail_of_largest(z, correlations) - LEVEL, *_BAR_RANGE)
+    needed = bar + ndtri(_POWER)
+    # n caused events add n × mean to the sum and n × square to its variance; solve for z = needed.
+    mean, square = np.maximum(gains, 1e-12).T
+    half = needed**2 * square / mean**2 / 2
+    return half + np.sqrt(half**2 + needed**2 * variances / mean**2)
+
+
+def _tail_of_largest(z: float, correlations: Array) -> float:
     """Hunter's bound on P(the largest of a chain of normals > z), from the correlations of neighbours."""
-    return min(1.0, float(ndtr(-z) + 2 * owens_t(z if z > 0 else 0.0, np.sqrt((1 - alike) / (1 + alike))).sum()))
+    crossings = owens_t(z if z > 0 else 0.0, np.sqrt((1 - correlations) / (1 + correlations)))
+    return min(1.0, float(ndtr(-z) + 2 * crossings.sum()))
 
 
 def tie_excess(seen: Exposures, clusters: Clusters) -> float:
     """The z-score of near retweets at the very instant of the events, which the clock cannot put in order."""
     excess = (seen.tied - seen.tied_expected) / (1 + seen.tied_expected)
-    return float(excess.sum() / np.sqrt(max(float(clusters.variance(excess)), 1e-8)))
+    variance = max(float(clusters.variance(excess)), _NO_VARIANCE)
+    return float(excess.sum() / np.sqrt(variance))

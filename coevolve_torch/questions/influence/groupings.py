@@ -1,0 +1,110 @@
+"""Ways to sort events into groups: by the source's size, by a column of the users table, and by time."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import polars as pl
+
+from coevolve_torch.support.arguments import listed
+from coevolve_torch.support.arrays import Array, pair_key
+from coevolve_torch.support.errors import CoevolveError, check_choice
+from coevolve_torch.trace.clock import instant_text
+from coevolve_torch.trace.trace import Trace
+
+BY_SIZE = "source's followers"
+BY_TIME = "time"
+FIXED_GROUPINGS = (BY_SIZE, BY_TIME)
+# More groups show more, but leave each too few events for a share of its own.
+_MAX_LEVELS = 12
+_QUANTILES = 4
+_PERIODS = 4
+
+
+class Grouping(NamedTuple):
+    """`group` is each event's place in `labels`."""
+
+    name: str
+    group: Array
+    labels: list[str]
+
+
+def columns_to_group_by(trace: Trace, by: Any) -> list[str]:
+    """The columns that `by` names, checked; without it, all that would make a few groups."""
+    table = pl.DataFrame() if trace.user_attributes is None else trace.user_attributes.columns
+    if by is None:
+        return [column.name for column in table if _makes_groups(column)]
+    names = [str(name) for name in listed(by)]
+    for name in names:
+        if not table.width:
+            raise CoevolveError(f"There is no column {name} to group by. Give a table of users that has it.")
+        check_choice("The column to group by", name, table.columns)
+    return names
+
+
+def _makes_groups(column: pl.Series) -> bool:
+    values = column.n_unique()
+    return values > 1 and (column.dtype.is_numeric() or values <= _MAX_LEVELS)
+
+
+def groupings(trace: Trace, events: Array, columns: Sequence[str]) -> Iterator[Grouping]:
+    yield _by_quantile(BY_SIZE, _followers_of_sources(trace, events))
+    for name in columns:
+        cells = _cells_of_users(trace, events, name)
+        if cells.dtype.is_numeric() and cells.n_unique() > _MAX_LEVELS:
+            yield _by_quantile(name, cells.cast(pl.Float64).to_numpy())
+        else:
+            yield _by_level(name, cells)
+    yield _by_period(trace, events)
+
+
+def _followers_of_sources(trace: Trace, events: Array) -> Array:
+    """How many followers each event's source had at its instant."""
+    spells = trace.spells
+    asked = pair_key(trace.source[events], trace.ordinal[events])
+    opened = np.sort(pair_key(spells.source, spells.opened))
+    closed = np.sort(pair_key(spells.source, spells.closed))
+    return np.searchsorted(opened, asked, "right") - np.searchsorted(closed, asked)
+
+
+def _cells_of_users(trace: Trace, events: Array, name: str) -> pl.Series:
+    """The value of each event's user at its time. Her first row also holds before its time."""
+    table = trace.user_attributes
+    assert table is not None
+    since = np.zeros(len(table.owner)) if table.since is None else table.since.offsets(trace.origin, trace.unit)
+    rows = pl.DataFrame({"user": table.owner.astype(np.int64), "time": since, "value": table.columns[name]})
+    is_first = pl.col("time") == pl.col("time").min().over("user")
+    rows = rows.with_columns(time=pl.when(is_first).then(-np.inf).otherwise("time")).sort("time")
+    asked = pl.DataFrame({"user": trace.user[events].astype(np.int64), "time": trace.time[events]})
+    return asked.join_asof(rows, on="time", by="user", check_sortedness=False)["value"]
+
+
+def _by_quantile(name: str, values: Array) -> Grouping:
+    known = np.isfinite(values)
+    shares = np.arange(1, _QUANTILES + 1) / _QUANTILES
+    tops = np.unique(np.quantile(values[known], shares, method="lower"))
+    group = np.where(known, np.searchsorted(tops, values), len(tops))
+    labels = []
+    for index, top in enumerate(tops):
+        bottom = values[group == index].min()
+        labels.append(f"{top:g}" if bottom == top else f"{bottom:g} to {top:g}")
+    return Grouping(name, group, [*labels, "(missing)"])
+
+
+def _by_level(name: str, cells: pl.Series) -> Grouping:
+    """A group for each of the commonest values."""
+    counts = cells.drop_nulls().alias("level").value_counts().sort("count", "level", descending=[True, False])
+    levels = counts["level"].head(_MAX_LEVELS).sort().cast(pl.String).to_list()
+    codes = cells.cast(pl.String).cast(pl.Enum(levels), strict=False).to_physical().cast(pl.Int64)
+    other = len(levels)
+    missing = other + 1
+    group = np.where(cells.is_null().to_numpy(), missing, codes.fill_null(other).to_numpy())
+    return Grouping(name, group, [*levels, "(other)", "(missing)"])
+
+
+def _by_period(trace: Trace, events: Array) -> Grouping:
+    elapsed = trace.time[events] - trace.bounds[0]
+    period = (elapsed / trace.duration * _PERIODS).astype(int).clip(0, _PERIODS - 1)
+    start, end = trace.span
+    starts = [start + (end - start) * index / _PERIODS for index in range(_PERIODS)]
+    return Grouping(BY_TIME, period, [f"from {instant_text(trace, instant)}" for instant in starts])
