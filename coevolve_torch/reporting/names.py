@@ -1,8 +1,7 @@
 """Plain words for the names that the code uses."""
 
-import re
+from collections.abc import Sequence
 
-from coevolve_torch.models.additive.model import Model
 from coevolve_torch.models.additive.terms import Term
 
 _SIGNALS = {
@@ -20,20 +19,7 @@ _SIGNALS = {
     "traffic": "all recent posts",
     "idleness": "her being idle",
 }
-_EFFECTS = _SIGNALS | {
-    "linked": "she follows the source",
-    "linked_back": "the source follows her",
-    "repeat": "she has retweeted it",
-    "reciprocal": "it has retweeted her",
-    "followers": "the source's followers",
-    "followees": "the source's followees",
-    "transitive": "her followees follow it",
-    "cyclic": "its followees follow her",
-    "shared_followees": "followees in common",
-    "shared_followers": "followers in common",
-    "buzz": "everyone's posts of it",
-}
-_OF_COLUMNS = {"same": "the same {}", "difference": "difference in {}", "source": "the source's {}"}
+_STEADY_RATES = {"shared": "a steady rate", "user": "her steady rate"}
 METHODS = {
     "coevolve": "this model",
     "network": "the neural model",
@@ -55,20 +41,28 @@ TASKS = {
 
 
 def cause_of(term: Term) -> str:
+    """What the model puts a term's events down to."""
     if term.audience.is_constant:
-        return {"shared": "a steady rate", "user": "her steady rate"}.get(term.per, "the source's steady rate")
+        return _STEADY_RATES.get(term.per, "the source's steady rate")
     return _SIGNALS.get(str(term.signal), term.name.replace("_", " "))
 
 
-def effect_name(name: str) -> str:
-    word, bracket, argument = name.removesuffix(")").partition("(")
-    if word in _OF_COLUMNS:
-        return _OF_COLUMNS[word].format(argument.replace(")", " ", 1))
-    return _EFFECTS.get(word, word) + f" ({argument})" * bool(bracket)
+def method_name(method: str) -> str:
+    return METHODS.get(method, method)
 
 
-def without_term_names(text: str, model: Model) -> str:
-    """The note on weights that are not identified lists terms; the others name one after "of"."""
-    names = {term.name: f"{term.process}s after {cause_of(term)}" for term in model.terms}
-    text = re.sub(r" \([\d,]+ of \w+(, [\d,]+ of \w+)*(, …)?\)", "", text).replace(" (rho)", "")
-    return re.sub(r"(?<=of )\w+\b|(?<=, )\w+_\w+\b", lambda found: names.get(found[0], found[0]), text)
+def measure_name(measure: str) -> str:
+    """What a forecast counts, in the plural."""
+    return measure.replace("_", " ")
+
+
+def counted(count: float, noun: str) -> str:
+    """As in "1 follow" and "1,200 follows"."""
+    return f"1 {noun}" if round(count) == 1 else f"{count:,.0f} {noun}s"
+
+
+def in_a_row(phrases: Sequence[str]) -> str:
+    """As in "a, b and c"."""
+    if len(phrases) < 2:
+        return "".join(phrases)
+    return f"{', '.join(phrases[:-1])} and {phrases[-1]}"

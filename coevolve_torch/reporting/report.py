@@ -59,50 +59,78 @@ def report(*results: Any, path: PathLike | None = None, overwrite: bool = False)
         >>> ct.report(ct.datasets.example(), path="report.html")
     """
     if path is None and results and isinstance(results[-1], str | os.PathLike):
-        *given, path = results
-        results = tuple(given)
-    if strange := [type(one).__name__ for one in results if not isinstance(one, _KINDS)]:
-        raise CoevolveError(
-            f"A report cannot show a {strange[0]}. Pass a trace, a model, or the results of our functions."
-        )
+        path = results[-1]
+        results = results[:-1]
+    for result in results:
+        if not isinstance(result, _KINDS):
+            raise CoevolveError(
+                f"A report cannot show a {type(result).__name__}. Pass a trace, a model, or the results of our "
+                "functions."
+            )
     target = None if path is None else Path(path).expanduser()
     if target is not None and target.exists() and not overwrite:
         raise CoevolveError(f"{target} exists already. Choose another path, or pass overwrite=True.")
 
-    def first(kind: Any) -> Any:
-        return next((one for one in results if isinstance(one, kind)), None)
-
-    evaluation, trace = first(Evaluation), first(Trace)
-    fitted = first(FitResult | NeuralFit) or (evaluation and evaluation.fit)
-    if trace is None and first(FitResult | NeuralFit) is None:
-        raise CoevolveError("A report needs the events too. Pass the trace, as in report(trace, model).")
-    trace = fitted.trace if trace is None else trace
-    model = first(AnyModel) or (fitted and fitted.model) or (evaluation and evaluation.model)
+    trace, model, fitted = _subject(results)
     metrics, tables = _as_a_run(results, trace, fitted)
-    html = page(metrics, tables.get, model, trace, first(Influence))
+    html = page(metrics, tables.get, model, trace, _first(results, Influence))
     if target is not None:
         write_text(target, html)
     return Report(html, target)
+
+
+def _first(results: tuple[Any, ...], kind: Any) -> Any:
+    return next((result for result in results if isinstance(result, kind)), None)
+
+
+def _subject(results: tuple[Any, ...]) -> tuple[Trace, AnyModel | None, FitResult | NeuralFit | None]:
+    """The trace, the model and the fit to report on. One that is given goes before one that a result holds."""
+    fitted = _first(results, FitResult | NeuralFit)
+    trace = _first(results, Trace)
+    if trace is None:
+        if fitted is None:  # an evaluation's own fit would not do, as it has only the training events
+            raise CoevolveError("A report needs the events too. Pass the trace, as in report(trace, model).")
+        trace = fitted.trace
+
+    evaluation = _first(results, Evaluation)
+    if fitted is None and evaluation is not None:
+        fitted = evaluation.fit
+    model = _first(results, AnyModel)
+    if model is None and fitted is not None:
+        model = fitted.model
+    if model is None and evaluation is not None:
+        model = evaluation.model
+    return trace, model, fitted
 
 
 def _as_a_run(
     results: tuple[Any, ...], trace: Trace, fitted: FitResult | NeuralFit | None
 ) -> tuple[dict[str, Any], dict[str, pl.DataFrame]]:
     """The metrics and tables that the command would have written."""
-    metrics: dict[str, Any] = {"task": "report", "converged": None, "data": overview(trace), "notes": []}
+    metrics: dict[str, Any] = {"task": "report", "converged": None, "data": overview(trace)}
     tables = {}
+    notes = []
     if fitted is not None:
-        metrics |= {"converged": fitted.converged, "notes": list(fitted.notes)}
+        metrics["converged"] = fitted.converged
         tables["history"] = history_table(fitted.history)
-    if effects := {one.process: one for one in results if isinstance(one, Effects)}:
+        notes += fitted.notes
+    effects = {result.process: result for result in results if isinstance(result, Effects)}
+    if effects:
         metrics["effects"], tables["effects"] = effects_together(effects)
-    for one in results:
-        if isinstance(one, Evaluation):
-            metrics |= one.metrics | {"notes": metrics["notes"] + one.notes}
-            tables |= {"scores": one.table()} | ({"curve": one.curve} if one.curve.height > 1 else {})
-        elif isinstance(one, Forecast):
-            metrics["forecast"], tables["forecast"] = one.metrics(), one.users
-        elif isinstance(one, Backtest):
-            metrics["backtest"] = one.metrics()
-            tables |= {"backtest": one.table, "backtest_summary": one.summary}
+    for result in results:
+        if isinstance(result, Evaluation):
+            metrics |= result.metrics
+            tables["scores"] = result.table()
+            if result.curve.height > 1:
+                tables["curve"] = result.curve
+            notes += result.notes
+        elif isinstance(result, Forecast):
+            metrics["forecast"] = result.metrics()
+            tables["forecast"] = result.users
+        elif isinstance(result, Backtest):
+            metrics["backtest"] = result.metrics()
+            tables["backtest"] = result.table
+            tables["backtest_summary"] = result.summary
+            notes += result.notes
+    metrics["notes"] = notes
     return metrics, tables

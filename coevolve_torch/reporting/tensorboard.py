@@ -17,12 +17,17 @@ from torch.utils.tensorboard.summary import hparams
 
 from coevolve_torch.fitting.result import FitResult
 from coevolve_torch.fitting.settings import Step
-from coevolve_torch.trace.kinds import KINDS, PAIR_KINDS
+from coevolve_torch.support.arrays import Array
+from coevolve_torch.trace.kinds import PAIR_KINDS
 
 Given = ParamSpec("Given")
 _SUFFIX = ".coevolve"
 # TensorBoard opens the first two groups, in the order of their names.
-_PER_EVENT, _PACE = "1_log_likelihood_per_event", "2_pace_and_memory"
+_PER_EVENT = "1_log_likelihood_per_event"
+_PACE = "2_pace_and_memory"
+_OLD_TAGS = (b"log_likelihood/", b"final/", b"data.events")
+_FLUSH_SECONDS = 2  # so that curves can be watched, without a write at every step
+_HISTOGRAM_BINS = 30  # as many as TensorBoard draws
 _SCORES = (
     "validation_score",
     "link.coevolve.mrr",
@@ -43,7 +48,8 @@ def _harmless(method: Callable[Concatenate["TensorBoardLog", Given], None]) -> C
             if log.is_open:
                 method(log, *given, **named)
         except Exception as error:
-            log.is_open &= not isinstance(error, OSError) and hasattr(log, "writer")
+            if isinstance(error, OSError) or not hasattr(log, "writer"):
+                log.is_open = False
             if not log.has_failed:
                 log.has_failed = True
                 log.note(f"TensorBoard's log is incomplete ({error!r}). The results are not affected.")
@@ -56,70 +62,88 @@ class TensorBoardLog:
 
     def __init__(self, folder: Path, note: Callable[[str], Any], resuming: bool = False, old_run: bool = False) -> None:
         """The files of an `old_run`, of the first release, are known by their tags and not by their names."""
-        self.note, self.is_open, self.has_failed = note, True, False
-        self._logged: dict[str, int] = {}
-        self._counts: dict[str, int] = {}
+        self.note = note
+        self.is_open = True
+        self.has_failed = False
+        self._in_epochs = False
+        self._logged: dict[str, int] = {}  # each tag's last step
+        self._counts: dict[str, int] = {}  # each process's events
         self._likelihoods: dict[str, float] = {}
-        self._gaps: dict[str, float] = {}
-        self._stages: dict[tuple[str, str], int] = {}
-        self._in_epochs, self._last = False, (time.monotonic(), 0)
+        self._headrooms: dict[str, float] = {}
+        self._steps_done: dict[tuple[str, str], int] = {}  # by process and stage
+        self._last_time = time.monotonic()
+        self._last_step = 0
         self._open(folder, resuming, old_run)
 
     @_harmless
     def _open(self, folder: Path, resuming: bool, old_run: bool) -> None:
-        for old in () if resuming else folder.glob("events.out.tfevents.*"):
-            tagged = old_run and any(tag in old.read_bytes() for tag in (b"log_likelihood/", b"final/", b"data.events"))
-            if tagged or old.name.endswith(_SUFFIX):
-                old.unlink()
-        if resuming and folder.is_dir():
+        if not resuming:
+            _remove_our_files(folder, old_run)
+        elif folder.is_dir():
             earlier = EventAccumulator(str(folder), {"scalars": 1, "images": 1}).Reload()
             self._logged = {tag: earlier.Scalars(tag)[-1].step for tag in earlier.Tags()["scalars"]}
-        self.writer = SummaryWriter(str(folder), flush_secs=2, filename_suffix=_SUFFIX)
+        self.writer = SummaryWriter(str(folder), flush_secs=_FLUSH_SECONDS, filename_suffix=_SUFFIX)
 
     def _scalar(self, tag: str, value: float | None, step: int) -> None:
+        """Add a point, unless it has no finite value or the curve is past that step."""
         if value is not None and math.isfinite(value) and step > self._logged.get(tag, -1):
             self.writer.add_scalar(tag, value, step)
             self._logged[tag] = step
 
     def begin(self, in_epochs: bool, counts: dict[str, int], users: int, duration: float) -> None:
         """Processes are fitted in turn. Until its turn comes, each counts in the total with one constant rate."""
-        self._counts, self._in_epochs = counts, in_epochs
-        for process in KINDS[:3]:
-            exposure = duration * users * (users - 1 if process in PAIR_KINDS else 1)
-            if counts[process] and exposure > 0:
-                self._likelihoods[process] = counts[process] * (math.log(counts[process] / exposure) - 1)
+        self._counts = counts
+        self._in_epochs = in_epochs
+        for process in ("tweet", "retweet", "follow"):
+            time_at_risk = duration * users * (users - 1 if process in PAIR_KINDS else 1)
+            events = counts[process]
+            if events and time_at_risk > 0:
+                self._likelihoods[process] = events * (math.log(events / time_at_risk) - 1)
 
     @_harmless
     def step(self, step: Step) -> None:
-        stage, process, value = "" if step.stage == "weights" else f"{step.stage}/", step.process, step.log_likelihood
-        self._scalar(f"{stage}log_likelihood/{process}", value, step.step)
-        self._scalar(f"{stage}gap/{process}", step.gap, step.step)
-        begins = (process, step.stage) not in self._stages  # after a resume, at a step that it did not take now
-        self._stages[process, step.stage] = step.step + 1
-        overall = sum(self._stages.values()) - 1
+        process = step.process
+        likelihood = step.log_likelihood
+        is_main_stage = step.stage == "weights"
+        prefix = "" if is_main_stage else f"{step.stage}/"
+        self._scalar(f"{prefix}log_likelihood/{process}", likelihood, step.step)
+        self._scalar(f"{prefix}gap/{process}", step.gap, step.step)
+
+        begins = (process, step.stage) not in self._steps_done  # after a resume, at a step that it did not take now
+        self._steps_done[process, step.stage] = step.step + 1
+        overall_step = sum(self._steps_done.values()) - 1
         if self._in_epochs:  # whose values are per event already
-            self._scalar(f"{_PER_EVENT}/{process}{'_validation' * bool(stage)}", value, step.step)
-        elif value is not None:
-            own = sum(count for (name, _), count in self._stages.items() if name == process) - 1
-            self._scalar(f"{_PER_EVENT}/{process}", value / max(self._counts.get(process, 0), 1), own)
-            self._likelihoods[process] = value
-            self._gaps |= {} if step.gap is None else {process: step.gap}
-            self._totals(overall)
-        self._pace(overall, begins)
+            curve = process if is_main_stage else f"{process}_validation"
+            self._scalar(f"{_PER_EVENT}/{curve}", likelihood, step.step)
+        elif likelihood is not None:
+            own_step = sum(done for (name, _), done in self._steps_done.items() if name == process) - 1
+            self._scalar(f"{_PER_EVENT}/{process}", likelihood / max(self._counts.get(process, 0), 1), own_step)
+            self._likelihoods[process] = likelihood
+            if step.gap is not None:
+                self._headrooms[process] = step.gap
+            self._totals(overall_step)
+        self._pace(overall_step, begins)
 
     def _totals(self, step: int) -> None:
-        value, counts = sum(self._likelihoods.values()), {p: self._counts.get(p, 0) for p in self._likelihoods}
-        self._scalar("log_likelihood/total", value, step)
-        self._scalar(f"{_PER_EVENT}/all", value / max(sum(counts.values()), 1), step)
-        if self._gaps:
-            events = max(sum(counts[process] for process in self._gaps), 1)
-            self._scalar("gap/total", sum(gap * counts[process] for process, gap in self._gaps.items()) / events, step)
+        """The curves over all processes."""
+        total = sum(self._likelihoods.values())
+        counts = {process: self._counts.get(process, 0) for process in self._likelihoods}
+        self._scalar("log_likelihood/total", total, step)
+        self._scalar(f"{_PER_EVENT}/all", total / max(sum(counts.values()), 1), step)
+        if self._headrooms:
+            events = sum(counts[process] for process in self._headrooms)
+            nats = sum(headroom * counts[process] for process, headroom in self._headrooms.items())
+            self._scalar("gap/total", nats / max(events, 1), step)
 
     def _pace(self, step: int, begins: bool) -> None:
-        (then, before), now = self._last, time.monotonic()
-        self._last = now, step
-        if not begins and before < step and now > then:
-            self._scalar(f"{_PACE}/steps_per_second", (step - before) / (now - then), step)
+        """Speed and memory. The time to a step that `begins` a stage is mostly its set-up, so it gives no speed."""
+        now = time.monotonic()
+        steps = step - self._last_step
+        elapsed = now - self._last_time
+        self._last_time = now
+        self._last_step = step
+        if not begins and steps > 0 and elapsed > 0:
+            self._scalar(f"{_PACE}/steps_per_second", steps / elapsed, step)
         self._scalar(f"{_PACE}/memory_GB", psutil.Process().memory_info().rss / 1e9, step)
         if torch.cuda.is_initialized():
             peak = max(map(torch.cuda.max_memory_allocated, range(torch.cuda.device_count())))
@@ -127,26 +151,43 @@ class TensorBoardLog:
 
     @_harmless
     def fit(self, result: FitResult) -> None:
+        """The last totals, and a histogram of each term's weights."""
         if set(self._likelihoods) != set(result.solvers):  # a process with events that the model leaves out
             self._likelihoods = {process: result.log_likelihood[process] for process in result.solvers}
-            self._totals(sum(self._stages.values()))
+            self._totals(sum(self._steps_done.values()))
         for name, weights in result.model.weights().items():
-            values = weights.detach().cpu().numpy().ravel()
-            if len(values := values[np.isfinite(values)]):
-                low, high = float(values.min()), float(values.max())
-                edges = np.linspace(low, max(high, low + 1e-6 * abs(low), low + 1e-300), 31)
-                moments = len(values), float(values.sum()), float(values @ values)
-                counts = np.histogram(values, edges)[0].tolist()
-                self.writer.add_histogram_raw(
-                    f"weights/{name}", low, high, *moments, edges[1:].tolist(), counts, result.steps
-                )
+            self._histogram(f"weights/{name}", weights.detach().cpu().numpy().ravel(), result.steps)
+
+    def _histogram(self, tag: str, values: Array, step: int) -> None:
+        """With edges of our own, which are distinct even if the values are all but equal."""
+        values = values[np.isfinite(values)]
+        if not len(values):
+            return
+        low = float(values.min())
+        high = float(values.max())
+        last_edge = max(high, low + 1e-6 * abs(low), low + 1e-300)
+        edges = np.linspace(low, last_edge, _HISTOGRAM_BINS + 1)
+        counts, _ = np.histogram(values, edges)
+        self.writer.add_histogram_raw(
+            tag,
+            min=low,
+            max=high,
+            num=len(values),
+            sum=float(values.sum()),
+            sum_squares=float(values @ values),
+            bucket_limits=edges[1:].tolist(),
+            bucket_counts=counts.tolist(),
+            global_step=step,
+        )
 
     @_harmless
     def summary(self, settings: dict[str, Any], metrics: dict[str, Any]) -> None:
-        found = {key: metrics.get(key) for key in _SCORES}
-        scores = {
-            f"final/{key}": value for key, value in found.items() if isinstance(value, float) and math.isfinite(value)
-        }
+        """The run's row in the table of hparams. Both arguments are flat, with dotted keys."""
+        scores = {}
+        for key in _SCORES:
+            value = metrics.get(key)
+            if isinstance(value, float) and math.isfinite(value):
+                scores[f"final/{key}"] = value
         for part in hparams(settings, scores):
             self.writer._get_file_writer().add_summary(part)  # noqa: SLF001
         for tag, value in scores.items():
@@ -159,3 +200,10 @@ class TensorBoardLog:
     def close(self) -> None:
         with suppress(Exception):
             self.writer.close()
+
+
+def _remove_our_files(folder: Path, old_run: bool) -> None:
+    for path in folder.glob("events.out.tfevents.*"):
+        is_tagged = old_run and any(tag in path.read_bytes() for tag in _OLD_TAGS)
+        if is_tagged or path.name.endswith(_SUFFIX):
+            path.unlink()

@@ -12,6 +12,7 @@ from coevolve_torch.questions.structure.cascades import SHAPES, cascades
 from coevolve_torch.questions.structure.networks import graph_after, network_statistics, snapshot
 from coevolve_torch.reporting import figures
 from coevolve_torch.reporting.plots.layout import spring_layout
+from coevolve_torch.reporting.plots.structure import tail
 from coevolve_torch.reporting.plots.style import COLOURS, GREY, empty, series
 from coevolve_torch.simulation.simulate import simulate
 from coevolve_torch.studies.study import Study, synthetic
@@ -210,5 +211,5 @@ def _draw_cascades(axes: Any, variant: _Variant, table: pl.DataFrame, shares: di
     heights = [share or np.nan for share in shares.values()]  # 0 has no place on a logarithmic axis
     shape_ax.semilogy(list(shares), heights, label=variant.label, linestyle="none", **style)
     for ax, measure, unit in ((size_ax, "size", "posts"), (depth_ax, "depth", "generations")):
-        figures.tail(table[measure].to_numpy(), ax, **style)
+        tail(table[measure].to_numpy(), ax, **style)
         ax.set(xlabel=f"cascade {measure} ({unit})", ylabel="share of cascades as large")

@@ -1,6 +1,7 @@
 """The table of effects, against a conditional logit that is built by replaying the log, and against statsmodels."""
 
 import math
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -14,6 +15,7 @@ from coevolve_torch.models.multiplicative import paths
 from coevolve_torch.models.multiplicative.history import History
 from coevolve_torch.questions.effects import choices
 from coevolve_torch.signals.rows import Queries
+from coevolve_torch.support.progress import showing
 
 FLOOR = {f"u{n}": [1, 2, 2, None, 3, 1, None, 3][n] for n in range(8)}
 TEAM = {name: "abc"[n % 3] for n, name in enumerate(FLOOR)}
@@ -179,3 +181,25 @@ def test_columns_that_change_and_names_that_are_markup():
     before = ct.effects(ct.read_trace(rows, users=moved, end=199), "retweet", f"same({name})")
     assert found.table["estimate"][0] == pytest.approx(before.table["estimate"][0])
     assert r"same(50\%\_$<$b$>$) & " in found.to_latex() and "<b>" not in found._repr_html_()
+
+
+def test_terms_may_be_any_collection():
+    trace, terms = simulated(0), ["repeat", "same(floor)"]
+    wanted = ct.effects(trace, "retweet", terms).table
+    for given in (np.array(terms), iter(terms), wanted["effect"], dict.fromkeys(terms).keys()):
+        assert ct.effects(trace, "retweet", given).table.equals(wanted)
+
+
+def test_the_result_carries_plain_words_and_its_level():
+    found = ct.effects(simulated(0), "retweet", ["same(floor)", "buzz(5)"])
+    assert found.words["same(floor)"] == found.metrics()["same(floor)"]["words"] == "the same floor"
+    assert all(words in repr(found) for words in found.words.values()) and "buzz" not in found.words["buzz(5)"]
+    assert found.level == found.metrics()["level"] == 0.95 and "95% interval" in repr(found)
+
+
+def test_progress_reaches_the_callback_and_the_display():
+    sizes, bar = [], Mock()
+    with showing(lambda *_: bar):
+        ct.effects(simulated(0), "retweet", "repeat", progress=sizes.append)
+    assert set(sizes) == {400} and [call.args[0] for call in bar.update.call_args_list] == sizes
+    bar.close.assert_called_once()

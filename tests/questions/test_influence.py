@@ -162,6 +162,15 @@ def test_a_known_share_is_recovered(caused):
     assert before["low"].max() > 2 and after["low"].max() < 1.1
 
 
+def test_the_result_carries_its_sentences_and_its_level(caused):
+    found = caused[2]
+    answer, upper = found.follow.sentences
+    assert found.follow.summary == f"{answer} {upper}" == found.metrics()["follow"]["summary"]
+    assert found.level == found.follow.level == found.metrics()["retweet"]["level"] == 0.9 and "90% interval" in answer
+    with pytest.raises(ct.CoevolveError, match="Did you mean lags"):
+        found.table("lag")
+
+
 def test_voices_that_add_the_same_are_seen_to():
     recipe = {"retweet_share": 0.2, "retweets": 12_000, "half_life": 0.01}
     second = pl.concat(ct.influence(network(seed, **recipe)[1]).retweet.voices[1] for seed in range(8))
@@ -244,6 +253,9 @@ def test_groups_show_where_the_effect_is(caused):
     totals = groups.group_by("by").agg(pl.col("events").sum())
     assert totals.height == 4 and set(totals["events"]) == {trace.event_counts()["follow"]}
     assert "age" not in ct.influence(trace, by="site").follow.groups["by"]
+    by_site = ct.influence(trace, by="site").follow.groups
+    for by in (np.array(["site"]), pl.Series(["site"]), {"site"}, np.str_("site")):
+        assert ct.influence(trace, by=by).follow.groups.equals(by_site)
     with pytest.raises(ct.CoevolveError, match="Did you mean site"):
         ct.influence(trace, by="sight")
 

@@ -1,6 +1,7 @@
 """The report, in a browser; and the figures from Python."""
 
 import base64
+import json
 import re
 import shutil
 from pathlib import Path
@@ -71,11 +72,14 @@ def test_a_report_from_python_answers_each_question_in_plain_words(browser):
     written = ct.report(result, *more, path="report.html")
     shown, drawn = opened(browser, written.path, 390)
     assert shown.count("Exposure caused") == 2 and f"{found.follow.share:.0%} of the {found.follow.events:,}" in shown
-    assert all(title in shown for title in ("What makes a user follow", "What comes next?", "Did forecasts come true?"))
+    assert all(title in shown for title in ("likelier to follow?", "What comes next?", "Did forecasts come true?"))
     assert "The model puts" in written.html and "The model puts" not in shown and "sample" not in shown
     assert re.findall(r"Source (\S+) drew", shown)[0] == re.search(r"Source (\S+) drew [^.]* in all", shown)[1]
     words = re.sub("<[^>]*>", " ", re.sub("(?s)<style>.*</style>", "", written.html)) + drawn
     assert not re.findall(r"[a-z]+_[a-z]+|per unit", words)
+    assert "the source follows her" in shown and "the source follows her" in drawn
+    assert "90% intervals" in drawn and "95% intervals" in drawn
+    assert not re.findall(r"(?<!% )interval [\d.]+", words) and "in response" not in words
     with pytest.raises(ct.CoevolveError, match="overwrite=True"):
         ct.report(result, path="report.html")
     with pytest.raises(ct.CoevolveError, match="Pass the trace"):
@@ -137,3 +141,38 @@ def test_figures_take_and_return_axes(small):
         ax = Figure().subplots()
         assert getattr(ct.figures, name)(*arguments, ax=ax) is ax and ax.has_data() and ax.get_xlabel(), name
     assert "converged" in result._repr_html_()
+
+
+def test_notes_are_shown_as_they_are(small):
+    result = ct.fit(small[1], "paper", retweet_decay=1, follow_decay=1)
+    result.notes.append("iOS users lack 3 of beta (rho)")
+    assert "<p>iOS users lack 3 of beta (rho)</p>" in ct.report(result).html.replace(" class=answer", "")
+
+
+def test_a_run_with_no_words_or_level_shows_the_names_of_its_effects(small):
+    ct.write_trace(small[1], "trace")
+    metrics, _ = run("effects", "data.events=trace", "effects.process=follow", "effects.terms=[repeat]", out="a")
+    assert "“she has retweeted the source”" in Path("a/report.html").read_text(encoding="utf-8")
+    del metrics["effects"]["follow"]["level"], metrics["effects"]["follow"]["repeat"]["words"]
+    Path("a/metrics.json").write_text(json.dumps(metrics))
+    assert coevolve("report", "run=a", "out=b")[0] == 0
+    page = Path("b/report.html").read_text(encoding="utf-8")
+    assert "“repeat”" in page and "95% interval" in page
+
+
+def test_a_setting_is_spelled_for_its_reader():
+    Path("events.csv").write_text("time,kind,user,source\n0,tweet,a,a\n1,retweet,b,a\n")
+    run("influence", "data.events=events.csv", out="a")
+    assert "were given (data.edges)" in Path("a/report.html").read_text(encoding="utf-8")
+    assert "were given (`edges`)" in ct.report(ct.read_trace("events.csv")).html
+
+
+def test_the_figure_of_effects_takes_the_result_or_its_table(small):
+    found = ct.effects(small[1], "follow", "repeat")
+    for given, label in ((found, "she has retweeted the source"), (found.table, "repeat")):
+        ax = ct.figures.effects(given, Figure().subplots())
+        assert [tick.get_text() for tick in ax.get_yticklabels()] == [label] and "95%" in ax.get_xlabel()
+
+
+def test_figures_has_only_its_public_names():
+    assert [name for name in dir(ct.figures) if not name.startswith("_")] == ct.figures.__all__

@@ -19,39 +19,56 @@ from coevolve_torch.questions.influence.influence import influence
 from coevolve_torch.questions.influence.result import Influence
 from coevolve_torch.questions.structure.cascades import cascades
 from coevolve_torch.reading.tables.cells.text import unescape_formulas
+from coevolve_torch.signals.plan import Plan
 from coevolve_torch.simulation.simulate import resimulate
+from coevolve_torch.support.arrays import Array
 from coevolve_torch.support.errors import CoevolveError
 from coevolve_torch.trace.trace import Trace
 
 _TEXT_COLUMNS = {"user", "source", "process", "stage", "task", "method", "measure", "cut_text", "effect"}
-
+_CHECKED = 5  # times as many events as are simulated, since a check costs less than a simulation
+_LEADERS = 3  # few enough to be read as sentences
+_FEWEST_IN_BURSTS = 0.5  # events; fewer would be shown as 0
+# A simulation may reach this many times the observed events, and this many more, before it counts as exploding.
+_OVERSHOOT = 3
+_SPARE_EVENTS = 1000
 
 Tables = Callable[[str], pl.DataFrame | None]
-_CHECKED = 5  # times as many events as are simulated
 
 
 def tables_in(folder: Path, files: Sequence[str]) -> Tables:
     """The tables that a run wrote, by name."""
 
+    def was_written(path: Path) -> bool:
+        return path.name in files and path.is_file()
+
     def table(name: str) -> pl.DataFrame | None:
-        path = folder / f"{name}.csv"
-        if f"{name}.parquet" in files and path.with_suffix(".parquet").is_file():
-            return pl.read_parquet(path.with_suffix(".parquet"), glob=False)
-        if path.name not in files or not path.is_file():
-            return None
-        cells = pl.read_csv(path, infer_schema=False, glob=False)
-        return pl.DataFrame(
-            [unescape_formulas(c) if c.name in _TEXT_COLUMNS else c.cast(pl.Float64, strict=False) for c in cells]
-        )
+        parquet = folder / f"{name}.parquet"
+        if was_written(parquet):
+            return pl.read_parquet(parquet, glob=False)
+        csv = folder / f"{name}.csv"
+        if was_written(csv):
+            return pl.DataFrame([_typed(column) for column in pl.read_csv(csv, infer_schema=False, glob=False)])
+        return None
 
     return table
+
+
+def _typed(column: pl.Series) -> pl.Series:
+    """By its name and not its cells, so that an id such as 007 stays as it was typed."""
+    if column.name in _TEXT_COLUMNS:
+        return unescape_formulas(column)
+    return column.cast(pl.Float64, strict=False)
 
 
 class RunData:
     """What every report has, with a model or without. `metrics` are as in a run's metrics.json."""
 
     def __init__(self, metrics: dict[str, Any], tables: Tables, trace: Trace, found: Influence | None = None) -> None:
-        self.metrics, self.table, self.trace, self._influence = metrics, tables, trace, found
+        self.metrics = metrics
+        self.table = tables
+        self.trace = trace
+        self._influence = found
 
     @cached_property
     def influence(self) -> Influence:
@@ -70,7 +87,8 @@ class ReportData(RunData):
     ) -> None:
         self.model = model if model.device.type == "cpu" else copy.deepcopy(model).cpu()
         super().__init__(metrics, tables, self.model.align(trace), found)
-        self.sample, self.short = affordable_head(self.trace, _CHECKED), affordable_head(self.trace)
+        self.sample = affordable_head(self.trace, _CHECKED)
+        self.short = affordable_head(self.trace)
 
     @cached_property
     def shares(self) -> pl.DataFrame:
@@ -86,32 +104,39 @@ class ReportData(RunData):
         if self.metrics["task"] == "simulate":
             return {"simulated": self.short}
         try:
-            if self.model.fitted and self.short.observed > 0:
-                return {"observed": self.short, "simulated": paced_replica(self.model, self.short)}
-            twin = resimulate(self.model, self.short, max_events=3 * len(self.short) + 1000)
-            return {"observed": self.short, "simulated": twin}
+            return {"observed": self.short, "simulated": self._replica()}
         except CoevolveError:
             return {"observed": self.short}
 
+    def _replica(self) -> Trace:
+        if self.model.fitted and self.short.observed > 0:
+            return paced_replica(self.model, self.short)
+        return resimulate(self.model, self.short, max_events=_OVERSHOOT * len(self.short) + _SPARE_EVENTS)
+
     @cached_property
     def cascades(self) -> dict[str, pl.DataFrame]:
-        """A twin is simulated in stages and forgets the parents of earlier ones, so they are drawn as the log's are."""
+        """A replica is simulated in stages and forgets the parents of earlier ones, so they are drawn as a log's are."""
         model = self.model if "observed" in self.traces else None
         return {name: cascades(trace, model).table for name, trace in self.traces.items()}
 
     @cached_property
-    @torch.no_grad()
     def leading_sources(self) -> pl.DataFrame:
-        """The sources with most retweets and follows beyond what the baselines explain."""
-        plan, columns = self.model.plan(self.sample), {}
-        for process in ("retweet", "follow"):
-            columns[process] = np.zeros(len(plan.trace.ids))
-            if process in self.model.processes:
-                parts = self.model.scaled_rates(plan, process, pairs := plan.queries(process))[0]
-                rate = torch.stack(list(parts.values())).sum(0)
-                driven = rate - sum(parts[t.name] for t in self.model.terms_of(process) if t.audience.is_constant)
-                columns[process] += np.bincount(
-                    pairs.source, (driven / rate).nan_to_num(0).numpy(), len(plan.trace.ids)
-                )
-        table, total = pl.DataFrame({"source": plan.trace.ids, **columns}), pl.col("retweet") + pl.col("follow")
-        return table.filter(total >= 0.5).sort(total, descending=True, maintain_order=True).head(3)
+        """The sources with most retweets and follows beyond what the steady rates explain, and those two counts."""
+        plan = self.model.plan(self.sample)
+        counts = {process: self._in_bursts(plan, process) for process in ("retweet", "follow")}
+        table = pl.DataFrame({"source": plan.trace.ids, **counts})
+        total = pl.col("retweet") + pl.col("follow")
+        return table.filter(total >= _FEWEST_IN_BURSTS).sort(total, descending=True, maintain_order=True).head(_LEADERS)
+
+    @torch.no_grad()
+    def _in_bursts(self, plan: Plan, process: str) -> Array:
+        """How many of each source's events the model puts down to other terms than the steady rates."""
+        users = len(plan.trace.ids)
+        if process not in self.model.processes:
+            return np.zeros(users)
+        pairs = plan.queries(process)
+        parts = self.model.scaled_rates(plan, process, pairs)[0]
+        rate = torch.stack(list(parts.values())).sum(0)
+        steady = sum(parts[term.name] for term in self.model.terms_of(process) if term.audience.is_constant)
+        share = ((rate - steady) / rate).nan_to_num(0)
+        return np.bincount(pairs.source, share.numpy(), users).astype(np.float64)

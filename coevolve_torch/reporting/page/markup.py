@@ -1,6 +1,7 @@
 """The report as one page that opens offline, with no script in it."""
 
 import base64
+from collections.abc import Callable, Sequence
 from html import escape
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -12,9 +13,11 @@ from coevolve_torch.models.loading import AnyModel
 from coevolve_torch.questions.influence.result import Influence
 from coevolve_torch.reporting.page import outline
 from coevolve_torch.reporting.page.data import ReportData, RunData, Tables, tables_in
-from coevolve_torch.reporting.page.panels import Panel
+from coevolve_torch.reporting.page.parts import Panel, Part
+from coevolve_torch.reporting.page.sections import scope
 from coevolve_torch.reporting.plots.style import as_svg, drawing, panels
 from coevolve_torch.support.files import read_json, write_text
+from coevolve_torch.support.messages import for_command
 from coevolve_torch.trace.trace import Trace
 
 if TYPE_CHECKING:
@@ -31,12 +34,14 @@ section, details { border-top: 1px solid #d5dce3; padding: 1rem 0 } summary { cu
 .notice { background: #fff4d6; padding: .6rem .9rem; border-radius: .4rem }
 figure { margin: 0; max-width: 30rem } img { width: 100% } figcaption { font-size: .9rem } .quiet { color: #555 }
 .scroll { overflow-x: auto } table { border-collapse: collapse; overflow-wrap: normal; font-size: .9rem }
-th, td { padding: .2rem .7rem; border-bottom: 1px solid #ddd; text-align: left; white-space: nowrap }
+th, td { padding: .2rem .7rem; border-bottom: 1px solid #ddd; text-align: left }
+th { vertical-align: bottom } td { white-space: nowrap }
 """
-_WORDS = (
-    "A user retweets or follows a source. Her followees are those whom she follows, and she is exposed to a source "
-    "when one of them retweets it."
+_HEAD = (
+    f'<!doctype html><html lang="en"><meta charset="utf-8">{TITLE}<link rel="icon" href="data:,">\n'
+    f'<meta name="viewport" content="width=device-width, initial-scale=1"><style>{_STYLE}</style>'
 )
+_FIGURE_INCHES = (4.6, 2.9)  # at which its text is about as large as the caption's
 
 
 def write_report(
@@ -49,7 +54,8 @@ def write_report(
 ) -> None:
     """Report on the run in `folder`. The figures also go to `tensorboard`."""
     metrics = read_json(folder / "metrics.json")
-    write_text(target, page(metrics, tables_in(folder, metrics.get("files", ())), model, trace, influence, tensorboard))
+    tables = tables_in(folder, metrics.get("files", ()))
+    write_text(target, page(metrics, tables, model, trace, influence, tensorboard, spell=for_command))
 
 
 def page(
@@ -59,40 +65,53 @@ def page(
     trace: Trace,
     influence: Influence | None = None,
     tensorboard: "TensorBoardLog | None" = None,
+    spell: Callable[[str], str] = str,
 ) -> str:
-    found = RunData(metrics, tables, trace, influence)
+    """The HTML. `spell` gives the settings that an answer names their spelling; by default Python's."""
+    run = RunData(metrics, tables, trace, influence)
     if isinstance(model, Model):
-        found = ReportData(metrics, tables, model, trace, influence)
-    about, *notices = outline.lead(found, None if model is None else model.name)
-    parts = [
-        f'<!doctype html><html lang="en"><meta charset="utf-8">{TITLE}<link rel="icon" href="data:,">',
-        f'<meta name="viewport" content="width=device-width, initial-scale=1"><style>{_STYLE}</style>',
-        f"<h1>COEVOLVE report</h1><p>{escape(about)}</p>{_lines(notices, 'notice')}<p class=quiet>{_WORDS}</p>",
+        run = ReportData(metrics, tables, model, trace, influence)
+    neural = model is not None and not isinstance(model, Model)
+
+    blocks = [
+        _HEAD,
+        "<h1>COEVOLVE report</h1>",
+        _paragraphs([scope.about(run, None if model is None else model.name)]),
+        _paragraphs(scope.samples(run), look="notice"),
+        _paragraphs([scope.VOCABULARY], look="quiet"),
         "<h2>Answers</h2>",
     ]
     with drawing():
-        for title, lines, drawn, _ in outline.questions(found):
-            figures = [_figure(panel, tensorboard) for panel in drawn]
-            answered = bool(figures) or len(lines) == 1
-            text = f"<div><h3>{escape(title)}</h3>{_lines(lines[:answered], 'answer')}{_lines(lines[answered:])}</div>"
-            parts.append(f"<section class=grid>{text}{''.join(figures)}</section>")
-        folded = []
-        for title, lines, drawn, table in outline.details(found, model is not None and not isinstance(model, Model)):
-            figures = [_figure(panel, tensorboard) for panel in drawn]
-            if figures or table is not None:
-                body = (
-                    f"{_lines(lines)}<div class=grid>{''.join(figures)}</div>{'' if table is None else _table(table)}"
-                )
-                folded.append(f"<details><summary>{escape(title)}</summary>{body}</details>")
-    return "\n".join([*parts, *["<h2>Details</h2>"] * bool(folded), *folded, "</html>\n"])
+        blocks += [_answer(part, spell, tensorboard) for part in outline.questions(run)]
+        details = [part for part in outline.details(run, neural) if part.panels or part.table is not None]
+        if details:
+            blocks.append("<h2>Details</h2>")
+            blocks += [_folded(part, tensorboard) for part in details]
+    return "\n".join([*blocks, "</html>\n"])
 
 
-def _lines(lines: list[str], look: str = "") -> str:
-    return "".join(f"<p{f' class={look}' * bool(look)}>{escape(line)}</p>" for line in lines)
+def _answer(part: Part, spell: Callable[[str], str], tensorboard: "TensorBoardLog | None") -> str:
+    lines = [spell(line) for line in part.lines]
+    is_a_list = not part.panels and len(lines) > 1  # of equals, so that none stands out
+    text = _paragraphs(lines) if is_a_list else _paragraphs(lines[:1], look="answer") + _paragraphs(lines[1:])
+    figures = "".join(_figure(panel, tensorboard) for panel in part.panels)
+    return f"<section class=grid><div><h3>{escape(part.title)}</h3>{text}</div>{figures}</section>"
+
+
+def _folded(part: Part, tensorboard: "TensorBoardLog | None") -> str:
+    figures = "".join(_figure(panel, tensorboard) for panel in part.panels)
+    table = "" if part.table is None else _table(part.table, part.percentages)
+    body = f"{_paragraphs(part.lines)}<div class=grid>{figures}</div>{table}"
+    return f"<details><summary>{escape(part.title)}</summary>{body}</details>"
+
+
+def _paragraphs(lines: Sequence[str], look: str | None = None) -> str:
+    opening = "<p>" if look is None else f"<p class={look}>"
+    return "".join(f"{opening}{escape(line)}</p>" for line in lines)
 
 
 def _figure(panel: Panel, tensorboard: "TensorBoardLog | None") -> str:
-    figure, axes = panels(size=(4.6, 2.9))
+    figure, axes = panels(size=_FIGURE_INCHES)
     panel.draw(ax=axes[0, 0])
     image = base64.b64encode(as_svg(figure)).decode()
     if tensorboard is not None:
@@ -105,18 +124,22 @@ def _figure(panel: Panel, tensorboard: "TensorBoardLog | None") -> str:
     )
 
 
-def _table(table: pl.DataFrame) -> str:
-    def cell(name: str, value: Any) -> str:
-        if isinstance(value, float) and name == "share":
-            return f"{value:.1%}"
-        if isinstance(value, float) and name.startswith("p_value") and value < 0.001:
-            return "&lt;0.001"
-        if isinstance(value, float) and value.is_integer() and abs(value) > 1:
-            return f"{value:,.0f}"
-        if isinstance(value, float):
-            return f"{value:,.1f}" if abs(value) >= 10 else f"{value:.3f}"
-        return "–" if value is None else escape(str(value))
+def _table(table: pl.DataFrame, percentages: Sequence[str]) -> str:
+    rows = ["".join(f"<th>{escape(name)}</th>" for name in table.columns)]
+    for row in table.iter_rows(named=True):
+        cells = [_cell(value, is_share=name in percentages) for name, value in row.items()]
+        rows.append("".join(f"<td>{escape(cell)}</td>" for cell in cells))
+    body = "".join(f"<tr>{row}</tr>" for row in rows)
+    return f"<div class=scroll><table>{body}</table></div>"
 
-    head = "".join(f"<th>{escape(name.replace('_', ' '))}</th>" for name in table.columns)
-    rows = ("".join(f"<td>{cell(*pair)}</td>" for pair in row.items()) for row in table.iter_rows(named=True))
-    return f"<div class=scroll><table><tr>{head}</tr>{''.join(f'<tr>{row}</tr>' for row in rows)}</table></div>"
+
+def _cell(value: Any, is_share: bool) -> str:
+    if value is None:
+        return "–"
+    if not isinstance(value, float):
+        return str(value)
+    if is_share:
+        return f"{value:.1%}"
+    if value.is_integer() and abs(value) > 1:  # a count, as a stored table's numbers are all floats
+        return f"{value:,.0f}"
+    return f"{value:,.1f}" if abs(value) >= 10 else f"{value:.3f}"

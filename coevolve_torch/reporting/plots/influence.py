@@ -1,13 +1,20 @@
 """Figures of what `influence` found."""
 
 import numpy as np
+import polars as pl
 from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter, NullLocator, PercentFormatter
 
-from coevolve_torch.questions.influence.breakdowns import BY_SIZE
+from coevolve_torch.questions.influence.groupings import BY_SIZE
 from coevolve_torch.questions.influence.result import ProcessInfluence
 from coevolve_torch.reporting.plots.style import COLOURS, GREY, axes, empty, literal, series
 from coevolve_torch.trace.clock import Clocked, short_duration_text
+
+_HOUR = 3600
+_DAY = 24 * _HOUR
+_ROUND_LAGS = np.array([1e-3, 1, 60, 600, _HOUR, 6 * _HOUR, _DAY, 7 * _DAY, 30 * _DAY])  # seconds
+_LOWEST_PEAK = 1.6  # the axis allows for a ratio this high, so that noise around 1 does not look like a peak
+_VOICE_LABELS = ("none", "1", "2", "3 or more")
 
 
 def lags(found: ProcessInfluence, trace: Clocked, ax: Axes | None = None) -> Axes:
@@ -33,44 +40,63 @@ def lags(found: ProcessInfluence, trace: Clocked, ax: Axes | None = None) -> Axe
         ax.fill_between(rows["lag"], rows["low"], rows["high"], color=COLOURS[index], alpha=0.18, linewidth=0)
         ax.plot(rows["lag"], rows["ratio"], label=f"{side} she acted", **series(index))
     ax.axhline(1, color=GREY, linewidth=0.8)
-    ax.set(xscale="log", xlabel="lag" if trace.second else "lag (time units)", ylabel="followees' retweets ÷ chance")
-    ax.set_ylim(0, 1.25 * max(found.lags["ratio"].to_numpy().max(), 1.6))
-    if trace.second:
-        round_lags = np.array([1e-3, 1, 60, 600, 3600, 6 * 3600, 86400, 7 * 86400, 30 * 86400]) * float(
-            trace.second / trace.unit
-        )
-        low, high = ax.get_xlim()
-        if len(ticks := round_lags[(low <= round_lags) & (round_lags <= high)]) > 1:
-            ax.set_xticks(ticks)
-        ax.xaxis.set_major_formatter(FuncFormatter(lambda lag, _: short_duration_text(trace, lag)))
-        ax.xaxis.set_minor_locator(NullLocator())
+    lag = "time from her act" if trace.second else "time units from her act"
+    peak = max(found.lags["ratio"].to_numpy().max(), _LOWEST_PEAK)
+    ax.set(
+        xscale="log",
+        xlabel=f"{lag} (bands: {found.level:.0%} intervals)",
+        ylabel="followees' retweets ÷ chance",
+        ylim=(0, 1.25 * peak),
+    )
+    _tick_round_lags(ax, trace)
     ax.legend()
     return ax
 
 
+def _tick_round_lags(ax: Axes, trace: Clocked) -> None:
+    """Ticks such as 1 min and 1 d, if the trace has dates."""
+    if not trace.second:
+        return
+    round_lags = _ROUND_LAGS * float(trace.second / trace.unit)
+    shortest, longest = ax.get_xlim()
+    ticks = round_lags[(shortest <= round_lags) & (round_lags <= longest)]
+    if len(ticks) > 1:
+        ax.set_xticks(ticks)
+    ax.xaxis.set_major_formatter(FuncFormatter(lambda lag, _: short_duration_text(trace, lag)))
+    ax.xaxis.set_minor_locator(NullLocator())
+
+
 def voices(found: ProcessInfluence, ax: Axes) -> Axes:
+    """How much likelier an event is, by the number of followees who had just retweeted the source."""
     rows = found.voices
     if not rows.height:
-        return empty(ax, "Too few followees spoke close to these events.")
+        return empty(ax, "Too few retweets by followees are close to these events.")
+    counts = [0, *rows["voices"]]
     ax.vlines(rows["voices"], rows["low"], rows["high"], color=GREY)
-    ax.plot([0, *rows["voices"]], [1, *rows["ratio"]], label="found", **series(0, True))
-    ax.plot([0, *rows["voices"]], [1, *rows["if_additive"]], ":", color=GREY, label="if each added the same")
+    ax.plot(counts, [1, *rows["ratio"]], label=f"found, with {found.level:.0%} intervals", **series(0, markers=True))
+    ax.plot(counts, [1, *rows["if_additive"]], ":", color=GREY, label="if each added the same")
     ax.legend(loc="upper left")
-    ax.set_xticks(range(rows.height + 1), ["none", "1", "2", "3 or more"][: rows.height + 1])
-    ax.set(xlabel="followees who had just spoken", ylabel="times as likely", ylim=(0, None))
+    ax.set_xticks(counts, _VOICE_LABELS[: len(counts)])
+    ax.set(xlabel="followees who had just retweeted the source", ylabel="times as likely", ylim=(0, None))
     return ax
 
 
+def estimated_groups(found: ProcessInfluence, by: list[str]) -> pl.DataFrame:
+    """The groups of those groupings that had enough events for a share."""
+    return found.groups.filter(pl.col("by").is_in(by)).drop_nulls("share")
+
+
 def groups(found: ProcessInfluence, by: list[str], ax: Axes) -> Axes:
-    rows = found.groups.filter(found.groups["by"].is_in(by)).drop_nulls("share").reverse()
+    rows = estimated_groups(found, by).reverse()
     if not rows.height:
         return empty(ax, "No group has enough usable events.")
+    places = range(rows.height)
     ax.axvline(found.share, color=GREY, linewidth=0.8, linestyle=":")
-    ax.hlines(range(rows.height), rows["low"], rows["high"], color=GREY)
-    ax.plot(rows["share"], range(rows.height), linestyle="none", **series(0, True))
-    labels = [f"{group} followers" if name == BY_SIZE else group for name, group in rows[:, :2].rows()]
-    ax.set_yticks(range(rows.height), [literal(label, 24) for label in labels])
+    ax.hlines(places, rows["low"], rows["high"], color=GREY)
+    ax.plot(rows["share"], places, linestyle="none", **series(0, markers=True))
+    labels = [f"{group} followers" if name == BY_SIZE else group for name, group in rows.select("by", "group").rows()]
+    ax.set_yticks(places, [literal(label, 24) for label in labels])
     ax.xaxis.set_major_formatter(PercentFormatter(1, decimals=0))
     ax.locator_params(axis="x", nbins=5)
-    ax.set(xlabel="share caused", xlim=(0, None))
+    ax.set(xlabel=f"share caused, with {found.level:.0%} intervals", xlim=(0, None))
     return ax

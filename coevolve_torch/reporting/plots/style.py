@@ -16,11 +16,18 @@ from coevolve_torch.support.files import atomic
 
 # Okabe and Ito's colours, which readers with any common colour blindness tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
-MARKERS, LINES, GREY = "os^Dvx+", ("-", "--", "-.", ":"), "#777777"
+GREY = "#777777"
+PALE = "#BBBBBB"
+MARKERS = "os^Dvx+"
+LINES = ("-", "--", "-.", ":")
+MOST_ROWS = 12  # of a figure with a label on each row; more would overlap
+_KEPT_END = 7  # letters that a shortened label keeps from its end, where ids tend to differ
+_REASON_WIDTH = 40  # letters to a line, which fit a panel
 
 
 @contextmanager
 def drawing() -> Iterator[None]:
+    """Our look, for the figures that are drawn and saved in here."""
     settings: Any = {
         "font.size": 9.5,
         "axes.spines.top": False,
@@ -37,6 +44,7 @@ def drawing() -> Iterator[None]:
 
 
 def axes(ax: Axes | None) -> Axes:
+    """The axes given, or new ones."""
     if ax is None:
         from matplotlib import pyplot
 
@@ -52,24 +60,32 @@ def panels(rows: int = 1, columns: int = 1, size: tuple[float, float] = (4.2, 3.
 
 def series(index: int, markers: bool = False) -> dict[str, Any]:
     """A colour and a dash or marker, so that colour is never the only difference."""
-    look = {"marker": MARKERS[index % 7], "markersize": 3.5} if markers else {"linestyle": LINES[index % 4]}
-    return {"color": COLOURS[index % 7], **look}
+    colour = COLOURS[index % len(COLOURS)]
+    if markers:
+        return {"color": colour, "marker": MARKERS[index % len(MARKERS)], "markersize": 3.5}
+    return {"color": colour, "linestyle": LINES[index % len(LINES)]}
 
 
 def literal(text: str, width: int = 18) -> str:
     """A user's text for a label: shortened, and never read as mathematics."""
     text = "".join(letter if letter.isprintable() else " " for letter in text)
-    return (text if len(text) <= width else f"{text[: width - 8]}…{text[-7:]}").replace("$", r"\$")
+    if len(text) > width:
+        text = f"{text[: width - _KEPT_END - 1]}…{text[-_KEPT_END:]}"
+    return text.replace("$", r"\$")
 
 
 def empty(ax: Axes, reason: str) -> Axes:
-    ax.text(0.5, 0.5, textwrap.fill(reason, 40), ha="center", va="center", color=GREY, transform=ax.transAxes)
+    """Say why there is nothing to draw."""
+    text = textwrap.fill(reason, _REASON_WIDTH)
+    ax.text(0.5, 0.5, text, ha="center", va="center", color=GREY, transform=ax.transAxes)
     ax.set_axis_off()
     return ax
 
 
 def as_svg(figure: Figure) -> bytes:
-    figure.savefig(buffer := io.BytesIO(), format="svg", metadata={"Date": None, "Creator": None}, dpi=130)
+    """With no date in it, so that the same figure gives the same bytes."""
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="svg", metadata={"Date": None, "Creator": None}, dpi=130)
     return buffer.getvalue()
 
 

@@ -1,0 +1,1 @@
+"""The report's words and figures, with a file for each subject."""

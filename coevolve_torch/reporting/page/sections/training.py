@@ -1,0 +1,46 @@
+"""How the fit went."""
+
+from functools import partial
+
+import polars as pl
+
+from coevolve_torch.reporting.names import TASKS, counted
+from coevolve_torch.reporting.page.data import RunData
+from coevolve_torch.reporting.page.parts import Panel, Part
+from coevolve_torch.reporting.plots import fitting as plots
+from coevolve_torch.reporting.plots.prediction import learning_curve, tasks_of_curve
+
+
+def progress(run: RunData, neural: bool) -> Part:
+    panels = []
+    curve = run.table("curve")
+    if curve is not None and tasks_of_curve(curve):
+        panels.append(_learning_curve(curve))
+    history = run.table("history")
+    if history is not None and history.height:
+        panels.append(_epochs(history) if neural else _convergence(history, run.metrics["converged"]))
+    return Part("How the fit went", panels=panels)
+
+
+def _learning_curve(curve: pl.DataFrame) -> Panel:
+    task = tasks_of_curve(curve)[0]
+    scores = curve[f"{task}_mrr"]
+    finding = f"With more events to learn from, the score for {TASKS[task]} goes from {scores[0]:.2f} to {scores[-1]:.2f}."
+    return Panel("Learning curve", finding, "Every point is tested on the same events.", partial(learning_curve, curve))
+
+
+def _epochs(history: pl.DataFrame) -> Panel:
+    finding = f"The model trained for {counted(_last_step(history), 'epoch')}, or passes over the events."
+    key = "The curves show how well it picks an event's true source and user from among rivals. Higher is better."
+    return Panel("Training", finding, key, partial(plots.training, history.rows()))
+
+
+def _convergence(history: pl.DataFrame, converged: bool | None) -> Panel:
+    steps = counted(_last_step(history), "step")
+    finding = f"The fit converged within {steps}." if converged else f"The fit had not converged after {steps}."
+    key = "The gap is the most by which any other weights could still improve on the fit. Lower is better."
+    return Panel("Convergence", finding, key, partial(plots.convergence, history.rows()))
+
+
+def _last_step(history: pl.DataFrame) -> float:
+    return float(history["step"].to_numpy().max())
