@@ -23,7 +23,7 @@ _LATEX = {
 }
 
 
-def ratio_interval(estimate: Array, error: Array, level: float) -> tuple[Array, Array]:
+def ratio_interval(estimate: Array | float, error: Array | float, level: float) -> tuple[Array, Array]:
     """The ends of a ratio's interval, from the estimate of its logarithm and that estimate's standard error."""
     reach = float(scipy.special.ndtri((1 + level) / 2)) * error
     with np.errstate(over="ignore"):

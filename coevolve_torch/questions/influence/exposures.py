@@ -243,7 +243,7 @@ def _expose(
         for poster in posters:
             room.stream_of[poster] = -1
         first = last
-    return filled
+    return int(filled)
 
 
 @lean

@@ -23,7 +23,7 @@ def share_found(found: ProcessInfluence, trace: Trace, process: str) -> list[str
 
 
 def none_found(found: ProcessInfluence, trace: Trace, process: str) -> list[str]:
-    """With what the test could have found where it sees best, and at the slowest half-life if it sees anything there."""
+    """With what the test could have found where it sees best, and at the slowest half-life if it sees any there."""
 
     def reach_at(row: dict[str, Any]) -> str:
         return f"{percent(row['detectable'])} with a half-life of {duration_text(trace, row['half_life'])}"

@@ -115,7 +115,7 @@ class ReportData(RunData):
 
     @cached_property
     def cascades(self) -> dict[str, pl.DataFrame]:
-        """A replica is simulated in stages and forgets the parents of earlier ones, so they are drawn as a log's are."""
+        """A replica is simulated in stages and forgets the parents of earlier ones, so they are drawn as for a log."""
         model = self.model if "observed" in self.traces else None
         return {name: cascades(trace, model).table for name, trace in self.traces.items()}
 

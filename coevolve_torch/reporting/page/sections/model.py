@@ -118,7 +118,9 @@ def inside(run: ReportData) -> Part:
             "without end."
         )
 
-    personal = [term for term in run.model.terms if is_seen(term) and term.signal != "triadic" and term.side != "shared"]
+    personal = [
+        term for term in run.model.terms if is_seen(term) and term.signal != "triadic" and term.side != "shared"
+    ]
     panels = [_fading(run), *(_weights(run, term) for term in personal[:_MOST_WEIGHT_FIGURES])]
 
     causes = {term.name: cause_of(term) for term in run.model.terms}

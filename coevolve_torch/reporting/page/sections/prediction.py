@@ -21,7 +21,7 @@ _HEADINGS = {
     "mrr_without_repeats": "score without repeats",
 }
 _SCORE = "The score is the mean of 1 ÷ the true answer's rank among the guesses, so 1 is perfect."
-_REPEATS = "A repeat is a test event whose user had retweeted or followed its source before."
+_REPEATS = "A repeat is a test event whose user had retweeted the same source shortly before."
 
 
 def was_measured(run: RunData) -> bool:
