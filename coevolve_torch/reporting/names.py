@@ -61,6 +61,11 @@ def counted(count: float, noun: str) -> str:
     return f"1 {noun}" if round(count) == 1 else f"{count:,.0f} {noun}s"
 
 
+def three_digits(value: float) -> str:
+    """As in "0.0123" and "1,230", where the format `.3g` would give an exponent."""
+    return f"{float(f'{value:.3g}'):,.12g}"
+
+
 def in_a_row(phrases: Sequence[str]) -> str:
     """As in "a, b and c"."""
     if len(phrases) < 2:

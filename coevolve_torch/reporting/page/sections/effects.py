@@ -54,7 +54,7 @@ def _clearest(found: dict[str, Any]) -> list[str]:
         row = rows[name]
         if z[name] > _CLEAR_Z and row["high"] is not None:
             low, high = ratio_interval(row["estimate"], errors[name], level)
-            opening = "Next is" if lines else "The clearest sign is"
+            opening = "Next is" if lines else "What most clearly goes with a user's choice is"
             lines.append(
                 f"{opening} “{words[name]}”, with a ratio of {ratio_text(row['ratio'])} ({level:.0%} interval "
                 f"{ratio_text(float(low))} to {ratio_text(float(high))})."

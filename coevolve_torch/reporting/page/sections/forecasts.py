@@ -63,7 +63,7 @@ def what_came(run: RunData) -> Part:
     if table is None:
         return Part("Did forecasts come true?", lines)
     ours = table.filter(method="coevolve")
-    answer = f"{_held(ours)} of the {ours.height} totals that came were within the forecasts' {level:.0%} intervals."
+    answer = f"The true total was within the {level:.0%} interval in {_held(ours)} of {ours.height} forecasts."
     panels = [_over_time(run, table, measure) for measure in table["measure"].unique(maintain_order=True)]
     return Part("Did forecasts come true?", [answer, *lines], panels)
 
@@ -77,9 +77,9 @@ def _errors(measure: str, methods: dict[str, Any]) -> str:
     ours = methods["coevolve"]
     naive = methods["naive"]
     if ours["ratio"] is None:
-        bias = f"No {name} came."
+        bias = f"There were no {name}."
     else:
-        bias = f"The model forecast {ours['ratio']:.2f} times as many {name} as came."
+        bias = f"The model forecast {ours['ratio']:.2f} times as many {name} as there really were."
     return (
         f"{bias} On average it missed the total by {ours['error']:,.1f}, and the naive forecast by "
         f"{naive['error']:,.1f}. For a single user, their typical errors were {ours['user_rmse']:.3g} and "
@@ -91,8 +91,8 @@ def _over_time(run: RunData, table: pl.DataFrame, measure: str) -> Panel:
     backtest = run.metrics["backtest"]
     level = backtest["level"]
     ours = table.filter(measure=measure, method="coevolve")
-    finding = f"The count that came was within the {level:.0%} interval in {_held(ours)} of {ours.height} forecasts."
-    key = "The line is the count that came in the period from each time on, and the points are forecasts of it."
+    finding = f"The true total was within the {level:.0%} interval in {_held(ours)} of {ours.height} forecasts."
+    key = "The line is the true total in the period that starts at each time, and the points are forecasts of it."
     draw = partial(plots.backtest_table, table, run.trace, backtest["horizon"], level, measure)
     return Panel(measure_name(measure).capitalize(), finding, key, draw)
 

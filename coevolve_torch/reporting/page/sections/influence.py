@@ -20,8 +20,8 @@ def answer(found: ProcessInfluence, process: str, trace: Trace) -> Part:
     lines = list(found.sentences)
     if found.verdict == "found":
         lines.append(
-            "That is the upper estimate. A common cause is something, such as news, that moves both a user and her "
-            "followees. The half-life is how long the effect of seeing a retweet takes to halve."
+            "That last share is the upper estimate. A common cause is something, such as news, that moves both a user "
+            "and her followees. The half-life is how long the effect of seeing a retweet takes to halve."
         )
     lines += _second_voice(found, process)
     lines += found.notes
@@ -50,7 +50,7 @@ def _second_voice(found: ProcessInfluence, process: str) -> list[str]:
         verdict = "The data cannot tell whether the second followee adds more or less than the first."
     return [
         f"{_first_voice(found, process)} After two have, she is {second['ratio']:.1f} times as likely "
-        f"({_interval(second, found.level)}). {verdict} Where news comes in bursts, the figure for two reads low."
+        f"({_interval(second, found.level)}). {verdict} Bursts of news can hide part of what a second adds."
     ]
 
 
@@ -65,8 +65,8 @@ def _lags(found: ProcessInfluence, process: str, trace: Trace) -> Panel:
     lag = duration_text(trace, before["lag"][clearest])
     finding = (
         f"About {lag} before a user's {process}, her followees retweeted the source {before['ratio'][clearest]:.1f} "
-        f"times as often as chance would have it. The same time after it, they did so {after['ratio'][clearest]:.1f} "
-        "times as often."
+        f"times as often as chance would have it. Equally long after it, they did so "
+        f"{after['ratio'][clearest]:.1f} times as often."
     )
     key = (
         "A common cause lifts both curves, while influence lifts only the one for before. The bands are "

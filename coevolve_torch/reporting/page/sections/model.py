@@ -12,7 +12,7 @@ from coevolve_torch.questions.diagnostics import covariance
 from coevolve_torch.questions.diagnostics.shares import is_seen, mean_kernel
 from coevolve_torch.questions.diagnostics.stability import cascade_ratio
 from coevolve_torch.questions.influence.result import p_text
-from coevolve_torch.reporting.names import cause_of, counted, in_a_row
+from coevolve_torch.reporting.names import cause_of, counted, in_a_row, three_digits
 from coevolve_torch.reporting.page.data import ReportData
 from coevolve_torch.reporting.page.parts import Panel, Part
 from coevolve_torch.reporting.plots import model as plots
@@ -114,8 +114,8 @@ def inside(run: ReportData) -> Part:
     if growth:
         lines.append(
             f"In the model, with the links as they are at the end, a retweet leads on to at most about {growth:.2g} "
-            "further retweets through the feed, even for the most catching source. Above 1, a cascade could grow "
-            "without end."
+            "further retweets through the feed, even for the source that spreads best. Above 1, a cascade could "
+            "grow without end."
         )
 
     personal = [
@@ -185,8 +185,8 @@ def _weights(run: ReportData, term: Term) -> Panel:
     events = _POSTS_SEEN * (signal.heights / signal.decays).sum(1).numpy()[slot_at_end]
 
     finding = (
-        f"For each {_POSTS_SEEN:,} posts seen, the model expects {np.median(events):,.3g} more {term.process}s for the "
-        f"median {term.side}, and {events.max():,.3g} for the highest."
+        f"For each {_POSTS_SEEN:,} posts seen, the model expects {three_digits(np.median(events))} more "
+        f"{term.process}s for the median {term.side}, and {three_digits(events.max())} for the highest."
     )
     key = "These are the model's weights, and are uncertain for anyone with few events."
     draw = partial(plots.largest, plan.trace.ids, events, f"{term.process}s for each {_POSTS_SEEN:,} posts seen")
