@@ -33,7 +33,8 @@ h4 { font-size: .95rem; margin: 0 } p { margin: .4rem 0 } .answer { font-size: 1
 section, details { border-top: 1px solid #d5dce3; padding: 1rem 0 } summary { cursor: pointer; font-weight: 600 }
 .notice { background: #fff4d6; padding: .6rem .9rem; border-radius: .4rem }
 figure { margin: 0; max-width: 30rem } img { width: 100% } figcaption { font-size: .9rem } .quiet { color: #555 }
-.scroll { overflow-x: auto } table { border-collapse: collapse; overflow-wrap: normal; font-size: .9rem }
+.scroll { overflow-x: auto; margin-top: 1rem }
+table { border-collapse: collapse; overflow-wrap: normal; font-size: .9rem }
 th, td { padding: .2rem .7rem; border-bottom: 1px solid #ddd; text-align: left }
 th { vertical-align: bottom } td { white-space: nowrap }
 """

@@ -7,6 +7,7 @@ import numpy as np
 import polars as pl
 import scipy.stats
 from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
 
 from coevolve_torch.questions.diagnostics import covariance
 from coevolve_torch.questions.structure.networks import network_statistics
@@ -55,6 +56,7 @@ def cross_covariance(traces: Mapping[str, Trace], ax: Axes | None = None) -> Axe
         lags = np.arange(-_LAGS, _LAGS + 1) * trace.duration / _BINS / unit
         ax.plot(lags, curve, label=literal(label), **series(index))
     ax.axvline(0, color=GREY, linewidth=0.5)
+    ax.yaxis.set_major_locator(MaxNLocator(5))  # ticks that change with the layout would push the label out
     ax.set(
         xlabel=f"lag of follows after retweets ({unit_name})",
         ylabel=f"covariance (per {unit_name.removesuffix('s')}²)",

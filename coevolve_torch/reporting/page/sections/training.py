@@ -38,11 +38,12 @@ def _epochs(history: pl.DataFrame) -> Panel:
 
 
 def _convergence(history: pl.DataFrame, converged: bool | None) -> Panel:
-    steps = counted(_last_step(history), "step")
-    finding = f"The fit converged within {steps}." if converged else f"The fit had not converged after {steps}."
+    outcome = "The fit converged." if converged else "The fit stopped before it had converged."
+    steps = counted(_last_step(history.filter(stage="weights")), "step")
+    finding = f"{outcome} Its last stage, which settles the weights, took {steps}."
     key = "The gap is the most by which any other weights could still improve on the fit. Lower is better."
     return Panel("Convergence", finding, key, partial(plots.convergence, history.rows()))
 
 
 def _last_step(history: pl.DataFrame) -> float:
-    return float(history["step"].to_numpy().max())
+    return float(history["step"].to_numpy().max(initial=0))
