@@ -12,141 +12,178 @@ from coevolve_torch.reading.tables.cells.ids import plain_integers
 from coevolve_torch.reading.tables.side_tables import Listing
 from coevolve_torch.support.arrays import Array, distinct, pair_key, position_in
 from coevolve_torch.support.errors import CoevolveError
+from coevolve_torch.support.messages import Message, Setting
 from coevolve_torch.trace.kinds import FOLLOW, JOIN, RETWEET
 from coevolve_torch.trace.links import tie_ordinals
-from coevolve_torch.trace.selection import renumbered, take_events
+from coevolve_torch.trace.selection import take_events
 from coevolve_torch.trace.stamps import Stamps
 from coevolve_torch.trace.tally import FAULTS, Tally
 from coevolve_torch.trace.trace import Attributes, Trace, check_window, locate_ids
 
-_FEW_ROWS = 20
+Window = tuple[Fraction | None, Fraction | None]  # the start and the end, where the user gave them
+_FEW_FAULTS = 20  # fewer may outnumber the good rows of a small file by chance
+_NOT_EVENTS = ("bad_initial_links", "broken_lines")
+_INTERACTIONS_NOTE = Message(
+    "Read as interactions: each is a retweet, and a pair's first is also a follow. If all rows are of one kind, name "
+    "it in ",
+    Setting("data.kind"),
+    ".",
+)
 
 
-def assemble(
-    log: Log,
-    users: Listing | None,
-    links: Listing | None,
-    window: tuple[Fraction | None, Fraction | None],
-    tally: Tally,
-) -> Trace:
+def assemble(log: Log, users: Listing | None, links: Listing | None, window: Window, tally: Tally) -> Trace:
     ids = all_ids(log, users, links)
-    to_user = locate_ids(log.ids, ids)
-    user, source = to_user[log.user], to_user[log.source]
+    position = locate_ids(log.ids, ids)
+    user = position[log.user]
+    source = position[log.source]
     kind = settle_kinds(log.kind, user, source, log.place, tally)
-    edges, edge_attributes = np.empty((0, 2), np.int32), None
-    if links is not None:
-        edges = locate_ids(links.ids, ids)[links.members]
-        joins = np.bincount(user[kind == JOIN], minlength=len(ids)) > 0
-        kept = usable_edges(edges, joins, lambda row: f"{links.table.name}, {links.table.place(row)}", tally)
-        edges = edges[kept]
-        if links.extras.width:
-            edge_attributes = Attributes(np.arange(len(edges)), links.extras.filter(kept), links.table.name)
+    log = replace(log, ids=ids, kind=kind, user=user, source=source)
 
+    edges, edge_attributes = _initial_links(links, log, tally)
     user_attributes = attributes_of(users, ids)
-    placed = replace(log, ids=ids, kind=kind, user=user, source=source)
-    trace, usable = cleaned(placed, edges, window, tally)
+    trace, usable = cleaned(log, edges, window, tally)
     refuse_mostly_faults(log.name, usable, tally)
     return replace(trace, user_attributes=user_attributes, edge_attributes=edge_attributes)
 
 
+def _initial_links(links: Listing | None, log: Log, tally: Tally) -> tuple[Array, Attributes | None]:
+    """The usable ones (links, 2) as positions in the log's ids, and their other columns."""
+    if links is None:
+        return np.empty((0, 2), np.int32), None
+    edges = locate_ids(links.ids, log.ids)[links.members]
+    joins_later = np.bincount(log.user[log.kind == JOIN], minlength=len(log.ids)) > 0
+    kept = usable_edges(edges, joins_later, links.table.full_place, tally)
+    edges = edges[kept]
+    if not links.extras.width:
+        return edges, None
+    return edges, Attributes(np.arange(len(edges)), links.extras.filter(kept), links.table.name)
+
+
 def attributes_of(users: Listing | None, ids: pl.Series) -> Attributes | None:
+    """The users' other columns, if they have any."""
     if users is None or not users.extras.width:
         return None
-    return Attributes(locate_ids(users.ids, ids)[users.members[:, 0]], users.extras, users.table.name, users.since)
+    owners = locate_ids(users.ids, ids)[users.members[:, 0]]
+    return Attributes(owners, users.extras, users.table.name, users.since)
 
 
-def cleaned(log: Log, edges: Array, window: tuple[Fraction | None, Fraction | None], tally: Tally) -> tuple[Trace, int]:
+def cleaned(log: Log, edges: Array, window: Window, tally: Tally) -> tuple[Trace, int]:
     """The trace of a log whose ids are final and whose kinds are settled, and how many of its events were usable."""
-    stamps, kind, user, source = log.stamps, log.kind, log.user, log.source
-    if (rows := time_order(stamps.values, kind, user, source, tally)) is not None:
-        stamps, kind, user, source = stamps[rows], kind[rows], user[rows], source[rows]
-    span = span_of(log.name, stamps, window)
+    log = _in_time_order(log, tally)
+    span = span_of(log.name, log.stamps, window)
     keep = usable_events(
-        tie_ordinals(stamps.values),
-        *(kind, user, source, edges, len(log.ids)),
-        lambda row: log.place(row if rows is None else int(rows[row])),
-        tally,
+        tie_ordinals(log.stamps.values), log.kind, log.user, log.source, edges, len(log.ids), log.place, tally
     )
-    usable, last = int(keep.sum()), stamps.count_before(span[1], inclusive=True)
-    tally.add("after_end", int(keep[last:].sum()))
-    awaited = user[last:][kind[last:] == JOIN]
-    keep[last:] = False
-    trace = Trace(log.ids, stamps, kind, user, source, edges, span, awaited=awaited, two_mode=log.two_mode)
-    if log.via is not None:
-        trace = replace(trace, via=log.via if rows is None else log.via.gather(rows))
-    if log.parent is not None:
-        trace = replace(trace, parent=log.parent if rows is None else renumbered(log.parent, rows))
+    usable = int(keep.sum())
+
+    _, end = span
+    after_end = slice(log.stamps.count_before(end, inclusive=True), None)
+    tally.add("after_end", int(keep[after_end].sum()))
+    keep[after_end] = False
+    trace = Trace(
+        log.ids,
+        log.stamps,
+        log.kind,
+        log.user,
+        log.source,
+        edges,
+        span,
+        awaited=log.user[after_end][log.kind[after_end] == JOIN],
+        two_mode=log.two_mode,
+        via=log.via,
+        parent=log.parent,
+    )
     if not keep.all():
         trace = take_events(trace, np.flatnonzero(keep))
     if log.interactions:
-        tally.notes.append(
-            "Read as interactions: each is a retweet, and a pair's first is also a follow. If all rows are of one "
-            "kind, name it in data.kind."
-        )
+        tally.notes.append(_INTERACTIONS_NOTE)
         trace = _with_first_contacts_as_follows(trace)
     return trace, usable
 
 
+def _in_time_order(log: Log, tally: Tally) -> Log:
+    order = time_order(log.stamps.values, log.kind, log.user, log.source, tally)
+    return log if order is None else log.take(order)
+
+
 def all_ids(log: Log, users: Listing | None, links: Listing | None) -> pl.Series:
-    return ordered_ids(pl.concat([log.ids] if links is None else [log.ids, links.ids]), users)
+    seen = [log.ids] if links is None else [log.ids, links.ids]
+    return ordered_ids(pl.concat(seen), users)
 
 
 def ordered_ids(seen: pl.Series, users: Listing | None) -> pl.Series:
     """The listed users in their order, then the others in one that row order cannot change."""
-    if (numbers := plain_integers(seen)) is not None:  # the same order, far sooner
-        ids = pl.Series(distinct(numbers.to_numpy())).cast(pl.String)
-    else:
+    numbers = plain_integers(seen)
+    if numbers is None:
         ids = seen.unique().to_frame("id").sort(pl.col("id").str.len_bytes(), "id").to_series()
+    else:  # the same order, far sooner
+        ids = pl.Series(distinct(numbers.to_numpy())).cast(pl.String)
     if users is not None:
-        ids = pl.concat([users.ids.gather(users.members[:, 0]), ids]).unique(maintain_order=True)
+        listed = users.ids.gather(users.members[:, 0])
+        ids = pl.concat([listed, ids]).unique(maintain_order=True)
     return ids.alias("user").rechunk()
 
 
-def span_of(name: str, stamps: Stamps, window: tuple[Fraction | None, Fraction | None]) -> tuple[Fraction, Fraction]:
-    start, end = (None if instant is None else stamps.snap(instant) for instant in window)
+def span_of(name: str, stamps: Stamps, window: Window) -> tuple[Fraction, Fraction]:
+    """The window, with the first or the last of the sorted times where it is open."""
+    start, end = window
     if not len(stamps.values) and (start is None or end is None):
-        raise CoevolveError(f"{name} has no events. Check the file, or set data.start and data.end.")
-    span = stamps.exact(0) if start is None else start, stamps.exact(-1) if end is None else end
-    check_window(*span)
-    return span
+        raise CoevolveError(
+            f"{name} has no events. Check the file, or set ", Setting("data.start"), " and ", Setting("data.end"), "."
+        )
+    start = stamps.exact(0) if start is None else stamps.snap(start)
+    end = stamps.exact(-1) if end is None else stamps.snap(end)
+    check_window(start, end)
+    return start, end
 
 
 def refuse_mostly_faults(name: str, kept: int, tally: Tally) -> None:
-    faults = {w: n for w, n in tally.counts.items() if w in FAULTS and w not in ("bad_initial_links", "broken_lines")}
-    if sum(faults.values()) > kept and (sum(faults.values()) >= _FEW_ROWS or not kept):
+    """If more events were dropped than `kept`, the file was likely misunderstood."""
+    faults = {what: count for what, count in tally.counts.items() if what in FAULTS and what not in _NOT_EVENTS}
+    dropped = sum(faults.values())
+    if dropped > kept and (dropped >= _FEW_FAULTS or not kept):
         found = "; ".join(f"{count:,} {FAULTS[what]}" for what, count in faults.items())
         raise CoevolveError(
             f"{name}: most events are unusable ({found}; {kept:,} usable). Check that user and source are the "
-            "right columns, and that data.edges holds only the links from before the first event."
+            "right columns, and that ",
+            Setting("data.edges"),
+            " holds only the links from before the first event.",
         )
+
+
+def with_arrivals(trace: Trace) -> Trace:
+    """Make each user's first appearance her join, unless she has a join or an initial link."""
+    never = len(trace)
+    first_row = np.full(len(trace.ids), never)
+    for end in (trace.user, trace.source):
+        np.minimum.at(first_row, end, np.arange(len(trace)))
+    first_row[trace.awaited] = never
+    first_row[trace.edges.ravel()] = never
+    first_row[trace.user[trace.kind == JOIN]] = never
+    arriving = np.flatnonzero(first_row < never)
+    return _with_copies(trace, first_row[arriving], JOIN, arriving)
 
 
 def _with_first_contacts_as_follows(trace: Trace) -> Trace:
     contacts = np.flatnonzero(trace.kind == RETWEET)
     pairs, first = np.unique(pair_key(trace.user[contacts], trace.source[contacts]), return_index=True)
-    new = position_in(np.sort(pair_key(*trace.edges.T)), pairs) < 0
-    return _with_copies(trace, contacts[first[new]], FOLLOW)
+    unlinked = position_in(np.sort(pair_key(*trace.edges.T)), pairs) < 0
+    return _with_copies(trace, contacts[first[unlinked]], FOLLOW)
 
 
 def _with_copies(trace: Trace, rows: Array, kind: int, user: Array | None = None) -> Trace:
     """Add an event of this kind at the time of each row: for the row's pair, or for `user` alone."""
-    copied = take_events(replace(trace, parent=None), np.concatenate([np.arange(len(trace)), rows]))
-    kinds, users, sources = copied.kind.copy(), copied.user.copy(), copied.source.copy()
-    kinds[len(trace) :] = kind
+    longer = take_events(replace(trace, parent=None), np.concatenate([np.arange(len(trace)), rows]))
+    added = slice(len(trace), None)
+    kinds = longer.kind.copy()
+    users = longer.user.copy()
+    sources = longer.source.copy()
+    kinds[added] = kind
     if user is not None:
-        users[len(trace) :] = sources[len(trace) :] = user
-    order = time_order(copied.stamps.values, kinds, users, sources, Tally())
+        users[added] = user
+        sources[added] = user
+    order = time_order(longer.stamps.values, kinds, users, sources, Tally())
     parent = None if trace.parent is None else np.append(trace.parent, np.full(len(rows), -1, np.int32))
     via = None if trace.via is None else pl.concat([trace.via, trace.via.clear(len(rows))])
-    copied = replace(copied, kind=kinds, user=users, source=sources, parent=parent, via=via)
-    return copied if order is None else take_events(copied, order)
-
-
-def with_arrivals(trace: Trace) -> Trace:
-    """Make each user's first appearance her join, unless she has a join or an initial link."""
-    first = np.full(len(trace.ids), len(trace))
-    for column in (trace.user, trace.source):
-        np.minimum.at(first, column, np.arange(len(trace)))
-    first[trace.awaited] = first[trace.edges.ravel()] = first[trace.user[trace.kind == JOIN]] = len(trace)
-    arriving = np.flatnonzero(first < len(trace))
-    return _with_copies(trace, first[arriving], JOIN, arriving)
+    longer = replace(longer, kind=kinds, user=users, source=sources, parent=parent, via=via)
+    return longer if order is None else take_events(longer, order)

@@ -1,10 +1,9 @@
 """From a log to valid events: one order, and the rules for what real logs contain."""
 
-from collections.abc import Callable
-
 import numpy as np
 import polars as pl
 
+from coevolve_torch.reading.log import Place
 from coevolve_torch.support.arrays import Array, distinct, pair_key, run_starts
 from coevolve_torch.support.compiled import kernel
 from coevolve_torch.support.errors import CoevolveError
@@ -12,14 +11,21 @@ from coevolve_torch.trace.kinds import FOLLOW, JOIN, KINDS, RETWEET, TWEET, UNFO
 from coevolve_torch.trace.links import find_presence, link_changes
 from coevolve_torch.trace.tally import Tally
 
-_LIVE, _NO_LINK, _CANCELLED = 1, 2, 3
-Place = Callable[[int], str]
+_USER_BITS = 30  # so that a kind, a user and a source fit one int64
+
+# The verdicts on a follow or an unfollow.
+_VALID = 0
+_LIVE = 1
+_NO_LINK = 2
+_CANCELLED = 3
+_TALLIED_AS = {_LIVE: "follows_of_live_links", _NO_LINK: "unfollows_of_no_link", _CANCELLED: "cancelled"}
 
 
 def settle_kinds(kind: Array, user: Array, source: Array, place: Place, tally: Tally) -> Array:
     """Make retweets of oneself tweets, and refuse a source where none belongs."""
     own = user == source
-    if (misplaced := ~own & ((kind == TWEET) | (kind >= JOIN))).any():
+    misplaced = ~own & ((kind == TWEET) | (kind >= JOIN))
+    if misplaced.any():
         row = int(np.argmax(misplaced))
         raise CoevolveError(
             f"{place(row)}: the source of a {KINDS[kind[row]]} must be its user, or empty. "
@@ -36,29 +42,37 @@ def time_order(values: Array, kind: Array, user: Array, source: Array, tally: Ta
     if not unsorted and not (values[1:] == values[:-1]).any():
         return None
     order = np.argsort(values) if unsorted else np.arange(len(values))
-    ordered = values[order] if unsorted else values
-    same = ordered[1:] == ordered[:-1]
-    tied = np.flatnonzero(np.append(same, False) | np.append(False, same))
-    rows, instant = order[tied], np.cumsum(run_starts(ordered[tied]))
-    kinds, users = kind[rows].astype(np.int64), user[rows].astype(np.int64)
-    keys = np.where(kinds == JOIN, users, ((kinds + 1) << 60) | (users << 30) | source[rows])  # arrivals lead
-    inner = pl.DataFrame({"instant": instant, "key": keys}).select(
-        pl.arg_sort_by("instant", "key", maintain_order=True)
-    )
-    place = inner.to_series().to_numpy()
-    order[tied] = rows[place]
-    tally.add("identical_rows", int(np.count_nonzero(~run_starts(instant, keys[place]))))
+    times = values[order] if unsorted else values
+
+    same_as_next = times[1:] == times[:-1]
+    tied = np.flatnonzero(np.append(same_as_next, False) | np.append(False, same_as_next))
+    rows = order[tied]
+    instant = np.cumsum(run_starts(times[tied]))
+    keys = _tie_keys(kind[rows], user[rows], source[rows])
+    ties = pl.DataFrame({"instant": instant, "key": keys})
+    tie_order = ties.select(pl.arg_sort_by("instant", "key", maintain_order=True)).to_series().to_numpy()
+    order[tied] = rows[tie_order]
+    tally.add("identical_rows", int(np.count_nonzero(~run_starts(instant, keys[tie_order]))))
     return order
 
 
+def _tie_keys(kind: Array, user: Array, source: Array) -> Array:
+    """Within one instant, joins lead. The rest go by kind, user and source."""
+    kind = kind.astype(np.int64)
+    user = user.astype(np.int64)
+    return np.where(kind == JOIN, user, ((kind + 1) << 2 * _USER_BITS) | (user << _USER_BITS) | source)
+
+
 def usable_edges(edges: Array, joins_later: Array, place: Place, tally: Tally) -> Array:
-    """Flag the initial links to keep."""
-    keep = (edges[:, 0] != edges[:, 1]) & ~joins_later[edges].any(axis=1)
-    keys = pair_key(edges[:, 0], edges[:, 1])
+    """Flag the initial links to keep, of `edges` (links, 2). `joins_later` flags users."""
+    user, source = edges.T
+    keep = (user != source) & ~joins_later[edges].any(axis=1)
+    keys = pair_key(user, source)
     if len(distinct(keys)) < len(keys):
-        first = np.zeros(len(keys), bool)
-        first[np.unique(keys, return_index=True)[1]] = True
-        keep &= first
+        _, first_rows = np.unique(keys, return_index=True)
+        is_first = np.zeros(len(keys), bool)
+        is_first[first_rows] = True
+        keep &= is_first
     tally.flag("bad_initial_links", ~keep, place)
     return keep
 
@@ -70,32 +84,33 @@ def usable_events(
     linking = (kind == FOLLOW) | (kind == UNFOLLOW)
     keep = ~(linking & (user == source))
     tally.flag("self_follows", ~keep, place)
+
     if (kind >= JOIN).any():
         _check_one_stay(ordinal, kind, user, place)
         joined, left, _, _ = find_presence(ordinal, ordinal, kind, user, users)
-        absent = (
-            (ordinal < joined[user])
-            | (ordinal > left[user])
-            | (ordinal < joined[source])
-            | linking & (ordinal > left[source])
-        )
+        absent = (ordinal < joined[user]) | (ordinal > left[user])
+        absent |= ordinal < joined[source]
+        absent |= linking & (ordinal > left[source])  # her posts can still be passed on
         tally.flag("absent_users", absent & keep, place)
         keep &= ~absent
+
     changes = link_changes(np.where(keep, kind, np.int8(TWEET)), user, source, edges, users)
     verdict = np.zeros(len(kind), np.int8)
     _judge_link_changes(*changes, ordinal, kind, verdict)
-    for code, what in ((_LIVE, "follows_of_live_links"), (_NO_LINK, "unfollows_of_no_link"), (_CANCELLED, "cancelled")):
+    for code, what in _TALLIED_AS.items():
         tally.flag(what, verdict == code, place)
-    return keep & (verdict == 0)
+    return keep & (verdict == _VALID)
 
 
 def _check_one_stay(ordinal: Array, kind: Array, user: Array, place: Place) -> None:
     rows = np.flatnonzero(kind >= JOIN)
     rows = rows[np.lexsort((kind[rows], ordinal[rows], user[rows]))]
-    again = (user[rows[1:]] == user[rows[:-1]]) & (kind[rows[1:]] <= kind[rows[:-1]])
+    earlier = rows[:-1]
+    later = rows[1:]
+    again = (user[later] == user[earlier]) & (kind[later] <= kind[earlier])
     if again.any():
         raise CoevolveError(
-            f"{place(int(rows[1:][again].min()))}: a user joins at most once and then leaves at most once. "
+            f"{place(int(later[again].min()))}: a user joins at most once and then leaves at most once. "
             "Remove the row, or give her second stay a new id."
         )
 
@@ -104,14 +119,20 @@ def _check_one_stay(ordinal: Array, kind: Array, user: Array, place: Place) -> N
 def _judge_link_changes(
     follower: Array, followee: Array, row: Array, ordinal: Array, kind: Array, verdict: Array
 ) -> None:
-    first, live = 0, False
+    """Fill in each event's `verdict`. Changes come by pair and then by time; an initial link has the `row` -1."""
+    first = 0
+    live = False
     while first < len(row):
         if first == 0 or follower[first] != follower[first - 1] or followee[first] != followee[first - 1]:
             live = False
         if row[first] < 0:
-            live, first = True, first + 1
+            live = True
+            first += 1
             continue
-        stop, follows = first, 0
+
+        # The pair's changes at this instant are first:stop.
+        stop = first
+        follows = 0
         while (
             stop < len(row)
             and follower[stop] == follower[first]
@@ -120,13 +141,18 @@ def _judge_link_changes(
         ):
             follows += kind[row[stop]] == FOLLOW
             stop += 1
-        follows_to_cancel = unfollows_to_cancel = min(follows, stop - first - follows)
+        unfollows = stop - first - follows
+
+        follows_to_cancel = min(follows, unfollows)
+        unfollows_to_cancel = follows_to_cancel
         for event in row[first:stop]:
             following = kind[event] == FOLLOW
             if following and follows_to_cancel:
-                verdict[event], follows_to_cancel = _CANCELLED, follows_to_cancel - 1
+                verdict[event] = _CANCELLED
+                follows_to_cancel -= 1
             elif not following and unfollows_to_cancel:
-                verdict[event], unfollows_to_cancel = _CANCELLED, unfollows_to_cancel - 1
+                verdict[event] = _CANCELLED
+                unfollows_to_cancel -= 1
             elif following == live:
                 verdict[event] = _LIVE if live else _NO_LINK
             else:

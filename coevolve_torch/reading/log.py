@@ -4,12 +4,12 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from functools import partial
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 import polars as pl
 
-from coevolve_torch.reading.tables.cells.ids import parse_ids
+from coevolve_torch.reading.tables.cells.ids import MISSING_MARKS, flags_by_row, keep_ids, parse_ids
 from coevolve_torch.reading.tables.table import Table
 from coevolve_torch.support.arrays import Array
 from coevolve_torch.support.compiled import in_threads
@@ -17,7 +17,9 @@ from coevolve_torch.trace.kinds import FOLLOW, KINDS, RETWEET, UNFOLLOW
 from coevolve_torch.trace.selection import renumbered
 from coevolve_torch.trace.stamps import Stamps, join_stamps
 
-_MISSING = ["NA", "N/A", "NULL", "null", "None", "nan", "NaN", "\\N"]
+Place = Callable[[int], str]  # from a row to its file and line
+_Rows = TypeVar("_Rows", pl.Series, pl.DataFrame)
+_NO_SOURCE = [*MISSING_MARKS, "N/A"]
 
 
 @dataclass(frozen=True)
@@ -34,8 +36,8 @@ class Log:
     user: Array
     source: Array
     name: str
-    place: Callable[[int], str]
-    parent: Array | None = None
+    place: Place
+    parent: Array | None = None  # the row that a retweet passed on, or -1
     via: pl.Series | None = None
     posts: pl.DataFrame | None = None
     labels: tuple[str, str] = ("", "")
@@ -46,11 +48,23 @@ class Log:
     def take(self, rows: Array) -> "Log":
         return replace(
             self,
-            **{name: getattr(self, name)[rows] for name in ("stamps", "kind", "user", "source")},
-            **{name: part[rows] for name in ("via", "posts") if (part := getattr(self, name)) is not None},
+            stamps=self.stamps[rows],
+            kind=self.kind[rows],
+            user=self.user[rows],
+            source=self.source[rows],
             place=lambda row: self.place(int(rows[row])),
             parent=None if self.parent is None else renumbered(self.parent, rows),
+            via=None if self.via is None else self.via[rows],
+            posts=None if self.posts is None else self.posts[rows],
         )
+
+    def keep(self, flags: Array) -> "Log":
+        return self if flags.all() else self.take(np.flatnonzero(flags))
+
+
+def are_paired(kind: Array) -> Array:
+    """Flag the events that have a source beside their user."""
+    return (kind == RETWEET) | (kind == FOLLOW) | (kind == UNFOLLOW)
 
 
 def log_from_table(table: Table, stamps: Stamps, kind: Array, *, later: Array | None = None) -> Log:
@@ -58,60 +72,84 @@ def log_from_table(table: Table, stamps: Stamps, kind: Array, *, later: Array | 
     (user_ids, user), (source_ids, source) = in_threads(partial(parse_ids, table), ("user", "source"))
     if (user < 0).any():
         table.refuse(int(np.argmax(user < 0)), "the user is empty. Fill it in, or remove the row.")
-    paired = (kind == RETWEET) | (kind == FOLLOW) | (kind == UNFOLLOW)
-    if not table.verbatim and (missing := source_ids.is_in(_MISSING)).any():  # as R and SQL write an empty cell
-        empty = np.append(missing.to_numpy(), False)[source] & ~paired
-        source, used = np.where(empty, -1, source), np.bincount(source[~empty] + 1, minlength=len(missing) + 1)[1:] > 0
-        source, source_ids = (
-            np.append(np.cumsum(used, dtype=np.int32) - 1, np.int32(-1))[source],
-            source_ids.filter(used),
-        )
-    if (lacking := paired & (source < 0) & (True if later is None else ~later)).any():
+    paired = are_paired(kind)
+    if not table.verbatim:
+        source_ids, source = _without_missing_marks(source_ids, source, paired)
+    lacking = paired & (source < 0)
+    if later is not None:
+        lacking &= ~later
+    if lacking.any():
         row = int(np.argmax(lacking))
         table.refuse(row, f"a {KINDS[kind[row]]} needs a source. Fill it in, or remove the row.")
-    source = np.where(source < 0, user if later is None else np.where(later, -1, user), source + len(user_ids))
+    if_empty = user if later is None else np.where(later, -1, user)
+    source = np.where(source < 0, if_empty, source + len(user_ids))
     ids = pl.concat([user_ids.alias("id"), source_ids.alias("id")])
-    return Log(stamps, kind, ids, user, source, table.name, lambda row: f"{table.name}, {table.place(row)}")
+    return Log(stamps, kind, ids, user, source, table.name, table.full_place)
 
 
-def _opening(log: Log) -> Fraction | None:
-    return log.start or (log.stamps.exact(int(np.argmin(log.stamps.values))) if len(log.kind) else None)
+def _without_missing_marks(ids: pl.Series, source: Array, paired: Array) -> tuple[pl.Series, Array]:
+    """A mark such as NA is an empty cell where no source is needed. Elsewhere it is somebody's id."""
+    marks = ids.is_in(_NO_SOURCE)
+    if not marks.any():
+        return ids, source
+    source = np.where(flags_by_row(marks, source) & ~paired, -1, source)
+    used = np.bincount(source + 1, minlength=len(ids) + 1)[1:] > 0
+    return keep_ids(ids, source, used)
 
 
 def join_logs(logs: Sequence[Log]) -> Log:
+    """One after the other. Rows keep their places."""
     if len(logs) == 1:
         return logs[0]
+    sizes = [len(log.kind) for log in logs]
+    row_starts = np.cumsum([0, *sizes])
     id_starts = np.cumsum([0, *(len(log.ids) for log in logs)], dtype=np.int32)
-    row_starts = np.cumsum([0, *(len(log.kind) for log in logs)])
 
     def place(row: int) -> str:
         part = int(np.searchsorted(row_starts, row, "right")) - 1
         return logs[part].place(row - int(row_starts[part]))
 
-    def shifted(columns: Sequence[Array], starts: Array) -> Array:
-        return np.concatenate(
-            [np.where(c < 0, -1, c + start) for c, start in zip(columns, starts, strict=False)]
-        ).astype(np.int32)
-
-    sizes, extras = [len(log.kind) for log in logs], dict[str, Any]()
+    parent = None
     if any(log.parent is not None for log in logs):
-        parents = [np.full(n, -1) if log.parent is None else log.parent for log, n in zip(logs, sizes, strict=True)]
-        extras["parent"] = shifted(parents, row_starts)
-    for name in ("via", "posts"):
-        if known := [part for log in logs if (part := getattr(log, name)) is not None]:
-            parts = [getattr(log, name) for log in logs]
-            extras[name] = pl.concat([known[0].clear(n) if p is None else p for p, n in zip(parts, sizes, strict=True)])
+        parents = [np.full(len(log.kind), -1) if log.parent is None else log.parent for log in logs]
+        parent = _joined_positions(parents, row_starts)
+    start = None
+    if any(log.start for log in logs):
+        start = min(filter(None, map(_opening, logs)))
     return Log(
-        join_stamps([log.stamps for log in logs]),
-        np.concatenate([log.kind for log in logs]),
-        pl.concat([log.ids for log in logs]),
-        shifted([log.user for log in logs], id_starts),
-        shifted([log.source for log in logs], id_starts),
-        f"{logs[0].name} and {len(logs) - 1} more",
-        place,
-        **extras,
+        stamps=join_stamps([log.stamps for log in logs]),
+        kind=np.concatenate([log.kind for log in logs]),
+        ids=pl.concat([log.ids for log in logs]),
+        user=_joined_positions([log.user for log in logs], id_starts),
+        source=_joined_positions([log.source for log in logs], id_starts),
+        name=f"{logs[0].name} and {len(logs) - 1} more",
+        place=place,
+        parent=parent,
+        via=_joined_optional([log.via for log in logs], sizes),
+        posts=_joined_optional([log.posts for log in logs], sizes),
         labels=logs[0].labels,
         interactions=all(log.interactions for log in logs),
         two_mode=any(log.two_mode for log in logs),
-        start=min(filter(None, map(_opening, logs))) if any(log.start for log in logs) else None,
+        start=start,
     )
+
+
+def _joined_positions(parts: Sequence[Array], starts: Array) -> Array:
+    """Each part's positions count from its own start. A -1 stays."""
+    shifted = [np.where(part < 0, -1, part + start) for part, start in zip(parts, starts, strict=False)]
+    return np.concatenate(shifted).astype(np.int32)
+
+
+def _joined_optional(parts: Sequence[_Rows | None], sizes: Sequence[int]) -> _Rows | None:
+    """With nulls for the parts that are None, unless all are."""
+    known = next((part for part in parts if part is not None), None)
+    if known is None:
+        return None
+    return pl.concat([known.clear(size) if part is None else part for part, size in zip(parts, sizes, strict=True)])
+
+
+def _opening(log: Log) -> Fraction | None:
+    """When its observation starts: as it says, or else at its earliest event."""
+    if log.start:
+        return log.start
+    return log.stamps.exact(int(np.argmin(log.stamps.values))) if len(log.kind) else None

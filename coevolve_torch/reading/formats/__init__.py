@@ -1,10 +1,22 @@
-"""One module for each outside format, whose `FORMAT` recognises and reads it. It may use `data.tables` and the log.
+"""One module for each outside format, whose `FORMAT` recognises and reads it. It may use `tables` and the log.
 
 To register a format, name its module here. This file imports nothing, so the command can check a name at once.
 """
 
 # Detection tries them in this order.
 FORMATS = (
-    *("gharchive", "jetstream", "mastodon", "twitter_v2", "twitter_v1"),
-    *("authors", "konect", "higgs", "posts", "goldfish", "interactions", "table"),
+    # Captures
+    "gharchive",
+    "jetstream",
+    "mastodon",
+    "twitter_v2",
+    "twitter_v1",
+    # Tables
+    "authors",
+    "konect",
+    "higgs",
+    "posts",
+    "goldfish",
+    "interactions",
+    "table",
 )

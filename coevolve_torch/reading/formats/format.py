@@ -10,8 +10,9 @@ from coevolve_torch.reading.tables.cells.text import as_text
 from coevolve_torch.reading.tables.cells.times import parse_times
 from coevolve_torch.reading.tables.options import Reading
 from coevolve_torch.reading.tables.table import Table, plain_name
-from coevolve_torch.reading.tables.vocabulary import FIRST_AUTHORS, FIRST_POSTS, PARENT_POSTS, stem
+from coevolve_torch.reading.tables.vocabulary import PARENT_POSTS, stem
 from coevolve_torch.support.arrays import Array
+from coevolve_torch.support.messages import Message, Setting
 from coevolve_torch.trace.tally import Tally
 
 EVENT_COLUMNS = ("time", "kind", "user", "source")
@@ -24,12 +25,21 @@ _TABLE_FIELDS = {
     "receiver",
     "followee",
     *PARENT_POSTS,
-    *FIRST_POSTS[1:2],
-    *FIRST_AUTHORS[:1],
+    "retweetstatusid",
+    "retweetuserid",
 }
+_CAPTURE_PATTERNS = (
+    "%Y-%m-%dT%H:%M:%S%.f%#z",
+    "%Y-%m-%d %H:%M:%S%.f%#z",
+    "%Y/%m/%d %H:%M:%S %z",
+    "%a %b %d %H:%M:%S %z %Y",
+)
+_LAST_MICROSECOND = 9 * 10**15  # whose nanoseconds fit an int64
 
 
 class TableFormat(NamedTuple):
+    """For anything that can be loaded as a `Table`."""
+
     detect: Callable[[Table, Reading], bool]
     read: Callable[[Table, Reading], Log]
 
@@ -67,24 +77,26 @@ class CaptureFormat(NamedTuple):
 
 
 def timed_log(table: Table, reading: Reading, kind: Array) -> Log:
+    """The log of a table whose columns have our names."""
     return log_from_table(table, parse_times(table, reading.time_format, reading.time_zone), kind)
 
 
 def coded_kinds(table: Table, column: str, codes: dict[str, int]) -> pl.Series:
+    """The kinds in a column of a format's own codes, in any case. Another code is refused."""
     text = as_text(table, column).str.strip_chars()
     kind = text.str.to_uppercase().replace_strict(codes, default=None, return_dtype=pl.Int8)
-    table.refuse_first(
-        kind.is_null(), text, f"{{}} is not one of {', '.join(codes)}. Mend the row, or set data.format."
-    )
+    remedy = Message("Mend the row, or set ", Setting("data.format"), ".")
+    table.refuse_first(kind.is_null(), text, lambda cell: Message(f"{cell} is not one of {', '.join(codes)}. ", remedy))
     return kind
 
 
 def capture_time(text: pl.Expr) -> pl.Expr:
     """Microseconds, RFC 3339, or an old spelling of GitHub's or Twitter's."""
     micros = text.cast(pl.Int64, strict=False)
-    counted = pl.when(micros.is_between(0, 9 * 10**15)).then(micros * 1000).cast(pl.Datetime("ns", "UTC"))
-    patterns = ("%Y-%m-%dT%H:%M:%S%.f%#z", "%Y-%m-%d %H:%M:%S%.f%#z", "%Y/%m/%d %H:%M:%S %z", "%a %b %d %H:%M:%S %z %Y")
-    spelled = [text.str.to_datetime(p, time_unit="ns", time_zone="UTC", strict=False) for p in patterns]
+    counted = pl.when(micros.is_between(0, _LAST_MICROSECOND)).then(micros * 1000).cast(pl.Datetime("ns", "UTC"))
+    spelled = [
+        text.str.to_datetime(pattern, time_unit="ns", time_zone="UTC", strict=False) for pattern in _CAPTURE_PATTERNS
+    ]
     return pl.coalesce(counted, *spelled)
 
 
@@ -94,6 +106,7 @@ def is_table_row(line: dict[str, Any]) -> bool:
 
 
 def as_id(value: Any) -> str:
+    """Text or a whole number, as text. Anything else raises, which counts its line as broken."""
     if isinstance(value, bool) or not isinstance(value, str | int) or value == "":
         raise TypeError
     return str(value).encode().decode()  # refuses half a surrogate pair

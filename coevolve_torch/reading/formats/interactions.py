@@ -13,7 +13,8 @@ from coevolve_torch.trace.kinds import RETWEET
 def _read(table: Table, reading: Reading) -> Log:
     in_order = table.frame.width == 3 and not (table.has_header or reading.columns)
     columns = {"user": "1", "source": "2", "time": "3"} if in_order else reading.columns
-    return replace(read_table(table, replace(reading, columns=columns, kind=RETWEET)), interactions=True)
+    log = read_table(table, replace(reading, columns=columns, kind=RETWEET))
+    return replace(log, interactions=True)
 
 
 FORMAT = TableFormat(lambda table, reading: False, _read)

@@ -6,12 +6,19 @@ from typing import Any
 from coevolve_torch.reading.formats.format import CaptureFormat, Record, as_id
 
 
+def _detect(line: dict[str, Any]) -> bool:
+    return isinstance(line.get("account"), dict) and bool(line.keys() & {"reblog", "content"})
+
+
 def _records(status: dict[str, Any]) -> Iterator[Record]:
-    user, original = as_id(status["account"]["id"]), status.get("reblog")
-    source = as_id(original["account"]["id"]) if original else user
-    yield Record(as_id(status["id"]), as_id(status["created_at"]), "retweet" if original else "tweet", user, source)
+    key = as_id(status["id"])
+    time = as_id(status["created_at"])
+    user = as_id(status["account"]["id"])
+    original = status.get("reblog")
+    if original:
+        yield Record(key, time, "retweet", user, as_id(original["account"]["id"]))
+    else:
+        yield Record(key, time, "tweet", user, user)
 
 
-FORMAT = CaptureFormat(
-    lambda line: isinstance(line.get("account"), dict) and bool(line.keys() & {"reblog", "content"}), _records
-)
+FORMAT = CaptureFormat(_detect, _records)

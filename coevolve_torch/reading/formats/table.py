@@ -7,43 +7,54 @@ import polars as pl
 
 from coevolve_torch.reading.formats.format import TableFormat, timed_log
 from coevolve_torch.reading.log import Log
-from coevolve_torch.reading.modes import ITEM
-from coevolve_torch.reading.tables.cells.kind_words import parse_kinds
+from coevolve_torch.reading.tables.cells.kind_words import SHOWN_LETTERS, SHOWN_WORDS, parse_kinds
 from coevolve_torch.reading.tables.cells.numbers import try_numbers
-from coevolve_torch.reading.tables.cells.text import as_text
-from coevolve_torch.reading.tables.columns.profiles import Profile
+from coevolve_torch.reading.tables.cells.text import as_text, empty_cells
 from coevolve_torch.reading.tables.columns.roles import Roles, find_roles
 from coevolve_torch.reading.tables.options import Reading
 from coevolve_torch.reading.tables.table import Table, plain_name
 from coevolve_torch.reading.tables.vocabulary import IMPLIED_KINDS, ITEMS, stem
-from coevolve_torch.trace.kinds import KINDS, PAIR_KINDS, RETWEET
+from coevolve_torch.support.messages import Message, Setting
+from coevolve_torch.trace.dates.times import SPREADSHEET_1970
+from coevolve_torch.trace.kinds import ITEM, KINDS, PAIR_KINDS, RETWEET
+
+_GEPHI_TYPES = {"directed", "undirected", "mutual", "mixed"}
+_SPREADSHEET_2064 = 60000  # a later day number is not likely the date of an event
+_DAY_NUMBER_ROWS = 1000  # that are looked at: enough to show their range, and any time of day
+_DAY_NUMBERS_NOTE = Message(
+    "The times were read as plain numbers. If they are a spreadsheet's days, ",
+    Setting("data.time_format", "excel"),
+    " reads them as dates.",
+)
 
 
 def with_whole_dates(table: Table, reading: Reading) -> Table:
     """Join the day and the hour, where each has a column."""
     names = {plain_name(name): name for name in table.frame.columns}
-    if {"date", "time"} <= names.keys() and "time" not in reading.columns:
-        date, clock = as_text(table, names["date"]), as_text(table, names["time"])
-        if clock.str.contains(r"^\s*[0-9]{1,2}:[0-9]{2}").all():
-            return table.with_frame(table.frame.with_columns((date + " " + clock).alias(names["time"])))
-    return table
+    if not {"date", "time"} <= names.keys() or "time" in reading.columns:
+        return table
+    date = as_text(table, names["date"])
+    time_of_day = as_text(table, names["time"])
+    if not time_of_day.str.contains(r"^\s*[0-9]{1,2}:[0-9]{2}").all():
+        return table
+    return table.with_frame(table.frame.with_columns((date + " " + time_of_day).alias(names["time"])))
 
 
 def by_role(roles: Roles) -> Table:
     """The columns under our names, with an empty source if there is none."""
     frame = roles.table.frame
-    columns = {"source": pl.Series([None], dtype=pl.String).new_from_index(0, frame.height)}
-    return roles.table.with_frame(pl.DataFrame(columns | {role: frame[name] for role, name in roles.columns.items()}))
+    columns = {role: frame[name] for role, name in roles.columns.items()}
+    return roles.table.with_frame(pl.DataFrame({"source": empty_cells(frame.height)} | columns))
 
 
 def note_day_numbers(log: Log, column: str, reading: Reading) -> None:
-    days = log.stamps.values[:1000] * float(log.stamps.tick)
-    in_range = len(days) and not log.stamps.dated and days.min() > 25569 and days.max() < 60000
+    """Remark on times that may be a spreadsheet's dates. `column` is the file's name for them."""
+    days = log.stamps.values[:_DAY_NUMBER_ROWS] * float(log.stamps.tick)
+    if log.stamps.dated or not len(days):
+        return
+    in_range = days.min() > SPREADSHEET_1970 and days.max() < _SPREADSHEET_2064
     if in_range and ("date" in plain_name(column) or (days != days.round()).any()):
-        reading.tally.notes.append(
-            "The times were read as plain numbers. If they are a spreadsheet's days, data.time_format=excel reads "
-            "them as dates."
-        )
+        reading.tally.notes.append(_DAY_NUMBERS_NOTE)
 
 
 def read_table(table: Table, reading: Reading) -> Log:
@@ -53,26 +64,29 @@ def read_table(table: Table, reading: Reading) -> Log:
         roles.columns.pop("source", None)
     if reading.kind is not None or _says_no_kinds(roles, reading):
         roles.columns.pop("kind", None)
-    stems = [stem(roles.columns.get(role, "")) for role in ("user", "source")]
-    named = (
-        reading.kind
-        if reading.kind is not None
-        else next((IMPLIED_KINDS[s] for s in stems if s in IMPLIED_KINDS), None)
-    )
+    if paired and not roles.columns.keys() & {"kind", "source"}:
+        roles.refuse("there is no source column (if every row is a post, set ", Setting("data.kind", "tweet"), ")")
+
+    labels = (roles.columns["user"], roles.columns.get("source", ""))
+    only_kind = _implied_kind(labels) if reading.kind is None else reading.kind
+    table = by_role(roles)
     if "kind" in roles.columns:
-        table, kind = parse_kinds(by_role(roles), reading.kinds, reading.tally)
-    elif "source" in roles.columns or not paired:
-        table, kind = by_role(roles), np.full(table.frame.height, RETWEET if named is None else named, np.int8)
+        table, kind = parse_kinds(table, reading.kinds, reading.tally)
     else:
-        roles.refuse("there is no source column (if every row is a post, set data.kind=tweet)")
+        kind = np.full(table.frame.height, RETWEET if only_kind is None else only_kind, np.int8)
     log = timed_log(table, reading, kind)
     note_day_numbers(log, roles.columns["time"], reading)
     return replace(
         log,
-        labels=(roles.columns["user"], roles.columns.get("source", "")),
-        interactions="kind" not in roles.columns and named is None,
-        two_mode=reading.two_mode == "auto" and _has_items(roles, stems),
+        labels=labels,
+        interactions="kind" not in roles.columns and only_kind is None,
+        two_mode=reading.two_mode == "auto" and _has_items(roles),
     )
+
+
+def _implied_kind(labels: tuple[str, str]) -> int | None:
+    """The kind of every row, if a name such as follower gives it away."""
+    return next((IMPLIED_KINDS[word] for word in map(stem, labels) if word in IMPLIED_KINDS), None)
 
 
 def _says_no_kinds(roles: Roles, reading: Reading) -> bool:
@@ -80,30 +94,35 @@ def _says_no_kinds(roles: Roles, reading: Reading) -> bool:
     name = roles.columns.get("kind", "kind")
     if plain_name(name) == "kind" or "kind" in reading.columns or "source" not in roles.columns or reading.kinds:
         return False
-    column = Profile(roles.table, name)
-    if not len(column.cells) or (
-        len(column.text) and (column.numbers is not None or column.kinds_known(reading.kinds))
-    ):
+    column = roles.profile("kind")
+    if not len(column.cells) or column.numbers is not None or column.kinds_known(reading.kinds):
         return False
-    words = {plain_name(word) for word in column.values}
-    if not words <= {"directed", "undirected", "mutual", "mixed"}:
-        if plain_name(name) != "type" or stem(roles.columns["user"]) == "user":
-            return False
-        listed = ", ".join(repr(word[:30]) for word in sorted(column.values)[:5])
-        reading.tally.notes.append(f"The column {name!r} holds no kind that we know ({listed}); data.kinds maps them.")
+    if {plain_name(word) for word in column.values} <= _GEPHI_TYPES:
+        return True
+    if plain_name(name) != "type" or stem(roles.columns["user"]) == "user":
+        return False
+    shown = ", ".join(repr(word[:SHOWN_LETTERS]) for word in sorted(column.values)[:SHOWN_WORDS])
+    finding = f"The column {name!r} holds no kind that we know ({shown}); "
+    reading.tally.notes.append(Message(finding, Setting("data.kinds"), " maps them."))
     return True
 
 
-def _has_items(roles: Roles, stems: list[str]) -> bool:
-    if "source" not in roles.columns or not roles.table.frame.height:
+def _has_items(roles: Roles) -> bool:
+    """Whether the sources are things and not users, by their column's name or by their ids."""
+    table = roles.table
+    if "source" not in roles.columns or not table.frame.height:
         return False
-    if stems == ["u", "i"]:  # DyGLib numbers the items after the last user
-        user, item = (
-            try_numbers(roles.table, roles.columns[role]).drop_nulls().to_numpy() for role in ("user", "source")
-        )
-        return bool(len(user) and len(item) and user.max() < item.min())
-    marked = [Profile(roles.table, roles.columns[role]).text.str.starts_with(ITEM) for role in ("user", "source")]
-    return stems[1] in ITEMS or (not marked[0].any() and marked[1].all() and len(marked[1]) > 0)
+    user_name = roles.columns["user"]
+    source_name = roles.columns["source"]
+    if stem(user_name) == "u" and stem(source_name) == "i":  # DyGLib numbers the items after the last user
+        users = try_numbers(table, user_name).drop_nulls().to_numpy()
+        items = try_numbers(table, source_name).drop_nulls().to_numpy()
+        return bool(len(users) and len(items) and users.max() < items.min())
+    if stem(source_name) in ITEMS:
+        return True
+    marked_users = roles.profile("user").text.str.starts_with(ITEM)
+    marked_sources = roles.profile("source").text.str.starts_with(ITEM)
+    return len(marked_sources) > 0 and marked_sources.all() and not marked_users.any()
 
 
 FORMAT = TableFormat(lambda table, reading: True, read_table)

@@ -5,17 +5,30 @@ from typing import Any
 
 from coevolve_torch.reading.formats.format import CaptureFormat, Record, as_id, is_table_row
 
+_NOTICES = {"delete", "limit", "scrub_geo", "status_withheld", "user_withheld", "warning", "disconnect"}  # of a stream
+
+
+def _detect(line: dict[str, Any]) -> bool:
+    return isinstance(line.get("user"), dict) and not is_table_row(line)
+
 
 def _records(line: dict[str, Any]) -> Iterator[Record]:
-    def identity(holder: dict[str, Any]) -> str:
-        return as_id(holder.get("id_str") or holder["id"])
-
-    if line.keys() & {"delete", "limit", "scrub_geo", "status_withheld", "user_withheld", "warning", "disconnect"}:
+    if line.keys() & _NOTICES:
         return
-    user, original = identity(line["user"]), line.get("retweeted_status")
-    source = user if original is None else identity(original["user"]) if original.get("user") else None
-    kind, first = ("tweet", _first_version(line)) if original is None else ("retweet", None)
-    yield Record(identity(line), as_id(line["created_at"]), kind, user, source, first_version=first)
+    key = _identity(line)
+    time = as_id(line["created_at"])
+    user = _identity(line["user"])
+    original = line.get("retweeted_status")
+    if original is None:
+        yield Record(key, time, "tweet", user, user, first_version=_first_version(line))
+    else:
+        source = _identity(original["user"]) if original.get("user") else None
+        yield Record(key, time, "retweet", user, source)
+
+
+def _identity(holder: dict[str, Any]) -> str:
+    """The id as text comes first, since a tool may have rounded the number."""
+    return as_id(holder.get("id_str") or holder["id"])
 
 
 def _first_version(line: dict[str, Any]) -> str | None:
@@ -24,4 +37,4 @@ def _first_version(line: dict[str, Any]) -> str | None:
     return as_id(history["initial_tweet_id"]) if history.get("initial_tweet_id") else None
 
 
-FORMAT = CaptureFormat(lambda line: isinstance(line.get("user"), dict) and not is_table_row(line), _records)
+FORMAT = CaptureFormat(_detect, _records)

@@ -1,4 +1,4 @@
-"""From files, frames and arrays to cells, and from cells to ids, numbers and times.
+"""From files, frames and arrays to a `Table` of cells, and from cells to ids, numbers and times.
 
-It may use `support`, and the kinds, stamps and tally of `data`.
+`files` gets at the bytes, `sources` makes a table of them, `columns` finds each column's role, and `cells` types it.
 """

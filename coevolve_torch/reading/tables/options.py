@@ -1,19 +1,22 @@
-"""How to read."""
+"""What the user says about her files, where they do not say it themselves."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-from coevolve_torch.reading.tables.cells.times import TICKS
 from coevolve_torch.reading.tables.table import SYNONYMS
 from coevolve_torch.support.errors import check_choice
+from coevolve_torch.trace.dates.times import TICKS
 from coevolve_torch.trace.tally import Tally
+
+_DECIMAL_MARKS = {"point": ".", "comma": ","}
+_TIME_FORMATS = (*TICKS, "excel", "dayfirst", "monthfirst", "a pattern with %")
 
 
 @dataclass(frozen=True)
 class Reading:
-    """How to read, where a file does not say."""
+    """How to read, and the `tally` of what reading has dropped or changed so far."""
 
-    columns: Mapping[str, str] = field(default_factory=dict)
+    columns: Mapping[str, str] = field(default_factory=dict)  # for a role, its column's name or position
     time_format: str | None = None
     time_zone: str = "UTC"
     encoding: str | None = None
@@ -22,7 +25,7 @@ class Reading:
     kind: int | None = None  # of every row
     kinds: Mapping[str, int] = field(default_factory=dict)  # the user's own words for kinds, without case
     two_mode: bool | str = "auto"
-    table: str | None = None
+    table: str | None = None  # of a database
     query: str | None = None
 
     def __post_init__(self) -> None:
@@ -30,8 +33,10 @@ class Reading:
             check_choice("A key of columns", column, SYNONYMS)
         check_choice("two_mode", self.two_mode, ("auto", True, False))
         if self.decimal is not None:
-            check_choice("decimal", self.decimal, ("point", "comma"))
+            check_choice("decimal", self.decimal, _DECIMAL_MARKS)
         if self.time_format is not None and "%" not in str(self.time_format):
-            check_choice(
-                "time_format", self.time_format, (*TICKS, "excel", "dayfirst", "monthfirst", "a pattern with %")
-            )
+            check_choice("time_format", self.time_format, _TIME_FORMATS)
+
+    @property
+    def decimal_mark(self) -> str | None:
+        return None if self.decimal is None else _DECIMAL_MARKS[self.decimal]

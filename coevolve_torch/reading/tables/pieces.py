@@ -1,31 +1,27 @@
 """A long table as a series of short ones, for a file that is too large to hold."""
 
-import re
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import polars as pl
 
-from coevolve_torch.reading.tables.columns.roles import with_own_header
+from coevolve_torch.reading.tables.columns.headers import with_own_header
 from coevolve_torch.reading.tables.files.compression import check_expansion, open_bytes
 from coevolve_torch.reading.tables.files.containers import refuse_container
+from coevolve_torch.reading.tables.files.encodings import as_utf8, marked_encoding
 from coevolve_torch.reading.tables.files.json_values import is_json
-from coevolve_torch.reading.tables.files.opening import (
-    MAX_LINE_BYTES,
-    as_utf8,
-    marked_encoding,
-    read_head,
-    refuse_long_line,
-)
+from coevolve_torch.reading.tables.files.opening import MAX_LINE_BYTES, long_line_error, read_head
 from coevolve_torch.reading.tables.options import Reading
 from coevolve_torch.reading.tables.sources.delimited import read_delimited
-from coevolve_torch.reading.tables.sources.loading import header_score
+from coevolve_torch.reading.tables.sources.layout import Sought
+from coevolve_torch.reading.tables.sources.loading import PARQUET, damaged_parquet
 from coevolve_torch.reading.tables.table import Table
-from coevolve_torch.support.errors import CoevolveError
 
-PIECE_BYTES, PIECE_ROWS = 1 << 24, 1 << 19
+# A smaller piece needs less memory, and a larger one less work for each row.
+PIECE_BYTES = 1 << 24  # of text
+PIECE_ROWS = 1 << 19  # of Parquet
 
 
 def pieces(source: Any, wanted: Sequence[str], reading: Reading) -> Iterator[Table] | None:
@@ -33,10 +29,11 @@ def pieces(source: Any, wanted: Sequence[str], reading: Reading) -> Iterator[Tab
     if not isinstance(source, Path) or not source.is_file():
         return None
     with source.open("rb") as file:
-        if file.read(4) == b"PAR1":
+        if file.read(len(PARQUET)) == PARQUET:
             return _of_parquet(source)
     head = read_head(source)
-    if b"\0" in head or b"\n" not in head or is_json(head) or marked_encoding(head) not in (None, "utf-8-sig"):
+    splits_at_line_feeds = b"\n" in head and b"\0" not in head and marked_encoding(head) in (None, "utf-8-sig")
+    if not splits_at_line_feeds or is_json(head):
         return None
     refuse_container(source, head)
     return _of_text(source, wanted, reading)
@@ -45,53 +42,72 @@ def pieces(source: Any, wanted: Sequence[str], reading: Reading) -> Iterator[Tab
 def _of_parquet(path: Path) -> Iterator[Table]:
     try:
         rows = pl.scan_parquet(path, glob=False)
-        count = rows.select(pl.len()).collect().item()
-        step = -(-count // max(count // PIECE_ROWS, 1))
-        for start in range(0, count or 1, step or 1):
-            yield Table(rows.slice(start, step).collect(), str(path), lambda row, at=start: f"row {at + row + 1}")  # type: ignore[misc]
+        height = rows.select(pl.len()).collect().item()
+        piece_count = max(height // PIECE_ROWS, 1)
+        step = -(-height // piece_count)  # rounded up
+        for start in range(0, height or 1, step or 1):  # an empty file is one empty piece
+            yield Table(rows.slice(start, step).collect(), str(path), partial(_row_place, start))
     except (pl.exceptions.PolarsError, pl.exceptions.PanicException) as error:
-        cause = str(error).partition("\n")[0]
-        raise CoevolveError(f"{path} is damaged Parquet ({cause}). Write or copy it again.") from None
+        raise damaged_parquet(path, error) from None
+
+
+def _row_place(start: int, row: int) -> str:
+    return f"row {start + row + 1}"
 
 
 def _of_text(path: Path, wanted: Sequence[str], reading: Reading) -> Iterator[Table]:
     """Each later piece is read under the first one's opening lines, so that all have the same layout."""
-    score, enough, opening, passed = header_score(wanted, reading), min(3, len(wanted)), b"", 0
+    sought = Sought(wanted, reading.columns)
+    opening = b""
+    first_line = 1
     for number, block in enumerate(_blocks(path)):
-        data = as_utf8(path, block, reading.encoding, reading.tally.notes)
-        try:
-            table = read_delimited(str(path), opening + data, score, enough)
-        except CoevolveError as error:
-            raise CoevolveError(_shifted(str(error), passed)) from None
-        if not number and (body := with_own_header(table)).frame.height:
-            above = int(body.place(0).removeprefix("line ")) - 1
-            opening = b"".join(line + b"\n" for line in data.split(b"\n", above)[:above])
-        yield replace(table, place=lambda row, own=table.place, by=passed: _shifted(own(row), by))  # type: ignore[misc]
-        passed += data.count(b"\n") - opening.count(b"\n") * (not number)
+        text = as_utf8(path, block, reading.encoding, reading.tally.notes, first_line)
+        table = read_delimited(str(path), opening + text, sought, first_line - opening.count(b"\n"))
+        if number == 0:
+            opening = _above_the_rows(text, table)
+        yield table
+        first_line += text.count(b"\n")
 
 
-def _shifted(text: str, lines: int) -> str:
-    return re.sub(r"(?:^|(?<=, ))line (\d+)", lambda found: f"line {int(found[1]) + lines}", text, count=1)
+def _above_the_rows(text: bytes, table: Table) -> bytes:
+    """The header and the lines before it, in the text from which `table` was read."""
+    body = with_own_header(table)
+    if not body.frame.height:
+        return b""
+    assert body.line is not None
+    count = body.line(0) - 1
+    return b"".join(line + b"\n" for line in text.split(b"\n", count)[:count])
 
 
 def _blocks(path: Path) -> Iterator[bytes]:
     """Each ends with a line break that no quotes enclose. The last takes in what is left."""
     check_expansion(path)
     with open_bytes(path) as stream:
-        held, lines = b"", 0
+        held = b""
+        lines_given = 0
         while chunk := stream.read(PIECE_BYTES // 4):
             held += chunk
-            if len(held) < PIECE_BYTES * 3 // 2:
+            if len(held) < PIECE_BYTES * 3 // 2:  # so that the last block is about half a piece or more
                 continue
-            cut = held.find(b"\n", PIECE_BYTES) + 1
-            quotes = held.count(b'"', 0, cut)
-            while cut and quotes % 2 and (after := held.find(b"\n", cut) + 1):
-                quotes, cut = quotes + held.count(b'"', cut, after), after
-            if quotes % 2:  # a stray quotation mark, which opens nothing
-                cut = held.find(b"\n", PIECE_BYTES) + 1
-            if cut:
-                yield held[:cut]
-                held, lines = held[cut:], lines + held.count(b"\n", 0, cut)
+            end = _block_end(held)
+            if end:
+                yield held[:end]
+                lines_given += held.count(b"\n", 0, end)
+                held = held[end:]
             elif len(held) > PIECE_BYTES + MAX_LINE_BYTES:
-                raise refuse_long_line(path, lines + held.count(b"\n") + 1)
+                raise long_line_error(path, lines_given + held.count(b"\n") + 1)
         yield held
+
+
+def _block_end(text: bytes) -> int:
+    """Just past the first line break outside quotes after a piece's length, or 0 if no line ends there."""
+    first_end = text.find(b"\n", PIECE_BYTES) + 1
+    end = first_end
+    quotes = text.count(b'"', 0, end)
+    while quotes % 2:
+        next_end = text.find(b"\n", end) + 1
+        if not next_end:
+            return first_end  # a stray quotation mark, which opens nothing
+        quotes += text.count(b'"', end, next_end)
+        end = next_end
+    return end

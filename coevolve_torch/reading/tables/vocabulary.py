@@ -8,6 +8,7 @@ from coevolve_torch.reading.tables.table import SYNONYMS, plain_name
 from coevolve_torch.trace.kinds import FOLLOW, KINDS, RETWEET
 
 SKIP = -1  # the code of a kind that is left out
+# Posts that name another user without passing her post on.
 ADDRESSED = (
     "reply",
     "replies",
@@ -44,44 +45,60 @@ TARGETS = (
     *("friend", *ITEMS, "author"),
 )
 LETTERS = (("u", "i"), ("i", "j"), ("u", "v"))  # which name the two ends only together
+# The kind of every row, where the name of a column of users gives it away.
 IMPLIED_KINDS = dict.fromkeys(("follower", "followee", "followed", "following"), FOLLOW)
 IMPLIED_KINDS |= dict.fromkeys(("retweeter", "reposter", "sharer", "booster", "retweeted", "reposted"), RETWEET)
 
 # Tables of posts, where a repost names the post that it passes on. Twitter's always name the chain's first.
 POST_IDS = ("postid", "statusid", "tweetid", "idstr", "id", "uri", "messageid")
 PARENT_POSTS = ("repostof", "retweetof", "reblogof", "reblogofid", "repostofid", "retweetofid", "shareof", "via")
+EXPORTED_FIRST_POSTS = ("referencedtweetsretweetedid", "retweetstatusid", "retweetedstatusidstr", "retweetedstatusid")
 FIRST_POSTS = (
-    *("referencedtweetsretweetedid", "retweetstatusid", "retweetedstatusidstr", "retweetedstatusid", "retweetid"),
-    *("retweetedid", "retweetedtweetid", "retweettweetid", "originalpostid", "originaltweetid", "repostedpostid"),
+    *EXPORTED_FIRST_POSTS,
+    *("retweetid", "retweetedid", "retweetedtweetid", "retweettweetid"),
+    *("originalpostid", "originaltweetid", "repostedpostid"),
 )
 FIRST_AUTHORS = ("retweetuserid", "retweeteduserid", "retweetedstatususeridstr", "retweetedstatususerid")
 POSTERS = ("useridstr", "userid", "authorid", "user", "author", "accountid", "username", "screenname", "did")
 _ENDING = re.compile(r"(?<=..)(idstr|ids?|idx|name|node|user|login|handle|did|label|account|screen)$")
+_LONGEST_NAME = 80  # characters; a longer cell is text, which is slow to stem and would fill the cache
 
 
 @cache
 def stem(name: str) -> str:
     """Such as target, for target_node_id."""
     word = plain_name(name)
-    while word not in (*ACTORS, *TARGETS, "source") and (shorter := _ENDING.sub("", word)) != word:
+    while word not in (*ACTORS, *TARGETS, "source"):
+        shorter = _ENDING.sub("", word)
+        if shorter == word:
+            break
         word = shorter
     return word
 
 
 def first_named(header: Sequence[str], words: Sequence[str]) -> str | None:
+    """The first column that is named by the earliest of these words."""
     names = {plain_name(name): name for name in reversed(header)}
     return next((names[word] for word in words if word in names), None)
 
 
+def all_named(header: Sequence[str], words: Sequence[str]) -> list[str]:
+    """The columns that these words name, in the words' order."""
+    return [name for word in words for name in header if plain_name(name) == word]
+
+
 def count_roles(header: Sequence[str], wanted: Sequence[str], chosen: Mapping[str, str]) -> int:
     """How many of the wanted parts of an event a row names, if it is a header."""
-    words, stems = {plain_name(name) for name in header}, {stem(name) for name in header if len(name) < 80}
+    words = {plain_name(name) for name in header} - {""}
+    stems = {stem(name) for name in header if len(name) < _LONGEST_NAME}
     lettered = "time" in wanted and any(stems.issuperset(pair) for pair in LETTERS)
-    targeted = bool(stems.intersection(TARGETS)) or lettered or bool(words & {*PARENT_POSTS, *FIRST_POSTS})
+    names_a_post = bool(words & {*PARENT_POSTS, *FIRST_POSTS})
+    targeted = bool(stems.intersection(TARGETS)) or lettered or names_a_post
+    source_acts = targeted and bool(stems & {"source", "author"})
     found = {
         "time": bool(words.intersection(TIMES)),
         "kind": bool(words.intersection(KIND_NAMES)),
-        "user": bool(stems.intersection(ACTORS)) or lettered or (targeted and bool(stems & {"source", "author"})),
+        "user": bool(stems.intersection(ACTORS)) or lettered or source_acts,
         "source": targeted or "source" in stems,
     }
-    return sum(found[role] or plain_name(chosen.get(role, "")) in words - {""} for role in wanted)
+    return sum(found[role] or plain_name(chosen.get(role, "")) in words for role in wanted)

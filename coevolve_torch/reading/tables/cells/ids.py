@@ -1,4 +1,4 @@
-"""Columns of ids, kinds and numbers, from the text or types that they arrive in."""
+"""Ids from cells. Each distinct id becomes text, and each row a position among them."""
 
 import numpy as np
 import polars as pl
@@ -7,50 +7,87 @@ from coevolve_torch.reading.tables.cells.text import as_text, unescape_formulas
 from coevolve_torch.reading.tables.table import Table
 from coevolve_torch.support.arrays import Array
 
+MISSING_MARKS = ("NA", "NULL", "null", "None", "nan", "NaN", "\\N")  # as R, SQL and pandas write an empty cell
+_ROUNDED_BY_SPREADSHEET = r"^[0-9]([.,][0-9]+)?[Ee]\+[0-9]{2}$"
+_TRIAL_ROWS = 100  # on which a cast is tried, before it is paid for on all
+# A lookup table is faster than hashing, but has an entry for every number up to the largest. These bound its memory.
+_LOOKUP_ENTRIES_PER_ROW = 4
+_FREE_LOOKUP_ENTRIES = 1000
+
 
 def parse_ids(table: Table, name: str) -> tuple[pl.Series, Array]:
     """The distinct ids of a column as text, and each row's position among them, -1 for an empty cell."""
-    column = table.frame[name]
-    if column.dtype.is_float():
-        column = column.fill_nan(None)
-        inexact = (column != column.round()) | (column.abs() >= 2 ** (24 if column.dtype == pl.Float32 else 53))
-        table.refuse_first(inexact, column, f"the {name} {{}} is a float that may have lost digits. Give ids as text.")
-        column = column.cast(pl.Int64)
-    elif not column.dtype.is_integer():
-        column = as_text(table, name)
+    column = _exact_column(table, name)
     ids, codes = _encode(column)
     if not table.verbatim:
         ids = ids.str.strip_chars()
-        rounded = ids.str.contains(r"^[0-9]([.,][0-9]+)?[Ee]\+[0-9]{2}$")
+        rounded = ids.str.contains(_ROUNDED_BY_SPREADSHEET)
         if rounded.any():
             table.refuse_first(
-                pl.Series(np.append(rounded.to_numpy(), False)[codes]),
+                pl.Series(flags_by_row(rounded, codes)),
                 column,
-                f"a spreadsheet has rounded the {name} id to {{}}. Export it again with the id columns as text.",
+                lambda cell: (
+                    f"a spreadsheet has rounded the {name} id to {cell}. Export it again with the id columns as text."
+                ),
             )
-        if ids.str.contains(r"^([0-9]+\.0)?$").all():  # whole numbers that a column with gaps turned into floats
+        if ids.str.contains(r"^([0-9]+\.0)?$").all():  # whole numbers that a column with empty cells turned into floats
             ids = ids.str.strip_suffix(".0")
     if table.escaped:
         ids = unescape_formulas(ids)
-    if (empty := ids == "").any():
-        kept = ~empty.to_numpy()
-        ids, codes = ids.filter(kept), np.append(np.where(kept, np.cumsum(kept) - 1, -1), -1)[codes]
+    empty = ids == ""
+    if empty.any():
+        ids, codes = keep_ids(ids, codes, ~empty.to_numpy())
     return ids, codes.astype(np.int32, copy=False)
+
+
+def flags_by_row(flags: pl.Series, codes: Array) -> Array:
+    """From a flag for each id to one for each row. A row without an id is not flagged."""
+    return np.append(flags.to_numpy(), False)[codes]
+
+
+def keep_ids(ids: pl.Series, codes: Array, kept: Array) -> tuple[pl.Series, Array]:
+    """The ids that are flagged, and the rows' positions among those. The rows of the others become empty."""
+    positions = np.where(kept, np.cumsum(kept, dtype=np.int32) - 1, np.int32(-1))
+    return ids.filter(kept), np.append(positions, np.int32(-1))[codes]
+
+
+def _exact_column(table: Table, name: str) -> pl.Series:
+    """Integers or text. Floats are refused unless they are whole, and small enough to be exact."""
+    column = table.frame[name]
+    if column.dtype.is_integer():
+        return column
+    if not column.dtype.is_float():
+        return as_text(table, name)
+    column = column.fill_nan(None)
+    significant_bits = 24 if column.dtype == pl.Float32 else 53
+    table.refuse_first(
+        (column != column.round()) | (column.abs() >= 2**significant_bits),
+        column,
+        lambda cell: f"the {name} {cell} is a float that may have lost digits. Give ids as text.",
+    )
+    return column.cast(pl.Int64)
 
 
 def _encode(column: pl.Series) -> tuple[pl.Series, Array]:
     """Distinct values and codes, by table lookup for small whole numbers and by hashing for the rest."""
     numbers = column if column.dtype.is_integer() else plain_integers(column)
     if numbers is not None and numbers.null_count() < len(numbers):
-        limit = 4 * len(numbers) + 1000
+        limit = _LOOKUP_ENTRIES_PER_ROW * len(numbers) + _FREE_LOOKUP_ENTRIES
         if numbers.is_between(0, limit).all():
-            values = numbers.cast(pl.Int64).fill_null(-1).to_numpy()
-            seen = np.zeros(values.max() + 2, bool)
-            seen[values] = True
-            lookup = np.cumsum(seen, dtype=np.int32) - 1
-            lookup[-1] = -1
-            return pl.Series(np.flatnonzero(seen[:-1])).cast(pl.String), lookup[values]
-    text = column.cast(pl.String)
+            return _encode_by_lookup(numbers)
+    return _encode_by_hashing(column.cast(pl.String))
+
+
+def _encode_by_lookup(numbers: pl.Series) -> tuple[pl.Series, Array]:
+    values = numbers.cast(pl.Int64).fill_null(-1).to_numpy()
+    seen = np.zeros(values.max() + 2, bool)  # the last entry is for the empty cells
+    seen[values] = True
+    lookup = np.cumsum(seen, dtype=np.int32) - 1
+    lookup[-1] = -1
+    return pl.Series(np.flatnonzero(seen[:-1])).cast(pl.String), lookup[values]
+
+
+def _encode_by_hashing(text: pl.Series) -> tuple[pl.Series, Array]:
     categories = pl.Categories.random()
     coded = text.cast(pl.Categorical(categories))
     # Polars 2 removed the older way.
@@ -60,11 +97,13 @@ def _encode(column: pl.Series) -> tuple[pl.Series, Array]:
 
 def plain_integers(text: pl.Series) -> pl.Series | None:
     """The column as numbers if nothing is lost by it, as the zeros of 007 would be."""
-    if text.head(100).cast(pl.UInt32, strict=False).null_count() > text.head(100).null_count():
+    trial = text.head(_TRIAL_ROWS)
+    if trial.cast(pl.UInt32, strict=False).null_count() > trial.null_count():
         return None
     numbers = text.cast(pl.UInt32, strict=False)
     if numbers.null_count() > text.null_count():
         return None
     values = numbers.drop_nulls().to_numpy()
     digits = len(values) + sum(np.count_nonzero(values >= 10**power) for power in range(1, 10))
-    return numbers if digits == text.str.len_bytes().cast(pl.Int64).sum() else None
+    characters = text.str.len_bytes().cast(pl.Int64).sum()
+    return numbers if digits == characters else None

@@ -1,24 +1,36 @@
-"""Cells as text."""
+"""Cells as text, and the guard against text that a spreadsheet would run."""
 
 import polars as pl
 
 from coevolve_torch.reading.tables.table import Table
 
-_FORMULA = r"[=+\-@\t\r]"
+_FORMULA_START = r"[=+\-@\t\r]"
+
+
+def check_flat(table: Table, name: str) -> None:
+    """Refuse a column of lists, objects or bytes."""
+    dtype = table.frame[name].dtype
+    if dtype.is_nested() or dtype in (pl.Object, pl.Binary):
+        table.refuse(0, f"the {name} column holds {dtype}. Give text or numbers.")
 
 
 def as_text(table: Table, name: str) -> pl.Series:
-    column = table.frame[name]
-    if column.dtype.is_nested() or column.dtype in (pl.Object, pl.Binary):
-        table.refuse(0, f"the {name} column holds {column.dtype}. Give text or numbers.")
-    return column.cast(pl.String)
+    check_flat(table, name)
+    return table.frame[name].cast(pl.String)
+
+
+def empty_cells(count: int) -> pl.Series:
+    return pl.Series([None], dtype=pl.String).new_from_index(0, count)
 
 
 def escape_formulas(text: pl.Series) -> pl.Series:
     """Put an apostrophe before what a spreadsheet would run. Reading takes it off again."""
-    risky = text.str.contains(f"^'*{_FORMULA}") & ~text.str.contains(r"^-[0-9]+$")
-    return ("'" + text).zip_with(risky.fill_null(False), text).alias(text.name) if risky.any() else text
+    is_negative_number = text.str.contains(r"^-[0-9]+$")
+    risky = text.str.contains(f"^'*{_FORMULA_START}") & ~is_negative_number
+    if not risky.any():
+        return text
+    return ("'" + text).zip_with(risky.fill_null(False), text).alias(text.name)
 
 
 def unescape_formulas(text: pl.Series) -> pl.Series:
-    return text.str.replace(f"^'('*{_FORMULA})", "$1")
+    return text.str.replace(f"^'('*{_FORMULA_START})", "$1")

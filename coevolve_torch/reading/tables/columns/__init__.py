@@ -1,1 +1,1 @@
-"""Which column of a table has which role: by its name, or else by its values."""
+"""Which column of a table has which role. `roles` goes by `names` first, and then by `guesses` from the values."""

@@ -1,143 +1,42 @@
 """Which column is the time, the kind, the user and the source: by its name, or else by its values."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from functools import cache
-from typing import NoReturn
+from dataclasses import dataclass, field
+from typing import Any, NoReturn
 
-import polars as pl
-
-from coevolve_torch.reading.tables.columns.profiles import ENOUGH_ROWS, Profile, are_aliases, find_ends, find_time
+from coevolve_torch.reading.tables.columns.guesses import find_ends, find_time
+from coevolve_torch.reading.tables.columns.names import chosen_columns, named_ends, named_kind, named_time
+from coevolve_torch.reading.tables.columns.profiles import ENOUGH_ROWS, MAX_PROFILED_COLUMNS, Profile
 from coevolve_torch.reading.tables.options import Reading
-from coevolve_torch.reading.tables.sources.layout import distinct_names
-from coevolve_torch.reading.tables.table import Table, match_columns, plain_name
-from coevolve_torch.reading.tables.vocabulary import ACTORS, KIND_NAMES, LETTERS, TARGETS, TIMES, stem
+from coevolve_torch.reading.tables.sources.layout import EVENT_CELLS
+from coevolve_torch.reading.tables.table import Table, plain_name
+from coevolve_torch.reading.tables.vocabulary import stem
 from coevolve_torch.support.errors import CoevolveError
+from coevolve_torch.support.messages import Part, Setting
 
 ROLES = ("time", "kind", "user", "source")
 _INDEX_NAMES = ("column 1", "Unnamed: 0", "index", "idx", "id", "X")
-_MAX_GUESSED_COLUMNS = 40
+_WEIGHT_NAMES = ("weight", "count", "rating", "value", "label", "amount", "score")
+
+# A refusal shows this much of the table: enough to see what each column holds, and little enough for a terminal.
+_SHOWN_ROWS = 3
+_SHOWN_CELL_LETTERS = 30
+_SHOWN_ROW_LETTERS = 160
+
+# These shares of a column's distinct values trade files that are refused needlessly against files that are misread.
+_KIND_WORDS = 0.25  # that are words for kinds, in a column of kinds
+_KIND_WORDS_BESIDE_ENDS = 0.5  # more beside two named ends, as the table can be read without kinds
+_OTHER_END_LIKENESS = 0.1  # that an end shares with the named one
+_IDS_AMONG_TIMES = 0.9  # that are ids too, in a column that holds no times after all
+_SEEN_ONCE = 0.95  # distinct values for each row, in a column that holds no users after all…
+_SEEN_AT_BOTH_ENDS = 0.05  # …if fewer than this are at the other end too
 
 
-def with_own_header(table: Table) -> Table:
-    """Take a first row of words for the header, if a column below it holds numbers or dates."""
-    if table.has_header or table.frame.height < 2 or table.frame.dtypes != [pl.String] * table.frame.width:
-        return table
-    body, first = table.keep(pl.int_range(table.frame.height, eager=True) > 0), table.with_frame(table.frame.head(1))
-    names, cells = table.frame.columns[:_MAX_GUESSED_COLUMNS], [cell or "" for cell in table.frame.row(0)]
-    timed = [name for name in names if (p := Profile(body, name)).is_date or p.numbers is not None]
-    counted = cells[-3:] == [str(at) for at in range(len(cells) - bool(not cells[0]))][-3:] and cells[0] in ("", "0")
-    worded = timed and not any((p := Profile(first, name)).is_date or p.numbers is not None for name in timed)
-    if counted and not Profile(body, names[-1]).is_unix and not any(Profile(body, n).is_date for n in names):
-        counted = any(Profile(body, name).is_unix for name in names)  # or else 0 1 2 may be an event
-    if not (worded or counted):
-        return table
-    return body.with_frame(body.frame.rename(dict(zip(table.frame.columns, distinct_names(cells), strict=True))))
+@dataclass(frozen=True)
+class _ToFillIn:
+    """A position that the user is to give. It is no text, so neither spelling puts it in quotes."""
 
-
-def chosen_columns(table: Table, chosen: Mapping[str, str]) -> dict[str, str]:
-    """The user's choices that this table has. Positions count from 1, or from 0 if one of them is 0."""
-    header, found = table.frame.columns, {}
-    first = 0 if "0" in chosen.values() else 1
-    for role, name in chosen.items():
-        if name in header:
-            found[role] = name
-        elif alike := [other for other in header if plain_name(other) == plain_name(name)]:
-            found[role] = alike[0]
-        elif name.isdigit() and int(name) - first < len(header):
-            found[role] = header[int(name) - first]
-        elif name.isdigit() or role not in match_columns(header, [role], {}):
-            raise CoevolveError(
-                f"{table.name}: data.columns.{role} is {name!r}, but there is no such column among "
-                f"{', '.join(map(repr, header[:12]))}. Give one of those names, or a position from 1 to {len(header)}."
-            )
-    return found
-
-
-def named_ends(table: Table, taken: Mapping[str, str]) -> dict[str, str]:
-    """The user and source columns that the header names. Beside a target, `source` is the one who acts."""
-    header = [name for name in table.frame.columns if name not in taken.values()]
-    header.sort(key=lambda name: not plain_name(name).endswith("id"))  # ids outlast names
-    stems = {name: stem(name) for name in header}
-
-    def among(words: Sequence[str]) -> list[str]:
-        found = [name for word in words for name in header if stems[name] == word]
-        return [name for name in found if plain_name(name) in ("user", "source")] or found
-
-    actors, targets, sources = among(ACTORS), among(TARGETS), among(["source"])
-    ours = "user" in taken or "user" in map(plain_name, actors) or ("kind" in taken and bool(actors))
-    if sources and "source" not in taken and (ours or not targets):
-        targets = sources if "source" in map(plain_name, sources) else sources + targets
-    elif sources and (not actors or "source" in taken or set(targets) & set(among(["target", "destination"]))):
-        actors = sources
-    if (
-        not actors
-        and "user" not in taken
-        and len({stems[name] for name in targets}) > 1
-        and stems[targets[-1]] == "author"
-    ):
-        actors, targets = among(["author"]), [name for name in targets if stems[name] != "author"]
-    for pair in LETTERS if not (actors or targets) else ():
-        if all(among([letter]) for letter in pair):
-            actors, targets = among(pair[:1]), among(pair[1:])
-            break
-    options = {
-        role: [taken[role]] if role in taken else names for role, names in (("user", actors), ("source", targets))
-    }
-    return _settled(table, {role: names for role, names in options.items() if names})
-
-
-def _settled(table: Table, options: dict[str, list[str]]) -> dict[str, str]:
-    """Of several columns for one role, keep those that share most ids with the other role, and then the first alias."""
-    if all(len(names) == 1 for names in options.values()):
-        return {role: names[0] for role, names in options.items()}
-    profile, found = cache(lambda name: Profile(table, name)), dict[str, str]()
-    for role, names in options.items():
-        other = "source" if role == "user" else "user"
-        partners = [found[other]] if other in found else options.get(other, [])
-        names = [name for name in names if profile(name).could_be_ids] or names
-        shared = [max((profile(name).likeness(profile(one)) for one in partners), default=0) for name in names]
-        best = [name for name, likeness in zip(names, shared, strict=True) if likeness >= 0.9 * max(shared)]
-        if not all(are_aliases(profile(best[0]), profile(name)) for name in best[1:]):
-            _refuse_several(table, role, best)
-        found[role] = best[0]
-    return found
-
-
-def _refuse_several(table: Table, role: str, names: Sequence[str]) -> NoReturn:
-    raise CoevolveError(
-        f"{table.name}: each of {', '.join(map(repr, names))} could be the {role} column. Rename the others, or "
-        f"choose with data.columns.{role}=NAME."
-    )
-
-
-def named_time(table: Table, taken: Mapping[str, str], notes: list[str]) -> str | None:
-    """Of several, the finest that holds times."""
-    if "time" in taken:
-        return taken["time"]
-    names = [name for word in TIMES for name in table.frame.columns if plain_name(name) == word]
-    names = [name for name in names if name not in taken.values()]
-    if len(own := [name for name in names if plain_name(name) == "time"]) > 1:
-        _refuse_several(table, "time", own)
-    if own or len(names) < 2:
-        return next(iter(own or names), None)
-    timed = [p for name in names if (p := Profile(table, name)).is_date or p.numbers is not None]
-    if len(timed) < 2:
-        return timed[0].name if timed else names[0]
-    best = max(timed, key=lambda p: len(p.values)).name
-    notes.append(f"Of {', '.join(map(repr, names))}, the time was read from {best!r}; data.columns.time names another.")
-    return best
-
-
-def named_kind(table: Table, taken: Mapping[str, str], reading: Reading) -> str | None:
-    if "kind" in taken or reading.kind is not None:
-        return taken.get("kind")
-    names = [name for word in KIND_NAMES for name in table.frame.columns if plain_name(name) == word]
-    if len(names := [name for name in names if name not in taken.values()]) < 2 or plain_name(names[0]) == "kind":
-        return next(iter(names), None)
-    if len(worded := [name for name in names if Profile(table, name).kinds_known(reading.kinds)]) > 1:
-        _refuse_several(table, "kind", worded)
-    return (worded or names)[0]
+    def __str__(self) -> str:
+        return "N"
 
 
 @dataclass
@@ -146,107 +45,174 @@ class Roles:
 
     table: Table
     columns: dict[str, str]
-    guessed: set[str]
+    guessed: set[str] = field(default_factory=set)
 
-    def refuse(self, cause: str) -> NoReturn:
+    def profile(self, role: str) -> Profile:
+        return Profile(self.table, self.columns[role])
+
+    def ends(self) -> list[Profile]:
+        """Of the user and the source, those that have a column."""
+        return [self.profile(role) for role in ("user", "source") if role in self.columns]
+
+    def refuse(self, *cause: Part) -> NoReturn:
         """With the first rows, and a setting to paste."""
-        header, rows = self.table.frame.columns, self.table.frame.head(3).rows(named=True)
-        known = [role for role in ROLES if role in self.columns] if len(self.columns) > 2 else []
-        shown = [
-            ", ".join(f"{role} {_short(row[self.columns[role]])}" for role in known)
-            or " | ".join(map(_short, row.values()))
-            for row in rows
-        ]
-        places = {role: header.index(name) + 1 for role, name in self.columns.items()}
-        setting = " ".join(f"data.columns.{r}={places.get(r, 'N')}" for r in ROLES if r != "kind" or r in places)
-        columns = "" if known or not self.table.has_header else f" The columns are {', '.join(map(repr, header[:12]))}."
-        lines = "".join(f"\n  {self.table.place(at)}: {line[:160]}" for at, line in enumerate(shown))
         raise CoevolveError(
-            f"{self.table.name}: {cause}.{columns} The first rows{' were understood as' if known else ' are'}:{lines}\n"
-            f"Name the columns, or number them from 1, by mending this: {setting}"
+            f"{self.table.name}: ",
+            *cause,
+            f". {self._first_rows()}\nName the columns, or number them from 1, by mending this: ",
+            Setting("data.columns", self._positions()),
         )
+
+    def _first_rows(self) -> str:
+        """By role if there are enough for an event, and else as they stand."""
+        table = self.table
+        understood = len(self.columns) >= EVENT_CELLS
+        if understood:
+            lines = ["The first rows were understood as:"]
+        elif table.has_header:
+            lines = [f"The columns are {table.shown_header}. The first rows are:"]
+        else:
+            lines = ["The first rows are:"]
+        for number, row in enumerate(table.frame.head(_SHOWN_ROWS).rows(named=True)):
+            shown = self._by_role(row) if understood else " | ".join(map(_short, row.values()))
+            lines.append(f"  {table.place(number)}: {shown[:_SHOWN_ROW_LETTERS]}")
+        return "\n".join(lines)
+
+    def _by_role(self, row: dict[str, Any]) -> str:
+        return ", ".join(f"{role} {_short(row[self.columns[role]])}" for role in ROLES if role in self.columns)
+
+    def _positions(self) -> dict[str, int | _ToFillIn]:
+        positions: dict[str, int | _ToFillIn] = {}
+        for role in ROLES:
+            if role in self.columns:
+                positions[role] = self.table.frame.columns.index(self.columns[role]) + 1
+            elif role != "kind":  # which a table may lack
+                positions[role] = _ToFillIn()
+        return positions
 
 
 def _short(cell: object) -> str:
-    return repr(str(cell)[:30]) if cell is not None else "''"
+    return "''" if cell is None else repr(str(cell)[:_SHOWN_CELL_LETTERS])
 
 
 def find_roles(table: Table, reading: Reading, paired: bool) -> Roles:
     """Unless rows are `paired`, as tweets are not, no source is looked for by its values."""
     chosen = chosen_columns(table, reading.columns)
     columns = dict(chosen)
-    for role in ("time", "kind"):
-        name = (
-            named_time(table, columns, reading.tally.notes) if role == "time" else named_kind(table, columns, reading)
-        )
-        columns |= {} if name is None else {role: name}
-    roles = Roles(table, columns | named_ends(table, columns), set())
+    time = named_time(table, columns, reading.tally.notes)
+    if time is not None:
+        columns["time"] = time
+    kind = named_kind(table, columns, reading)
+    if kind is not None:
+        columns["kind"] = kind
+    roles = Roles(table, columns | named_ends(table, columns))
+
     if roles.columns.keys() != set(ROLES) and table.frame.height:
-        _guess_the_rest(roles, reading, paired)
-    if missing := [role for role in ("time", "user") if role not in roles.columns]:
+        _Guesser(roles, reading).guess_the_rest(paired)
+    missing = [role for role in ("time", "user") if role not in roles.columns]
+    if missing:
         roles.refuse(f"there is no {' or '.join(missing)} column")
     if table.frame.height >= ENOUGH_ROWS and not chosen.keys() >= {"time", "user"}:
-        _check(roles)
+        _check_plausible(roles)
     return roles
 
 
-def _guess_the_rest(roles: Roles, reading: Reading, paired: bool) -> None:
-    table, columns = roles.table, roles.columns
-    free = [Profile(table, name) for name in table.frame.columns[:_MAX_GUESSED_COLUMNS] if name not in columns.values()]
-    free = [p for p in free if len(p.text) and not (p.is_index and table.has_header and p.name in _INDEX_NAMES)]
-    ends = [Profile(table, columns[role]) for role in ("user", "source") if role in columns]
+class _Guesser:
+    """Gives the roles that no name settled to the columns that are still `free`, by their values."""
 
-    def settle(role: str, profile: Profile) -> None:
-        columns[role] = profile.name
-        roles.guessed.add(role)
-        free.remove(profile)
+    def __init__(self, roles: Roles, reading: Reading) -> None:
+        self.roles = roles
+        self.reading = reading
+        self.named_ends = roles.ends()
+        self.free = []
+        table = roles.table
+        for name in table.frame.columns[:MAX_PROFILED_COLUMNS]:
+            if name in roles.columns.values():
+                continue
+            column = Profile(table, name)
+            numbers_the_rows = table.has_header and name in _INDEX_NAMES and column.is_index
+            if len(column.text) and not numbers_the_rows:
+                self.free.append(column)
 
-    if "kind" not in columns and reading.kind is None and len(free) + len(ends) + ("time" in columns) > 3:
-        worded = [p for p in free if p.kinds_known(reading.kinds) >= (0.25 if len(ends) < 2 else 0.5)]
+    def guess_the_rest(self, paired: bool) -> None:
+        if "kind" not in self.roles.columns and self.reading.kind is None:
+            self._guess_kind()
+        if "time" not in self.roles.columns:
+            self._guess_time()
+        if not self.named_ends:
+            self._guess_both_ends(paired)
+        elif len(self.named_ends) == 1 and paired:
+            self._guess_other_end(self.named_ends[0])
+
+    def _settle(self, role: str, column: Profile) -> None:
+        self.roles.columns[role] = column.name
+        self.roles.guessed.add(role)
+        self.free.remove(column)
+
+    def _guess_kind(self) -> None:
+        if len(self.free) + len(self.roles.columns) <= EVENT_CELLS:
+            return  # no column is to spare
+        least = _KIND_WORDS_BESIDE_ENDS if len(self.named_ends) == 2 else _KIND_WORDS
+        worded = [column for column in self.free if column.kinds_known(self.reading.kinds) >= least]
         if len(worded) == 1:
-            settle("kind", worded[0])
-    if "time" not in columns:
-        if (time := find_time(free, ends)) is None or (len(ends) == 2 and not _could_be_time(time)):
-            roles.refuse("no column is plainly the time (a list of links without times goes in data.edges)")
-        settle("time", time)
-    if not ends and not paired and len(usable := [p for p in free if p.could_be_ids]) == 1:
-        settle("user", usable[0])
-    elif not ends:
-        if (found := find_ends(free)) is None:
-            roles.refuse("no two columns are plainly the user and the source")
-        settle("user", found[0])
-        settle("source", found[1])
-    elif len(ends) == 1 and paired:
-        # Under a header, a column that shares no id with the named one could be anything, such as a language.
-        alike = [p for p in free if p.could_be_ids and (p.likeness(ends[0]) >= 0.1 or not table.has_header)]
-        if len(alike) == 1:
-            settle("source" if "user" in columns else "user", alike[0])
-            order = table.frame.columns.index
-            if (
-                stem(ends[0].name) == "source"
-                and "source" not in reading.columns
-                and order(ends[0].name) < order(alike[0].name)
-            ):
-                columns["user"], columns["source"] = ends[0].name, alike[0].name
+            self._settle("kind", worded[0])
+
+    def _guess_time(self) -> None:
+        time = find_time(self.free, self.named_ends)
+        if time is None or (len(self.named_ends) == 2 and _could_be_weights(time)):
+            self.roles.refuse(
+                "no column is plainly the time (a list of links without times goes in ", Setting("data.edges"), ")"
+            )
+        self._settle("time", time)
+
+    def _guess_both_ends(self, paired: bool) -> None:
+        if not paired:
+            possible = [column for column in self.free if column.could_be_ids]
+            if len(possible) == 1:
+                self._settle("user", possible[0])
+                return
+        ends = find_ends(self.free)
+        if ends is None:
+            self.roles.refuse("no two columns are plainly the user and the source")
+        user, source = ends
+        self._settle("user", user)
+        self._settle("source", source)
+
+    def _guess_other_end(self, named: Profile) -> None:
+        table = self.roles.table
+        possible = [column for column in self.free if column.could_be_ids]
+        if table.has_header:  # a column that shares no id with the named one could be anything, such as a language
+            possible = [column for column in possible if column.likeness(named) >= _OTHER_END_LIKENESS]
+        if len(possible) != 1:
+            return
+        other = possible[0]
+        self._settle("source" if "user" in self.roles.columns else "user", other)
+        comes_first = table.frame.columns.index(named.name) < table.frame.columns.index(other.name)
+        if comes_first and stem(named.name) == "source" and "source" not in self.reading.columns:
+            self.roles.columns.update(user=named.name, source=other.name)  # as in a list of sources and targets
 
 
-def _could_be_time(column: Profile) -> bool:
-    """Beside two named ends, a bare number is as likely a weight."""
-    weighty = plain_name(column.name) in ("weight", "count", "rating", "value", "label", "amount", "score")
-    return not weighty and (column.is_date or column.is_unix or column.is_sorted)
+def _could_be_weights(column: Profile) -> bool:
+    """Beside two named ends, a bare number is as likely a weight as a time."""
+    return plain_name(column.name) in _WEIGHT_NAMES or not (column.is_date or column.is_unix or column.is_sorted)
 
 
-def _check(roles: Roles) -> None:
+def _check_plausible(roles: Roles) -> None:
     """Refuse a reading whose times look like ids, or a guess by which nearly every user appears once."""
-    time, user = (Profile(roles.table, roles.columns[role]) for role in ("time", "user"))
-    ends = [user, *(Profile(roles.table, roles.columns["source"]) for _ in range("source" in roles.columns))]
-    clock = next(
-        (p for p in ends if (p.is_date or (p.is_unix and p.is_sorted)) and len(p.values) > len(time.values)), None
-    )
-    if not (time.is_date or time.is_unix or time.is_sorted or time.is_fractional) and time.numbers is not None:
-        like_ids = time.share_among(ends) > 0.9 and len(time.values) < len(time.text) / 2
-        if clock is not None or (like_ids and "time" in roles.guessed):
-            roles.refuse("its times look like ids")
-    for end in ends if roles.guessed & {"user", "source"} else ():
-        if len(end.values) > 0.95 * len(end.cells) and end.share_among(ends) < 0.05:
-            roles.refuse(f"nearly every user in {end.name} appears once, as if it did not hold users")
+    ends = roles.ends()
+    if _times_look_like_ids(roles.profile("time"), ends, guessed="time" in roles.guessed):
+        roles.refuse("its times look like ids")
+    if roles.guessed & {"user", "source"}:
+        for end in ends:
+            if len(end.values) > _SEEN_ONCE * len(end.cells) and end.share_among(ends) < _SEEN_AT_BOTH_ENDS:
+                roles.refuse(f"nearly every user in {end.name} appears once, as if it did not hold users")
+
+
+def _times_look_like_ids(time: Profile, ends: list[Profile], *, guessed: bool) -> bool:
+    if time.numbers is None or time.is_unix or time.is_sorted or time.is_fractional:
+        return False
+    clocks = [end for end in ends if end.is_date or (end.is_unix and end.is_sorted)]
+    if any(len(clock.values) > len(time.values) for clock in clocks):
+        return True
+    values_recur = len(time.values) < len(time.text) / 2
+    return guessed and values_recur and time.share_among(ends) > _IDS_AMONG_TIMES

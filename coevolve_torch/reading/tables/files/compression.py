@@ -17,10 +17,18 @@ import zstandard
 
 from coevolve_torch.support.errors import CoevolveError
 
-FREE_BYTES, MAX_EXPANSION = 128 << 20, 250  # past that size, a file may grow to this many times what it took on disk
+FREE_BYTES = 128 << 20  # any file may grow to this size, which does no harm
+MAX_EXPANSION = 250  # past that, to this many times what it took on disk: room for a real log, and not for a bomb
 ZIP = b"PK\x03\x04"
 _DAMAGE = (OSError, EOFError, zlib.error, lzma.LZMAError, zstandard.ZstdError, zipfile.BadZipFile, NotImplementedError)
-_MAX_LAYERS = 3
+_MAX_LAYERS = 3  # of compression within compression, so that a file that holds itself ends
+_STEP_BYTES = 1 << 20  # unpacked between two checks of the limit
+_ZSTD_STEP_BYTES = 512  # given to zstd at once; small, as nothing else bounds what one step expands to
+_ZSTD_WINDOW_BYTES = 1 << 31  # the most that zstd writes, with --long=31
+_MAGIC_BYTES = 10  # bzip2's mark is the longest
+_SHOWN_MEMBERS = 6  # of a zip, in an error
+_ENCRYPTED = 1  # a flag of a zip's member
+_WORKBOOK_PARTS = {"[Content_Types].xml", "mimetype"}  # of xlsx and of ods
 _NOT_DATA = re.compile(r"(^|/)(__macosx/|\.[^./]|readme|licen[cs]e|meta\.|thumbs\.db)|/$")
 
 
@@ -29,10 +37,11 @@ def open_bytes(path: Path) -> Iterator[IO[bytes]]:
     """A file's content. A spreadsheet stays the zip file that it is."""
     try:
         with ExitStack() as stack:
-            stream: Any = stack.enter_context(path.open("rb"))
-            file = stream = stack.enter_context(io.BufferedReader(counted := _Counted(stream)))
-            for _ in range(_MAX_LAYERS):
-                if (inner := _unpacked(path, stream, stream is file, stack)) is None:
+            counted = _Counted(stack.enter_context(path.open("rb")))
+            stream: Any = stack.enter_context(io.BufferedReader(counted))
+            for layer in range(_MAX_LAYERS):
+                inner = _unpacked(path, stream, stack, outermost=layer == 0)
+                if inner is None:
                     break
                 stream = io.BufferedReader(_Limited(stack.enter_context(inner), counted, path))
             yield stream
@@ -44,20 +53,23 @@ def open_bytes(path: Path) -> Iterator[IO[bytes]]:
 def check_expansion(path: Path) -> None:
     """Refuse a file that starts to expand past the limit, before anything of it is kept or parsed."""
     with open_bytes(path) as stream:
-        raw = getattr(stream, "raw", None)
-        while isinstance(raw, _Limited) and raw.file.taken * MAX_EXPANSION < 2 * FREE_BYTES and stream.read(1 << 20):
-            pass
+        limited = getattr(stream, "raw", None)
+        if not isinstance(limited, _Limited):
+            return
+        while limited.file.taken * MAX_EXPANSION < 2 * FREE_BYTES:
+            if not stream.read(_STEP_BYTES):
+                return
 
 
 def check_workbook(path: Path, content: IO[bytes]) -> None:
     """A spreadsheet's reader unpacks it whole, so its parts are measured first. A part that lies fails its checksum."""
     try:
         with zipfile.ZipFile(content) as book:
-            if sum(part.file_size for part in book.infolist()) > max(FREE_BYTES, MAX_EXPANSION * path.stat().st_size):
-                raise _too_large(path)
+            _check_size(path, sum(part.file_size for part in book.infolist()), path.stat().st_size)
             _check_methods(path, book.infolist())
-            if (part := book.testzip()) is not None:
-                raise zipfile.BadZipFile(f"{part!r} is damaged")
+            damaged = book.testzip()
+            if damaged is not None:
+                raise zipfile.BadZipFile(f"{damaged!r} is damaged")
     except CoevolveError:
         raise
     except (*_DAMAGE, ValueError) as error:
@@ -65,8 +77,9 @@ def check_workbook(path: Path, content: IO[bytes]) -> None:
     content.seek(0)
 
 
-def _unpacked(path: Path, stream: Any, outermost: bool, stack: ExitStack) -> Any:
-    magic = stream.peek(10)[:10]
+def _unpacked(path: Path, stream: Any, stack: ExitStack, *, outermost: bool) -> Any:
+    """What a stream holds under one layer of compression, or None if it has none."""
+    magic = stream.peek(_MAGIC_BYTES)[:_MAGIC_BYTES]
     if magic[:2] == b"\x1f\x8b":
         return gzip.open(stream)
     if re.match(rb"BZh[1-9](1AY&SY|\x17rE8P\x90)", magic):
@@ -86,8 +99,9 @@ def _unpacked(path: Path, stream: Any, outermost: bool, stack: ExitStack) -> Any
 
 
 def _only_member(path: Path, archive: zipfile.ZipFile, stream: IO[bytes]) -> IO[bytes] | None:
+    """The one file of data in a zip, or None if the zip is a spreadsheet."""
     names = archive.namelist()
-    if {"[Content_Types].xml", "mimetype"} & set(names):
+    if _WORKBOOK_PARTS & set(names):
         stream.seek(0)
         return None
     if not names:
@@ -97,7 +111,7 @@ def _only_member(path: Path, archive: zipfile.ZipFile, stream: IO[bytes]) -> IO[
             raise CoevolveError(f"{path} is a {what}, which we do not open. Load it in Python, and pass its arrays.")
     members = [part for part in archive.infolist() if not _NOT_DATA.search(part.filename.lower())]
     if len(members) != 1:
-        listed = ", ".join(repr(part.filename) for part in members[:6])
+        listed = ", ".join(repr(part.filename) for part in members[:_SHOWN_MEMBERS])
         raise CoevolveError(f"{path} is a zip of {len(members)} files ({listed}). Unzip it, and name those to read.")
     _check_methods(path, members)
     return archive.open(members[0])
@@ -105,24 +119,25 @@ def _only_member(path: Path, archive: zipfile.ZipFile, stream: IO[bytes]) -> IO[
 
 def _check_methods(path: Path, members: list[zipfile.ZipInfo]) -> None:
     """Python unpacks the rarer methods in steps of unbounded size."""
-    if any(
-        part.flag_bits & 1 or part.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED) for part in members
-    ):
-        raise CoevolveError(f"{path} is a zip with a password, or with an unusual compression. Unzip it first.")
+    for part in members:
+        if part.flag_bits & _ENCRYPTED or part.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
+            raise CoevolveError(f"{path} is a zip with a password, or with an unusual compression. Unzip it first.")
 
 
-def _too_large(path: Path) -> CoevolveError:
-    return CoevolveError(
-        f"{path} expands past the limit of {FREE_BYTES >> 20} MiB and {MAX_EXPANSION} times its own size. If you "
-        "trust it, unpack it yourself."
-    )
+def _check_size(path: Path, unpacked_bytes: int, packed_bytes: int) -> None:
+    if unpacked_bytes > max(FREE_BYTES, MAX_EXPANSION * packed_bytes):
+        raise CoevolveError(
+            f"{path} expands past the limit of {FREE_BYTES >> 20} MiB and {MAX_EXPANSION} times its own size. If you "
+            "trust it, unpack it yourself."
+        )
 
 
 class _Counted(io.RawIOBase):
     """A file that knows how many of its bytes were read."""
 
     def __init__(self, file: Any) -> None:
-        self.file, self.taken = file, 0
+        self.file = file
+        self.taken = 0
 
     def readable(self) -> bool:
         return True
@@ -134,22 +149,27 @@ class _Counted(io.RawIOBase):
         return int(self.file.seek(offset, whence))
 
     def readinto(self, buffer: Any) -> int:
-        self.taken += (size := int(self.file.readinto(buffer)))
+        size = int(self.file.readinto(buffer))
+        self.taken += size
         return size
 
 
 class _Limited(io.RawIOBase):
+    """Unpacked bytes, refused once they outgrow what was read of the file."""
+
     def __init__(self, source: IO[bytes], file: _Counted, path: Path) -> None:
-        self.source, self.file, self.path, self.given = source, file, path, 0
+        self.source = source
+        self.file = file
+        self.path = path
+        self.given = 0
 
     def readable(self) -> bool:
         return True
 
     def readinto(self, buffer: Any) -> int:
-        data = self.source.read(min(len(buffer), 1 << 20))
+        data = self.source.read(min(len(buffer), _STEP_BYTES))
         self.given += len(data)
-        if self.given > max(FREE_BYTES, MAX_EXPANSION * self.file.taken):
-            raise _too_large(self.path)
+        _check_size(self.path, self.given, self.file.taken)
         buffer[: len(data)] = data
         return len(data)
 
@@ -158,7 +178,8 @@ class _Zstd(io.RawIOBase):
     """Zstd frames as a stream. The library's own reader ends silently on a file that was cut short."""
 
     def __init__(self, source: IO[bytes]) -> None:
-        self.source, self.ready = source, memoryview(b"")
+        self.source = source
+        self.ready = memoryview(b"")  # unpacked, and not yet asked for
         self.frame: Any = None
 
     def readable(self) -> bool:
@@ -167,15 +188,16 @@ class _Zstd(io.RawIOBase):
     def readinto(self, buffer: Any) -> int:
         while not self.ready:
             between_frames = self.frame is None or self.frame.eof
-            # Small reads bound what one step can expand to.
-            data = (self.frame.unused_data if self.frame and between_frames else b"") or self.source.read(512)
+            left_over = self.frame.unused_data if self.frame and between_frames else b""
+            data = left_over or self.source.read(_ZSTD_STEP_BYTES)
             if not data:
                 if between_frames:
                     return 0
                 raise EOFError("the compressed data ends early")
             if between_frames:
-                self.frame = zstandard.ZstdDecompressor(max_window_size=1 << 31).decompressobj()
+                self.frame = zstandard.ZstdDecompressor(max_window_size=_ZSTD_WINDOW_BYTES).decompressobj()
             self.ready = memoryview(self.frame.decompress(data))
         size = min(len(buffer), len(self.ready))
-        buffer[:size], self.ready = self.ready[:size], self.ready[size:]
+        buffer[:size] = self.ready[:size]
+        self.ready = self.ready[size:]
         return size

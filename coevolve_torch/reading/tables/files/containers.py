@@ -7,14 +7,11 @@ from coevolve_torch.support.errors import CoevolveError
 
 _IN_PYTHON = "Load it in Python, and pass the table to read_trace or save it as CSV."
 _UNPACK = "Unpack it, and name the file of events."
+_PICKLE = "a Python pickle, which can run code when it is opened"
 # How it starts, what it is, and what to do.
 _CONTAINERS = (
     (rb"RD[ABX][23]\n|[XB]\n\0\0\0[\x02\x03]|A\n[23]\n\d{6}\n", "R data", "In R, save the table with write.csv."),
-    (
-        rb"\x80[\x02-\x05]",
-        "a Python pickle, which can run code when it is opened",
-        f"Only if you trust it: {_IN_PYTHON}",
-    ),
+    (rb"\x80[\x02-\x05]", _PICKLE, f"Only if you trust it: {_IN_PYTHON}"),
     (rb"\x93NUMPY", "a NumPy array", _IN_PYTHON),
     (rb"\x89HDF", "HDF5", _IN_PYTHON),
     (rb"ARROW1\0|FEA1", "an Arrow (Feather) file", _IN_PYTHON),
@@ -34,7 +31,9 @@ _CONTAINERS = (
 
 
 def refuse_container(path: Path, head: bytes) -> None:
+    """Refuse a file whose first bytes show it to be one of these."""
+    # The oldest protocols have no mark of their own.
     old_pickle = {".pkl", ".pickle"} & set(path.suffixes) and re.match(rb"[(\]}c]", head)
     for start, what, remedy in _CONTAINERS:
-        if re.match(start, head, re.DOTALL) or (old_pickle and "pickle" in what):
+        if re.match(start, head, re.DOTALL) or (old_pickle and what is _PICKLE):
             raise CoevolveError(f"{path} is {what}. We do not read that. {remedy}")

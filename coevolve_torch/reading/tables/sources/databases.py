@@ -1,49 +1,70 @@
 """A table or a query of an SQLite file, which is opened so that nothing can change it."""
 
 import sqlite3
-from collections.abc import Sequence
-from contextlib import closing
+from collections.abc import Iterator, Sequence
+from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Any
 
 import polars as pl
 
 from coevolve_torch.reading.tables.sources.frames import as_series
-from coevolve_torch.reading.tables.sources.layout import HeaderScore, distinct_names
-from coevolve_torch.reading.tables.table import Table, plain_name
+from coevolve_torch.reading.tables.sources.layout import EVENT_CELLS, Sought, distinct_names
+from coevolve_torch.reading.tables.table import Table, plain_name, quoted_names
 from coevolve_torch.support.errors import CoevolveError, check_choice
+from coevolve_torch.support.messages import Message, Setting
 
 SQLITE = b"SQLite format 3\0"
 _READING = (sqlite3.SQLITE_SELECT, sqlite3.SQLITE_READ, sqlite3.SQLITE_FUNCTION, sqlite3.SQLITE_RECURSIVE)
+_WRITE_VERSION = slice(18, 19)  # in the file's header, where 2 means a write-ahead log
+_BATCH_ROWS = 200_000  # held as Python objects at once: few frames to join, in bounded memory
 
 
-def read_sqlite(path: Path, role: str, score: HeaderScore, table: str | None, query: str | None) -> Table:
+def read_sqlite(path: Path, role: str, sought: Sought, table: str | None = None, query: str | None = None) -> Table:
     """Without `table` or `query`: the table named as its `role`, or the one whose columns suit it best."""
-    with path.open("rb") as file:
-        if file.read(len(SQLITE)) != SQLITE:
-            raise CoevolveError(f"{path} is a compressed SQLite database. Unpack it first.")
-        logged_ahead = file.read(4)[2:3] == b"\2"
-    # Even a reader leaves two files beside a database with a write-ahead log, unless it is told that none is there.
-    still = logged_ahead and not Path(f"{path}-wal").exists()
     try:
-        with closing(sqlite3.connect(f"{path.absolute().as_uri()}?mode=ro&immutable={still:d}", uri=True)) as database:
-            database.execute("PRAGMA trusted_schema = OFF")
-            database.set_authorizer(lambda action, *_: sqlite3.SQLITE_OK if action in _READING else sqlite3.SQLITE_DENY)
-            database.text_factory = lambda cell: cell.decode(errors="backslashreplace")
-            name = "the query" if query is not None else _chosen_table(path, database, role, score, table)
-            cursor = database.execute(query if query is not None else f"SELECT * FROM {_quoted(name)}")
-            header, frames = distinct_names([column[0] for column in cursor.description or ()]), []
-            while rows := cursor.fetchmany(200_000):
-                frames.append(
-                    pl.DataFrame([_column(*both) for both in zip(header, zip(*rows, strict=True), strict=True)])
-                )
+        with _read_only(path) as database:
+            if query is not None:
+                return Table(_fetch(database.execute(query)), f"{path} (the query)")
+            name = _chosen_table(path, database, role, sought, table)
+            return Table(_fetch(database.execute(f"SELECT * FROM {_quoted(name)}")), f"{path} ({name})")
     except (sqlite3.Error, UnicodeError) as error:
-        remedy = "Check that it is a whole database" if query is None else "data.query must be one SELECT"
-        raise CoevolveError(f"Cannot read {path}: {error}. {remedy}.") from None
-    frame = (
-        pl.concat(frames, how="vertical_relaxed") if frames else pl.DataFrame(schema=dict.fromkeys(header, pl.String))
-    )
-    return Table(frame, f"{path} ({name})")
+        if query is None:
+            remedy = Message("Check that it is a whole database.")
+        else:
+            remedy = Message(Setting("data.query"), " must be one SELECT.")
+        raise CoevolveError(f"Cannot read {path}: {error}. ", remedy) from None
+
+
+@contextmanager
+def _read_only(path: Path) -> Iterator[sqlite3.Connection]:
+    with path.open("rb") as file:
+        head = file.read(_WRITE_VERSION.stop)
+    if not head.startswith(SQLITE):
+        raise CoevolveError(f"{path} is a compressed SQLite database. Unpack it first.")
+    # Even a reader leaves two files beside a database with a write-ahead log, unless it is told that none is there.
+    immutable = head[_WRITE_VERSION] == b"\2" and not Path(f"{path}-wal").exists()
+    address = f"{path.absolute().as_uri()}?mode=ro&immutable={immutable:d}"
+    with closing(sqlite3.connect(address, uri=True)) as database:
+        database.execute("PRAGMA trusted_schema = OFF")
+        database.set_authorizer(lambda action, *_: sqlite3.SQLITE_OK if action in _READING else sqlite3.SQLITE_DENY)
+        database.text_factory = lambda cell: cell.decode(errors="backslashreplace")
+        yield database
+
+
+def _fetch(cursor: sqlite3.Cursor) -> pl.DataFrame:
+    header = distinct_names(_header(cursor))
+    frames = []
+    while rows := cursor.fetchmany(_BATCH_ROWS):
+        columns = zip(*rows, strict=True)
+        frames.append(pl.DataFrame([_column(name, cells) for name, cells in zip(header, columns, strict=True)]))
+    if not frames:
+        return pl.DataFrame(schema=dict.fromkeys(header, pl.String))
+    return pl.concat(frames, how="vertical_relaxed")
+
+
+def _header(cursor: sqlite3.Cursor) -> list[str]:
+    return [column[0] for column in cursor.description or ()]
 
 
 def _column(name: str, cells: Sequence[Any]) -> pl.Series:
@@ -57,21 +78,31 @@ def _quoted(name: str) -> str:
     return '"' + name.replace('"', '""') + '"'
 
 
-def _chosen_table(path: Path, database: sqlite3.Connection, role: str, score: HeaderScore, table: str | None) -> str:
+def _chosen_table(path: Path, database: sqlite3.Connection, role: str, sought: Sought, table: str | None) -> str:
     listing = "SELECT name, type FROM sqlite_master WHERE type IN ('table', 'view') AND name NOT LIKE 'sqlite_%'"
-    kinds = dict(database.execute(listing).fetchall())
+    type_of: dict[str, str] = dict(database.execute(listing).fetchall())
     if table is not None:
-        check_choice(f"A table of {path}", table, kinds)
+        check_choice(f"A table of {path}", table, type_of)
         return table
-    names = [name for name, kind in kinds.items() if kind == "table"]  # a view is a program, which runs only if named
-    if not (best := [name for name in names if plain_name(name) == role]):
-        headers = (database.execute(f"SELECT * FROM {_quoted(name)} LIMIT 0").description for name in names)
-        scores = [score([column[0] for column in header]) for header in headers]
-        best = [name for name, found in zip(names, scores, strict=True) if found == max(scores)]
-        best = best if len(names) == 1 or sum(found >= 3 for found in scores) < 2 else names
+    names = [name for name in type_of if type_of[name] == "table"]  # a view is a program, which runs only if named
+    best = [name for name in names if plain_name(name) == role] or _best_suited(database, names, sought)
     if len(best) != 1:
         raise CoevolveError(
-            f"{path} has the tables {', '.join(map(repr, kinds)) or '(none)'}, and none is plainly the {role}. Name "
-            "one with data.table=NAME, or give data.query='SELECT …'."
+            f"{path} has the tables {quoted_names(type_of) or '(none)'}, and none is plainly the {role}. ",
+            Message("Name one with ", Setting("data.table", "NAME"), ", or give "),
+            Setting("data.query", "'SELECT …'", in_python="query='SELECT …'"),
+            ".",
         )
-    return str(best[0])
+    return best[0]
+
+
+def _best_suited(database: sqlite3.Connection, names: list[str], sought: Sought) -> list[str]:
+    """The tables with most known columns. Where two could hold events, a further column does not decide."""
+    scores = {}
+    for name in names:
+        cursor = database.execute(f"SELECT * FROM {_quoted(name)} LIMIT 0")
+        scores[name] = sought.score(_header(cursor))
+    usable = [name for name in names if scores[name] >= EVENT_CELLS]
+    if len(usable) > 1:
+        return usable
+    return [name for name in names if scores[name] == max(scores.values())]

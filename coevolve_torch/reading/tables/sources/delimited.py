@@ -1,149 +1,189 @@
-"""Text tables and spreadsheets as people save them: find the separator and the header, keep cells as text."""
+"""Text tables as people save them. Cells stay text."""
 
 import csv
 import io
 import re
 from collections.abc import Iterator
-from pathlib import Path
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import polars as pl
 
-from coevolve_torch.reading.tables.files.compression import ZIP, check_workbook
-from coevolve_torch.reading.tables.files.opening import HEAD_BYTES, MAX_LINE_BYTES, read_whole
-from coevolve_torch.reading.tables.sources.layout import (
-    LINES_SEARCHED,
-    HeaderScore,
-    Row,
-    distinct_names,
-    sheet_layout,
-    text_layout,
-)
+from coevolve_torch.reading.tables.files.opening import HEAD_BYTES, MAX_LINE_BYTES
+from coevolve_torch.reading.tables.sources.layout import LINES_SEARCHED, Sought, distinct_names, text_layout
 from coevolve_torch.reading.tables.table import Table, plain_name
 from coevolve_torch.support.errors import CoevolveError
 
 _JODIE_FEATURES = "listoffeatures"  # the end of a name that stands for many columns
+_FENCE = "```"  # the end of a table pasted from Markdown
 
 
-def read_delimited(name: str, data: bytes, score: HeaderScore, enough: int) -> Table:
-    """Read UTF-8 text. Without a header that `score` knows, columns are named by position."""
-    lines = data[:HEAD_BYTES].decode(errors="replace").split("\n")
-    lines = lines[: min(LINES_SEARCHED, len(lines) - (len(data) > HEAD_BYTES and len(lines) > 1))]
+@dataclass(frozen=True)
+class _Body:
+    """The text below the header, which starts on `first_line` of the file `name`."""
+
+    name: str
+    text: bytes
+    separator: str
+    first_line: int
+
+    @property
+    def separator_pattern(self) -> bytes:
+        return re.escape(self.separator.encode())
+
+    def records(self) -> Iterator[tuple[int, list[str]]]:
+        """Each record with the line on which it starts."""
+        csv.field_size_limit(max(csv.field_size_limit(), MAX_LINE_BYTES))
+        stream = io.StringIO(self.text.decode())
+        reader = csv.reader(stream, delimiter=self.separator, skipinitialspace=True, strict=True)
+        line = self.first_line
+        try:
+            for cells in reader:
+                yield line, cells
+                line = self.first_line + reader.line_num
+        except csv.Error:
+            raise CoevolveError(
+                f"{self.name}, line {line}: a quotation mark is not closed properly. Mend the quotes."
+            ) from None
+
+    def line_of(self, row: int) -> int:
+        """It reads up to the row, so it is for errors only."""
+        for position, (line, _) in enumerate(self.records()):
+            if position == row:
+                return line
+        return self.first_line + row
+
+
+def read_delimited(name: str, data: bytes, sought: Sought, first_line: int = 1) -> Table:
+    """Read UTF-8 text, whose lines count from `first_line`. Without a known header, columns are named by position."""
+    lines = _first_lines(data)
     if not any(line.strip() for line in lines):
-        raise CoevolveError(f"{name} is empty. Give a table with a header and rows.")
-    separator, first, has_header, width = text_layout(lines, score, enough)
-    cells, skipped = first.cells if has_header else [""] * width, first.line + has_header
-    skipped += has_header * sum(cell.count("\n") for cell in cells)
-    start = 0
-    for _ in range(skipped):
-        start = data.find(b"\n", start) + 1 or len(data)
-    body = data[start:]
-    if separator == " " and (b"  " in body or b"\t" in body or b"\n " in body or b" \n" in body or body[:1] == b" "):
-        body = re.sub(rb"(?m)^ | $", b"", re.sub(rb"[ \t]+", b" ", body))
-    if width == len(cells) + 1 and re.match(rb'"?1"?%b.*\n"?2"?%b' % ((re.escape(separator.encode()),) * 2), body):
-        cells = ["", *cells]  # R leaves the column of row numbers out of the header
+        raise empty_error(name)
+    layout = text_layout(lines, sought)
+    header = layout.header
+    lines_above = layout.first_data_row + sum(cell.count("\n") for cell in header)
+    text = _below(data, lines_above)
+    if layout.separator == " ":
+        text = _with_single_spaces(text)
+    body = _Body(name, text, layout.separator, first_line + lines_above)
+    if layout.width == len(header) + 1 and _starts_with_row_numbers(body):
+        header = ["", *header]  # R leaves that column out of the header
 
-    def place(row: int) -> str:
-        records = _records(name, body, separator, skipped)
-        return f"line {next((line for index, (line, _) in enumerate(records) if index == row), skipped + row + 1)}"
-
-    ragged = any(plain_name(cell).endswith(_JODIE_FEATURES) for cell in cells) or cells[-1].lower() == "features"
-    frame = _parse(name, body, separator, distinct_names(cells), skipped, ragged)
-    preamble = tuple(line for line in lines[: first.line] if line.strip(f"{separator} \t"))
-    return _without_blank_rows(Table(frame, name, place, separator=separator, escaped=True, preamble=preamble))
-
-
-def read_spreadsheet(path: Path, score: HeaderScore, enough: int) -> Table:
-    """Read the sheet with the most known columns."""
-    from python_calamine import CalamineWorkbook
-
-    content = io.BytesIO(read_whole(path))
-    if content.getvalue().startswith(ZIP):
-        check_workbook(path, content)
-    try:
-        book = CalamineWorkbook.from_filelike(content)
-        sheets = [book.get_sheet_by_name(name).to_python(skip_empty_area=False) for name in book.sheet_names]
-    except Exception as error:
-        raise CoevolveError(f"{path} is not a readable spreadsheet ({error}). Unzip it, or save it as CSV.") from None
-    found = []
-    for sheet in sheets:
-        rows = [Row(at, [_cell_text(cell).strip() for cell in row]) for at, row in enumerate(sheet[:LINES_SEARCHED])]
-        if rows := [row for row in rows if row.filled]:
-            found.append((*sheet_layout(rows, score, enough), sheet, rows))
-    if not found:
-        raise CoevolveError(f"{path} is empty. Give a table with a header and rows.")
-    _, (_, first, has_header, width), sheet, rows = max(found, key=lambda one: one[0])
-    header, start = distinct_names(first.cells if has_header else [""] * width), first.line + has_header
-    frame = _text_frame([[_cell_text(cell) for cell in row] for row in sheet[start:]], header)
-    preamble = tuple(" ".join(row.cells) for row in rows if row.line < first.line)
-    table = Table(frame, str(path), lambda row: f"row {start + row + 1}", escaped=True, preamble=preamble)
-    return _without_blank_rows(table)
+    ragged = any(plain_name(cell).endswith(_JODIE_FEATURES) for cell in header) or header[-1].lower() == "features"
+    names = distinct_names(header)
+    frame = _parse_quickly(body, names, ragged)
+    if frame is None:
+        frame = _parse_carefully(body, names, ragged)
+    table = Table(
+        frame,
+        name,
+        place=lambda row: f"line {body.line_of(row)}",
+        line=body.line_of,
+        separator=layout.separator,
+        escaped=True,
+        preamble=tuple(line for line in lines[: layout.first.line] if line.strip(f"{layout.separator} \t")),
+    )
+    return without_blank_rows(table)
 
 
-def _cell_text(cell: Any) -> str:
-    if isinstance(cell, float) and cell.is_integer():
-        # A sheet keeps 15 digits. The exponent form lets the id check see that the rest are gone.
-        return str(int(cell)) if abs(cell) < 1e15 else f"{cell:.16E}"
-    return str(cell)
+def empty_error(name: str) -> CoevolveError:
+    return CoevolveError(f"{name} is empty. Give a table with a header and rows.")
 
 
-def _text_frame(rows: list[list[str]], header: list[str]) -> pl.DataFrame:
+def text_frame(rows: list[list[str]], header: list[str]) -> pl.DataFrame:
     return pl.DataFrame(rows, schema=dict.fromkeys(header, pl.String), orient="row")
 
 
-def _records(name: str, body: bytes, separator: str, skipped: int) -> Iterator[tuple[int, list[str]]]:
-    """Each record with the line on which it starts."""
-    csv.field_size_limit(max(csv.field_size_limit(), MAX_LINE_BYTES))
-    reader = csv.reader(io.StringIO(body.decode()), delimiter=separator, skipinitialspace=True, strict=True)
-    line = skipped + 1
+def _first_lines(data: bytes) -> list[str]:
+    lines = data[:HEAD_BYTES].decode(errors="replace").split("\n")
+    if len(data) > HEAD_BYTES and len(lines) > 1:
+        lines.pop()  # it was cut
+    return lines[:LINES_SEARCHED]
+
+
+def _below(data: bytes, lines: int) -> bytes:
+    start = 0
+    for _ in range(lines):
+        start = data.find(b"\n", start) + 1 or len(data)
+    return data[start:]
+
+
+def _with_single_spaces(text: bytes) -> bytes:
+    """Columns may be aligned with runs of spaces and tabs. Looking for one costs far less than rewriting."""
+    if not (text.startswith(b" ") or any(run in text for run in (b"  ", b"\t", b"\n ", b" \n"))):
+        return text
+    return re.sub(rb"(?m)^ | $", b"", re.sub(rb"[ \t]+", b" ", text))
+
+
+def _starts_with_row_numbers(body: _Body) -> bool:
+    separator = body.separator_pattern
+    return re.match(rb'"?1"?%b.*\n"?2"?%b' % (separator, separator), body.text) is not None
+
+
+def _has_odd_quotes(body: _Body) -> bool:
+    """Whether any quotation mark does other than enclose a whole cell on one line."""
+    if b'"' not in body.text:
+        return False
+    separator = body.separator_pattern
+    quoted_cell = rb'(?<![^\n%b])"[^"\n]*+(?:""[^"\n]*+)*+"(?![^\n%b])' % (separator, separator)
+    return b'"' in re.sub(quoted_cell, b"", body.text)
+
+
+def _parse_quickly(body: _Body, header: list[str], ragged: bool) -> pl.DataFrame | None:
+    """By polars, which is lenient with odd quotes, and so gets only text that is plainly a row to a line.
+
+    If `ragged`, cells past the header's are expected, and left out.
+    """
+    if _has_odd_quotes(body):
+        return None
+    options: dict[str, Any] = {"schema": dict.fromkeys(header, pl.String)}
+    if ragged:
+        options = {"columns": range(len(header)), "new_columns": header, "infer_schema": False}
     try:
-        for cells in reader:
-            yield line, cells
-            line = skipped + reader.line_num + 1
-    except csv.Error:
-        raise CoevolveError(f"{name}, line {line}: a quotation mark is not closed properly. Mend the quotes.") from None
+        frame = pl.read_csv(
+            body.text, has_header=False, separator=body.separator, truncate_ragged_lines=ragged, **options
+        )
+    except pl.exceptions.PolarsError:
+        return None
+    lines = np.count_nonzero(np.frombuffer(body.text, np.uint8) == ord("\n"))
+    if not body.text.endswith(b"\n"):
+        lines += 1
+    return frame if frame.height == lines else None
 
 
-def _parse(name: str, body: bytes, separator: str, header: list[str], skipped: int, ragged: bool) -> pl.DataFrame:
-    """If `ragged`, cells past the header's are expected, and left out."""
-    quoted = b'"' in body
-    mark = re.escape(separator.encode())
-    # Polars is lenient with quotes in odd places, so it gets only files whose quotes enclose plain cells.
-    if not quoted or b'"' not in re.sub(
-        rb'(?<![^\n%b])"[^"\n]*+(?:""[^"\n]*+)*+"(?![^\n%b])' % (mark, mark), b"", body
-    ):
-        try:
-            options: dict[str, Any] = {"schema": dict.fromkeys(header, pl.String)}
-            if ragged:
-                options = {"columns": range(len(header)), "new_columns": header, "infer_schema": False}
-            frame = pl.read_csv(body, has_header=False, separator=separator, truncate_ragged_lines=ragged, **options)
-            if frame.height == np.count_nonzero(np.frombuffer(body, np.uint8) == ord("\n")) + (
-                not body.endswith(b"\n")
-            ):
-                return frame
-        except pl.exceptions.PolarsError:
-            pass
+def _parse_carefully(body: _Body, header: list[str], ragged: bool) -> pl.DataFrame:
+    """By Python's own reader, which is slow, but knows the line of a fault."""
+    width = len(header)
+    padding = [""] * width
     rows = []
-    for line, cells in _records(name, body, separator, skipped):
-        if not ragged and any(cell.strip() for cell in cells[len(header) :]) and not cells[0].startswith("#"):
+    for line, cells in body.records():
+        is_too_wide = not ragged and any(cell.strip() for cell in cells[width:])
+        if is_too_wide and not cells[0].startswith("#"):
             raise CoevolveError(
-                f"{name}, line {line}: {len(cells)} cells, where the header has {len(header)}. "
-                f"Put quotes around a cell that holds {separator!r}."
+                f"{body.name}, line {line}: {len(cells)} cells, where the header has {width}. "
+                f"Put quotes around a cell that holds {body.separator!r}."
             )
-        rows.append((cells + [""] * len(header))[: len(header)])
-    return _text_frame(rows, header)
+        rows.append((cells + padding)[:width])
+    return text_frame(rows, header)
 
 
-def _without_blank_rows(table: Table) -> Table:
+def without_blank_rows(table: Table) -> Table:
     """Drop empty rows, and the header where joined files repeat it."""
     frame = table.frame
-    first = frame.to_series(0)
-    if not (first.has_nulls() or ((first < "!") | (first == first.name) | (first.tail(1) == "```").any()).any()):
+    if not _may_have_blank_rows(frame.to_series(0)):
         return table
     cells = [pl.nth(position).fill_null("").str.strip_chars() for position in range(frame.width)]
-    idle = pl.all_horizontal(cell == "" for cell in cells)
-    idle |= cells[0] == "```"  # the end of a table pasted from Markdown
+    blank = pl.all_horizontal(cell == "" for cell in cells)
+    blank |= cells[0] == _FENCE
     if frame.width > 1:
-        idle |= pl.all_horizontal(cell == name for cell, name in zip(cells, frame.columns, strict=True))
-    return table.keep(frame.select(~idle).to_series())
+        blank |= pl.all_horizontal(cell == name for cell, name in zip(cells, frame.columns, strict=True))
+    return table.keep(frame.select(~blank).to_series())
+
+
+def _may_have_blank_rows(first_column: pl.Series) -> bool:
+    """A quick look at one column, which spares most files the look at all."""
+    if first_column.has_nulls() or (first_column.tail(1) == _FENCE).any():
+        return True
+    starts_blank = first_column < "!"  # which sorts just after the space
+    return (starts_blank | (first_column == first_column.name)).any()

@@ -1,6 +1,6 @@
 """Data frames, arrays and rows in memory, as frames of our own."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ from coevolve_torch.support.errors import CoevolveError
 
 
 def as_frame(source: Any, role: str, wanted: Sequence[str]) -> pl.DataFrame:
+    """`wanted` names the columns of arrays that have no names. A column with several dimensions is left out."""
     try:
         if isinstance(source, pl.DataFrame | pl.LazyFrame):
             return source.lazy().collect()
@@ -44,28 +45,36 @@ def _columns_by_position(source: Any, wanted: Sequence[str]) -> Mapping[str, Any
 def _named(columns: Sequence[Any], wanted: Sequence[str]) -> Mapping[str, Any]:
     """Events of another width than ours are left for their values to tell."""
     if "kind" in wanted and len(columns) != len(wanted):
-        wanted = [f"column {at + 1}" for at in range(len(columns))]
+        wanted = [f"column {position + 1}" for position in range(len(columns))]
     if len(columns) > len(wanted):
         raise ValueError(f"its rows have {len(columns)} values")
     return dict(zip(wanted, columns, strict=False))
 
 
 def as_series(name: str, values: Any) -> pl.Series:
+    """From a column of polars or pandas, an array, a tensor or a list."""
     if isinstance(values, pl.Series):
         return values.alias(name)
     if hasattr(values, "isna"):  # pandas, read without pyarrow
         if getattr(values.dtype, "tz", None) is not None:
             return as_series(name, values.array.tz_convert(None).to_numpy()).dt.replace_time_zone("UTC")
-        plain = isinstance(values.dtype, np.dtype) and values.dtype != object
-        values = values.to_numpy() if plain else values.astype(object).where(~values.isna(), None).tolist()
+        if isinstance(values.dtype, np.dtype) and values.dtype != object:
+            values = values.to_numpy()
+        else:
+            values = values.astype(object).where(~values.isna(), None).tolist()
     if hasattr(values, "__array__"):
         array = np.asarray(values.detach().cpu() if hasattr(values, "detach") else values)
         if array.dtype != object:
             return pl.Series(name, array.astype("datetime64[ns]") if array.dtype.kind == "M" else array)
         values = array.tolist()
-    cells = [None if cell != cell else cell for cell in values]
-    kinds = {type(cell) for cell in cells} - {type(None)}
-    floats = {kind for kind in kinds if issubclass(kind, float | np.floating)}
-    if floats and all(issubclass(kind, int | np.integer) for kind in kinds - floats):
+    return _from_objects(name, values)
+
+
+def _from_objects(name: str, values: Iterable[Any]) -> pl.Series:
+    """Floats if there are any and the rest are integers. Else text, which keeps every digit of a long id."""
+    cells = [None if cell != cell else cell for cell in values]  # NaN and NaT differ from themselves
+    types = {type(cell) for cell in cells} - {type(None)}
+    floats = {found for found in types if issubclass(found, float | np.floating)}
+    if floats and all(issubclass(found, int | np.integer) for found in types - floats):
         return pl.Series(name, [None if cell is None else float(cell) for cell in cells], dtype=pl.Float64)
     return pl.Series(name, [None if cell is None else str(cell) for cell in cells], dtype=pl.String)

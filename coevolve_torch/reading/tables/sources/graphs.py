@@ -10,6 +10,8 @@ from coevolve_torch.reading.tables.sources.frames import as_series
 from coevolve_torch.support.errors import CoevolveError
 from coevolve_torch.trace.kinds import KINDS
 
+_TIME_NAMES = ("t", "time", "timestamp", "date")  # of an edge's attribute, also in the plural
+
 
 def is_graph(source: Any) -> bool:
     return hasattr(source, "is_directed") and hasattr(source, "nodes")
@@ -22,15 +24,18 @@ def is_matrix(source: Any) -> bool:
 def graph_rows(graph: Any, links: bool) -> list[dict[str, Any]] | dict[str, list[Any]]:
     """A row for each edge. As `links`, an undirected edge goes both ways; as events, each of its times is one."""
     rows = []
-    for user, source, data in graph.edges(data=True):
-        cells = {str(key): value for key, value in data.items() if key not in ("user", "source")}
-        listed = [key for key, value in cells.items() if isinstance(value, list | tuple | np.ndarray)]
-        row = {"user": str(user), "source": str(source)} | {k: v for k, v in cells.items() if k not in listed}
-        if links:
-            rows += [row] + [row | {"user": row["source"], "source": row["user"]}] * (not graph.is_directed())
+    for user, source, attributes in graph.edges(data=True):
+        cells = {str(key): value for key, value in attributes.items() if key not in ("user", "source")}
+        lists = {key: value for key, value in cells.items() if isinstance(value, list | tuple | np.ndarray)}
+        scalars = {key: value for key, value in cells.items() if key not in lists}
+        row = {"user": str(user), "source": str(source)} | scalars
+        times = next((value for key, value in lists.items() if key.lower().rstrip("s") in _TIME_NAMES), None)
+        if links and not graph.is_directed():
+            rows += [row, row | {"user": row["source"], "source": row["user"]}]
+        elif links or times is None:
+            rows.append(row)
         else:
-            times = [key for key in listed if key.lower().rstrip("s") in ("t", "time", "timestamp", "date")]
-            rows += [row | {"time": time} for time in cells[times[0]]] if times else [row]
+            rows += [row | {"time": time} for time in times]
     return rows or {"user": [], "source": []}
 
 
@@ -39,13 +44,8 @@ def matrix_links(
 ) -> tuple[pl.DataFrame, pl.Series]:
     """The links of a square matrix, and the ids of its rows: the `listed` users, its positions, or those `seen`."""
     size = matrix.shape[0]
-    ids = pl.int_range(size, eager=True).cast(pl.String)
-    if listed is not None and len(listed) == size:
-        ids = listed
-    elif len(seen) == size and not seen.is_in(ids.implode()).all():
-        ids = seen
-        notes.append(f"The matrix's rows were taken for the users in sorted order, from {seen[0]!r}.")
-    if matrix.shape != (size, size) or (ids is not listed and not seen.is_in(ids.implode()).all()):
+    ids = _ids_of_rows(size, listed, seen, notes)
+    if ids is None or matrix.shape != (size, size):
         raise CoevolveError(
             f"The matrix of links has the shape {matrix.shape}, and does not say whose each row is. Give a square "
             "one, and the ids of its rows, in order, as users."
@@ -54,18 +54,32 @@ def matrix_links(
     return pl.DataFrame({"user": ids.gather(user), "source": ids.gather(source)}), ids
 
 
+def _ids_of_rows(size: int, listed: pl.Series | None, seen: pl.Series, notes: list[str]) -> pl.Series | None:
+    if listed is not None and len(listed) == size:
+        return listed
+    positions = pl.int_range(size, eager=True).cast(pl.String)
+    if seen.is_in(positions.implode()).all():
+        return positions
+    if len(seen) == size:
+        notes.append(f"The matrix's rows were taken for the users in sorted order, from {seen[0]!r}.")
+        return seen
+    return None
+
+
 def temporal_frame(source: Any) -> pl.DataFrame | None:
     """From TemporalData, or a mapping like it. Its `msg` gives the kinds if it is one-hot as we export it."""
-    parts = {
-        name: source.get(name) if isinstance(source, Mapping) else getattr(source, name, None)
-        for name in ("src", "dst", "t", "msg")
-    }
-    if not all(hasattr(parts[name], "detach") for name in ("src", "dst", "t")):
+    tensors = {name: _part(source, name) for name in ("src", "dst", "t")}
+    if not all(hasattr(tensor, "detach") for tensor in tensors.values()):
         return None
-    message = parts.pop("msg")
-    columns = [as_series(name, values) for name, values in parts.items()]
+    columns = [as_series(name, tensor) for name, tensor in tensors.items()]
+    message = _part(source, "msg")
     if message is not None and tuple(message.shape[1:]) == (len(KINDS),):
-        marks = np.asarray(message.detach().cpu())
-        if np.array_equal(marks, np.eye(len(KINDS))[marks.argmax(1)]):
-            columns.append(pl.Series("kind", KINDS).gather(marks.argmax(1)))
+        marks = np.asarray(message.detach().cpu())  # (events, kinds)
+        kind = marks.argmax(1)
+        if np.array_equal(marks, np.eye(len(KINDS))[kind]):
+            columns.append(pl.Series("kind", KINDS).gather(kind))
     return pl.DataFrame(columns)
+
+
+def _part(source: Any, name: str) -> Any:
+    return source.get(name) if isinstance(source, Mapping) else getattr(source, name, None)

@@ -12,17 +12,23 @@ from coevolve_torch.reading.tables.sources.frames import as_frame
 from coevolve_torch.reading.tables.table import Table
 from coevolve_torch.support.errors import CoevolveError
 
-_BATCH, _MAX_DEPTH = 100_000, 3
+_BATCH_RECORDS = 100_000  # held as Python objects at once: few frames to join, in bounded memory
+_MAX_DEPTH = 3  # of objects whose fields become columns; deeper ones are payload, and would make very many
 
 
 def read_json_table(path: Path, role: str, wanted: Sequence[str]) -> Table:
-    values, lines, frames = json_values(path), list[int](), list[pl.DataFrame]()
-    while batch := list(islice(values, _BATCH)):
-        if len(batch) == 1 and not frames and (content := _unwrapped(batch[0][1], role)) is not None:
+    values = json_values(path)
+    lines: list[int] = []
+    frames: list[pl.DataFrame] = []
+    while batch := list(islice(values, _BATCH_RECORDS)):
+        _, first = batch[0]
+        is_whole_file = len(batch) == 1 and not frames
+        content = _unwrapped(first, role) if is_whole_file else None
+        if content is not None:
             rows = [_flat(row) for row in content] if isinstance(content, list) else content
             return Table(as_frame(rows, role, wanted), str(path), lambda row: f"record {row + 1}")
         for line, value in batch:
-            if not isinstance(value, dict | list) or type(value) is not type(batch[0][1]):
+            if not isinstance(value, dict | list) or type(value) is not type(first):
                 raise CoevolveError(f"{path}, line {line}: not a JSON record like the others. Mend it, or remove it.")
         lines += [line for line, _ in batch]
         frames.append(as_frame([_flat(value) for _, value in batch], role, wanted))
@@ -31,31 +37,41 @@ def read_json_table(path: Path, role: str, wanted: Sequence[str]) -> Table:
 
 
 def _unwrapped(value: Any, role: str) -> Any:
-    """The table in a file's one object, if that is not itself a record."""
+    """The table in a file's one object, as records or as columns. None if that object is itself a record."""
     if not isinstance(value, dict) or not value:
         return None
-    if isinstance(value.get("columns"), list) and isinstance(value.get("data"), list):
-        return [
-            dict(zip(map(str, value["columns"]), row, strict=False)) for row in value["data"] if isinstance(row, list)
-        ]
-    lists = {key: rows for key, rows in value.items() if isinstance(rows, list) and rows and isinstance(rows[0], dict)}
-    if found := [key for key in (role, "links", "edges", "data") if key in lists] or list(lists) * (len(lists) == 1):
-        return lists[found[0]]
+    if isinstance(value.get("columns"), list) and isinstance(value.get("data"), list):  # pandas's "split"
+        header = [str(name) for name in value["columns"]]
+        return [dict(zip(header, row, strict=False)) for row in value["data"] if isinstance(row, list)]
+    records = _records_within(value, role)
+    if records is not None:
+        return records
     if all(isinstance(column, list) for column in value.values()):
         return value
-    if all(isinstance(inner, dict) for inner in value.values()):
-        if all(key.isdigit() for key in value):
-            return list(value.values())
-        return {name: list(column.values()) for name, column in value.items()}
-    return None
+    if not all(isinstance(inner, dict) for inner in value.values()):
+        return None
+    if all(key.isdigit() for key in value):  # pandas's "index"
+        return list(value.values())
+    return {name: list(column.values()) for name, column in value.items()}  # pandas's "columns"
+
+
+def _records_within(holder: dict[str, Any], role: str) -> list[Any] | None:
+    """The list of records that has a usual name, or else the only one."""
+    lists = {key: rows for key, rows in holder.items() if isinstance(rows, list) and rows and isinstance(rows[0], dict)}
+    for key in (role, "links", "edges", "data"):
+        if key in lists:
+            return lists[key]
+    return next(iter(lists.values())) if len(lists) == 1 else None
 
 
 def _flat(record: Any) -> Any:
-    def leaves(holder: dict[str, Any], prefix: str, depth: int) -> Iterator[tuple[str, Any]]:
-        for key, value in holder.items():
-            if isinstance(value, dict) and depth < _MAX_DEPTH:
-                yield from leaves(value, f"{prefix}{key}.", depth + 1)
-            elif not isinstance(value, dict | list):
-                yield prefix + key, value
+    """With the fields of inner objects under names such as user.id, and without lists."""
+    return dict(_leaves(record, "", 0)) if isinstance(record, dict) else record
 
-    return dict(leaves(record, "", 0)) if isinstance(record, dict) else record
+
+def _leaves(holder: dict[str, Any], prefix: str, depth: int) -> Iterator[tuple[str, Any]]:
+    for key, value in holder.items():
+        if isinstance(value, dict) and depth < _MAX_DEPTH:
+            yield from _leaves(value, f"{prefix}{key}.", depth + 1)
+        elif not isinstance(value, dict | list):
+            yield prefix + key, value

@@ -10,22 +10,22 @@ from typing import Any
 import polars as pl
 
 from coevolve_torch.reading.tables.cells.text import unescape_formulas
-from coevolve_torch.reading.tables.files.compression import ZIP
 from coevolve_torch.reading.tables.files.containers import refuse_container
+from coevolve_torch.reading.tables.files.encodings import as_utf8
 from coevolve_torch.reading.tables.files.json_values import is_json
-from coevolve_torch.reading.tables.files.opening import find_files, read_head, read_utf8, read_whole
+from coevolve_torch.reading.tables.files.opening import find_files, read_head, read_lines, read_whole
 from coevolve_torch.reading.tables.options import Reading
 from coevolve_torch.reading.tables.sources.databases import SQLITE, read_sqlite
-from coevolve_torch.reading.tables.sources.delimited import read_delimited, read_spreadsheet
+from coevolve_torch.reading.tables.sources.delimited import read_delimited
 from coevolve_torch.reading.tables.sources.frames import as_frame
 from coevolve_torch.reading.tables.sources.graphs import graph_rows, is_graph, temporal_frame
 from coevolve_torch.reading.tables.sources.json_tables import read_json_table
-from coevolve_torch.reading.tables.sources.layout import HeaderScore
-from coevolve_torch.reading.tables.table import Table, match_columns
-from coevolve_torch.reading.tables.vocabulary import count_roles
+from coevolve_torch.reading.tables.sources.layout import Sought
+from coevolve_torch.reading.tables.sources.spreadsheets import SPREADSHEETS, read_spreadsheet
+from coevolve_torch.reading.tables.table import Table
 from coevolve_torch.support.errors import CoevolveError
 
-_DECIMAL_MARKS = {"point": ".", "comma": ","}
+PARQUET = b"PAR1"
 
 
 def is_path(source: Any) -> bool:
@@ -41,41 +41,50 @@ def split_sources(source: Any) -> list[Any]:
     return [source]
 
 
-def header_score(wanted: Sequence[str], reading: Reading) -> HeaderScore:
-    names = {key: name for key, name in reading.columns.items() if not name.isdigit()}
-
-    def score(header: Sequence[str]) -> int:
-        found = len(match_columns(header, wanted, names))
-        return max(found, count_roles(header, wanted, names)) if "source" in wanted else found
-
-    return score
-
-
 def load_table(source: Any, role: str, wanted: Sequence[str], reading: Reading, *, verbatim: bool = False) -> Table:
-    """Read cells as they are. `wanted` helps to find the header, and names the columns of bare arrays."""
+    """Read cells as they are. `wanted` helps to find the header, and names the columns of bare arrays.
+
+    `role` says what the table is for, such as events or edges. A `verbatim` file is one that we wrote.
+    """
     if isinstance(source, Table):
-        return replace(source, decimal=_DECIMAL_MARKS.get(reading.decimal or ""))
-    score, enough = header_score(wanted, reading), min(3, len(wanted))
-    if not is_path(source):
-        source = graph_rows(source, role == "edges") if is_graph(source) else source
-        frame = temporal_frame(source)
-        table = Table(as_frame(source, role, wanted) if frame is None else frame, f"the {role} table")
-    elif (path := Path(source)).is_dir():
-        raise CoevolveError(f"{path} is a folder. Name the {role} file in it, or a glob such as {path}/*.csv.")
-    elif (head := read_head(path))[:4] == b"PAR1":
-        table = Table(_read_parquet(path), str(path))
-    elif head[:4] in (ZIP, b"\xd0\xcf\x11\xe0"):
-        table = read_spreadsheet(path, score, enough)
-    elif verbatim:
-        table = _read_own_csv(path)
-    elif head.startswith(SQLITE):
-        table = read_sqlite(path, role, score, *((reading.table, reading.query) if role == "events" else (None, None)))
-    elif is_json(head):
-        table = read_json_table(path, role, wanted)
+        return replace(source, decimal=reading.decimal_mark)
+    if is_path(source):
+        table = _from_file(Path(source), role, wanted, reading, verbatim)
     else:
-        refuse_container(path, head)
-        table = read_delimited(str(path), read_utf8(path, reading.encoding, reading.tally.notes), score, enough)
-    return replace(table, verbatim=verbatim, decimal=_DECIMAL_MARKS.get(reading.decimal or ""))
+        table = _from_memory(source, role, wanted)
+    return replace(table, verbatim=verbatim, decimal=reading.decimal_mark)
+
+
+def _from_memory(source: Any, role: str, wanted: Sequence[str]) -> Table:
+    if is_graph(source):
+        source = graph_rows(source, links=role == "edges")
+    frame = temporal_frame(source)
+    if frame is None:
+        frame = as_frame(source, role, wanted)
+    return Table(frame, f"the {role} table")
+
+
+def _from_file(path: Path, role: str, wanted: Sequence[str], reading: Reading, verbatim: bool) -> Table:
+    """A file is known by its first bytes, whatever its name."""
+    if path.is_dir():
+        raise CoevolveError(f"{path} is a folder. Name the {role} file in it, or a glob such as {path}/*.csv.")
+    sought = Sought(wanted, reading.columns)
+    head = read_head(path)
+    if head.startswith(PARQUET):
+        return _read_parquet(path)
+    if head.startswith(SPREADSHEETS):
+        return read_spreadsheet(path, sought)
+    if verbatim:
+        return _read_own_csv(path)
+    if head.startswith(SQLITE):
+        if role == "events":
+            return read_sqlite(path, role, sought, reading.table, reading.query)
+        return read_sqlite(path, role, sought)
+    if is_json(head):
+        return read_json_table(path, role, wanted)
+    refuse_container(path, head)
+    text = as_utf8(path, read_lines(path), reading.encoding, reading.tally.notes)
+    return read_delimited(str(path), text, sought)
 
 
 def _read_own_csv(path: Path) -> Table:
@@ -87,10 +96,14 @@ def _read_own_csv(path: Path) -> Table:
     return Table(frame, str(path), lambda row: f"line {row + 2}", escaped=True)
 
 
-def _read_parquet(path: Path) -> pl.DataFrame:
+def _read_parquet(path: Path) -> Table:
     content = io.BytesIO(read_whole(path))
     try:
-        return pl.read_parquet(content)
+        return Table(pl.read_parquet(content), str(path))
     except (pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError) as error:
-        cause = str(error).partition("\n")[0]
-        raise CoevolveError(f"{path} is damaged Parquet ({cause}). Write or copy it again.") from None
+        raise damaged_parquet(path, error) from None
+
+
+def damaged_parquet(path: Path, error: BaseException) -> CoevolveError:
+    cause = str(error).partition("\n")[0]
+    return CoevolveError(f"{path} is damaged Parquet ({cause}). Write or copy it again.")

@@ -1,0 +1,135 @@
+"""Dates in text, from ISO 8601 to whatever names a whole date."""
+
+import warnings
+from datetime import datetime
+from zoneinfo import ZoneInfo
+
+import dateutil.parser
+import polars as pl
+
+from coevolve_torch.support.errors import CoevolveError
+from coevolve_torch.support.messages import Message, Setting
+from coevolve_torch.trace.dates.faults import check_cells
+from coevolve_torch.trace.dates.numerals import null_unless
+
+DAY_AND_MONTH = r"^([0-9]{1,2})[-/.]([0-9]{1,2})[-/.]([0-9]{4}|[0-9]{2})\b,?"  # in either order, and then the year
+_FULL_YEAR = r"\b(1[7-9]|2[01])[0-9]{2}"
+# Polars reads these a column at a time. Any other spelling is read cell by cell.
+_PATTERNS = (
+    "%Y-%m-%dT%H:%M:%S%.f%#z",
+    "%Y-%m-%d %H:%M:%S%.f%#z",
+    "%a %b %d %H:%M:%S %z %Y",
+    "%Y-%m-%dT%H:%M:%S%.f",
+    "%Y-%m-%d %H:%M:%S%.f",
+    "%Y-%m-%d %H:%M",
+    "%Y-%m-%d",
+)
+_MONTHS = 12
+_CENTURY_PIVOT = 70  # a year of two digits is from 1970 to 2069, as Unix time starts in 1970
+_LONGEST_DATE = 80  # characters; longer text is prose, which is not worth a slow parse
+
+
+def parse_zone(name: str) -> ZoneInfo:
+    try:
+        return ZoneInfo(name)
+    except (KeyError, ValueError, OSError, TypeError):
+        raise CoevolveError(f"{name!r} is not a time zone. Use a name such as UTC or Europe/Paris.") from None
+
+
+def in_utc(dates: pl.Series, time_zone: str) -> pl.Series:
+    """Dates without a zone are in `time_zone`. An hour that its clocks skip or repeat is null."""
+    if getattr(dates.dtype, "time_zone", None) is None:
+        dates = dates.dt.replace_time_zone(parse_zone(time_zone).key, ambiguous="null", non_existent="null")
+    return dates.dt.convert_time_zone("UTC")
+
+
+def parse_dates(text: pl.Series, time_format: str | None, time_zone: str) -> pl.Series:
+    """Datetimes in UTC. The first cell that is no date is null, and later ones may be."""
+    if time_format and "%" in time_format:
+        return _by_pattern(text, time_format, time_zone)
+    text = _year_first(text, time_format).str.replace(r" ?(UTC|GMT|Z)$", "+00:00")
+    text = null_unless(text, text.str.contains(_FULL_YEAR))
+    dates = _by_pattern(text, _PATTERNS[0], time_zone)
+    for pattern in _PATTERNS[1:]:
+        if dates.has_nulls():
+            dates = dates.fill_null(_by_pattern(text, pattern, time_zone))
+    return _with_other_spellings(dates, text, time_zone) if dates.has_nulls() else dates
+
+
+def _by_pattern(text: pl.Series, pattern: str, time_zone: str) -> pl.Series:
+    try:
+        return in_utc(text.str.to_datetime(pattern, time_unit="ns", strict=False), time_zone)
+    except pl.exceptions.PolarsError:
+        raise CoevolveError(
+            Setting("data.time_format", pattern), " is not a pattern such as '%d/%m/%Y %H:%M'."
+        ) from None
+
+
+def _year_first(text: pl.Series, order: str | None) -> pl.Series:
+    """Rewrite 31/01/2024 and 01/31/2024 as 2024-01-31, if `order` or the column shows which is meant."""
+    first = text.str.extract(DAY_AND_MONTH, 1).cast(pl.Int32)
+    if first.null_count() == len(first):
+        return text
+    second = text.str.extract(DAY_AND_MONTH, 2).cast(pl.Int32)
+    if order not in ("dayfirst", "monthfirst"):
+        order = _evident_order(text, first, second)
+    day = first if order == "dayfirst" else second
+    month = second if order == "dayfirst" else first
+    year = _with_century(text.str.extract(DAY_AND_MONTH, 3).cast(pl.Int32))
+    date = year.cast(pl.String) + "-" + _two_digits(month) + "-" + _two_digits(day)
+    time_of_day = text.str.replace(DAY_AND_MONTH, "")
+    return (date + time_of_day).fill_null(text)
+
+
+def _evident_order(text: pl.Series, first: pl.Series, second: pl.Series) -> str:
+    first_is_day = (first > _MONTHS).any()
+    second_is_day = (second > _MONTHS).any()
+    if first_is_day == second_is_day:
+        remedy = Message("Set ", Setting("data.time_format", "dayfirst"), " or monthfirst.")
+        check_cells(first != second, text, lambda cell: Message(f"day and month could be swapped in {cell}. ", remedy))
+    return "dayfirst" if first_is_day else "monthfirst"
+
+
+def _with_century(year: pl.Series) -> pl.Series:
+    is_short = (year < 100).cast(pl.Int32)
+    is_after_2000 = (year < _CENTURY_PIVOT).cast(pl.Int32)
+    return year + is_short * 1900 + is_after_2000 * 100
+
+
+def _two_digits(numbers: pl.Series) -> pl.Series:
+    return numbers.cast(pl.String).str.zfill(2)
+
+
+def _with_other_spellings(dates: pl.Series, text: pl.Series, time_zone: str) -> pl.Series:
+    """Fill in the dates that no pattern found, parsing each distinct cell once."""
+    spelled: dict[str, datetime] = {}
+    for cell in text.filter(dates.is_null()).unique(maintain_order=True):
+        date = _parse_spelled_date(cell, parse_zone(time_zone))
+        if date is None:
+            break  # the caller refuses this row
+        spelled[cell] = date
+    if not spelled:
+        return dates
+    found = pl.Series(list(spelled.values())).cast(dates.dtype)
+    return dates.fill_null(text.replace_strict(pl.Series(list(spelled)), found, default=None))
+
+
+def _parse_spelled_date(cell: str | None, zone: ZoneInfo) -> datetime | None:
+    """Any other spelling, provided that it names a whole date and no zone that we would have to guess."""
+    if cell is None or len(cell) > _LONGEST_DATE:
+        return None
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("error")
+            # What a cell leaves out comes from the default, so two defaults give it away.
+            date = dateutil.parser.parse(cell, default=datetime(2000, 1, 1))
+            again = dateutil.parser.parse(cell, default=datetime(2002, 3, 3))
+        if date != again:
+            return None
+        if date.tzinfo is None:
+            if zone.utcoffset(date) != zone.utcoffset(date.replace(fold=1)):  # as the clocks change
+                return None
+            date = date.replace(tzinfo=zone)
+        return date.astimezone(ZoneInfo("UTC"))
+    except (ValueError, ArithmeticError, Warning):
+        return None
