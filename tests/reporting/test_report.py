@@ -77,7 +77,7 @@ def test_a_report_from_python_answers_each_question_in_plain_words(browser):
     assert re.findall(r"Source (\S+) drew", shown)[0] == re.search(r"Source (\S+) drew [^.]* in all", shown)[1]
     words = re.sub("<[^>]*>", " ", re.sub("(?s)<style>.*</style>", "", written.html)) + drawn
     assert not re.findall(r"[a-z]+_[a-z]+|per unit", words)
-    assert "the source follows her" in shown and "the source follows her" in drawn
+    assert "“posts seen in her feed" in shown and "the source follows her" in drawn
     assert "90% intervals" in drawn and "95% intervals" in drawn
     assert not re.findall(r"(?<!% )interval [\d.]+", words) and "in response" not in words
     with pytest.raises(ct.CoevolveError, match="overwrite=True"):
