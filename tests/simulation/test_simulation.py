@@ -10,6 +10,8 @@ from ogata import ogata_counts
 
 import coevolve_torch as ct
 from coevolve_torch.simulation import simulate, simulator
+from coevolve_torch.support.errors import CoevolveWarning
+from coevolve_torch.support.messages import for_command
 
 
 def assert_rescales(model, traces):
@@ -148,10 +150,35 @@ def test_a_seed_fixes_the_trace_and_each_rule_stops_it(small):
 )
 def test_an_explosion_leaves_a_valid_trace_and_says_why(module, limit, reason, monkeypatch):
     monkeypatch.setattr(module, limit, 20_000)
-    trace = ct.simulate(paper(beta=1e12), end=100, edges=random_edges(60, 5))
+    with pytest.warns(CoevolveWarning, match="exploding"):
+        trace = ct.simulate(paper(beta=1e12), end=100, edges=random_edges(60, 5))
     assert trace.stop_reason == reason and "exploding" in repr(trace)
     assert (np.diff(trace.time) > 0).all() and trace.end < 100
     assert len(ct.read_trace(trace.to_polars(), random_edges(60, 5), strict=True)) == len(trace)
+
+
+def test_newcomers_are_one_id_or_any_collection_and_a_bare_number_is_a_count():
+    rows = [(0, "tweet", 1, 1), (1, "join", 2, 2), (2, "retweet", 2, 1)]
+    decays = {f"{process}_decay": 1 for process in ("retweet", "follow", "join")}
+    model = random_model(ct.read_trace(rows), "paper", join=True, **decays)
+
+    def joined(newcomers):
+        trace = ct.simulate(model, max_events=10_000, users=[1, 2, 12, 21], newcomers=newcomers)
+        assert trace.stop_reason == "newcomers" and for_command(trace.notes[-1]).endswith("simulation.newcomers.")
+        return trace.to_polars().filter(kind="join")["user"].to_list()
+
+    for several in ([21, "12", 21], np.array([21, 12]), pl.Series(["21", "12"]), torch.tensor([21, 12])):
+        assert joined(several) == ["21", "12"]
+    assert joined("12") == joined(np.str_("12")) == ["12"]
+    assert joined(2) == joined(np.int64(2)) == ["new0", "new1"]
+    with pytest.raises(ct.CoevolveError, match="Set join=True"):
+        ct.simulate(paper(), end=1, newcomers=np.array([1, 2]))
+
+
+def test_progress_gets_the_events_and_the_time_so_far():
+    calls = []
+    trace = ct.simulate(paper(600, mu=1e-6), max_events=40_000, progress=lambda *given: calls.append(given))
+    assert len(calls) > 1 and calls == sorted(calls) and calls[-1] == (40_000, trace.end)
 
 
 def test_results_do_not_depend_on_the_thread_count():
