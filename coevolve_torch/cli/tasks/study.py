@@ -14,13 +14,6 @@ from coevolve_torch.support.errors import CoevolveError, check_choice
 from coevolve_torch.support.progress import Progress
 
 
-class _Counter(Progress):
-    """`Progress`, by the name under which a study advances it."""
-
-    def update(self, by: int = 1) -> None:
-        self.advance(by=by)
-
-
 def perform(run: Run) -> None:
     config = run.config
     study = config["study"]
@@ -32,7 +25,7 @@ def perform(run: Run) -> None:
         study = OmegaConf.to_container(OmegaConf.merge(study, smaller))
         config["study"] = study  # so that config.yaml has the sizes that were used
     reader = partial(read_input, run) if names_trace(config) else None
-    done = Study(study, config["seed"], config["device"], config["evaluation"], reader, _Counter, run.note)
+    done = Study(study, config["seed"], config["device"], config["evaluation"], reader, Progress, run.note)
     STUDIES[study["name"]](done)
     if done.drawn is not None:
         with drawing():
