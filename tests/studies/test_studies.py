@@ -71,11 +71,14 @@ def test_degrees_go_from_poisson_to_a_heavy_tail(study):
         assert 0.7 < dispersion[0] < 1.3 and dispersion[0.8] > least
 
 
-def test_diameter_rises_and_then_shrinks(study):
-    table, _ = study("diameter", "study.vary.beta=[0]", "study.vary.alpha=[0.1]", users=300, snapshots=12)
-    for growing in table.partition_by("varied"):
-        diameter = growing["diameter"]
-        assert diameter.max() >= 2 * diameter[0] and diameter.max() >= 2 * diameter[-1]
+def test_diameter_rises_and_then_shrinks_more_slowly_at_a_high_beta(study):
+    varied = ("study.vary.beta=[0,0.8]", "study.vary.alpha=[]")
+    table, _ = study("diameter", *varied, users=400, sparsity=0.01, snapshots=12, max_events=500_000)
+    assert not table["capped"].any()
+    diameter = table.filter(beta=0)["diameter"]
+    assert diameter.max() >= 2 * diameter[0] and diameter.max() >= 2 * diameter[-1]
+    last = by_value(table, "beta", "diameter")
+    assert last[0.8] > last[0]
 
 
 def test_clustering_rises_with_alpha_and_beta(study):
