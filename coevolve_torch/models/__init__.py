@@ -1,4 +1,4 @@
-"""The families of models, and in `interface` what the later layers ask of any of them.
+"""Models. `interface` has the one class that every later layer talks to, and each family has a folder.
 
-It may use `signals` and `data`. It computes likelihoods and scores, and fits nothing.
+It may use `signals` and below. It computes rates, likelihoods and scores, and fits nothing.
 """

@@ -1,18 +1,18 @@
-"""Opening a saved model of either family."""
+"""From what a user names to a model: a file, or the name of one that is yet to be fitted."""
 
 from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 from coevolve_torch.models.additive.building import load_additive
 from coevolve_torch.models.additive.model import Model
+from coevolve_torch.models.interface import EventModel, refuse, unwrapped
 from coevolve_torch.models.multiplicative.neural import STORED_KIND, Body, NeuralModel, load_neural
 from coevolve_torch.support.files import PathLike
 from coevolve_torch.support.tensor_files import stored_kind
 
-AnyModel = Model | NeuralModel
 
-
-def load_model(path: PathLike, *, modules: Mapping[str, Body] | None = None) -> AnyModel:
+def load_model(path: PathLike, *, modules: Mapping[str, Body] | None = None) -> Model | NeuralModel:
     """Open a saved model. A file holds no code, and opening it runs none.
 
     Args:
@@ -29,5 +29,24 @@ def load_model(path: PathLike, *, modules: Mapping[str, Body] | None = None) -> 
         >>> again = ct.load_model("model.safetensors")
     """
     path = Path(path).expanduser()
-    path = path / "model.safetensors" if path.is_dir() else path
-    return (load_neural if stored_kind(path) == STORED_KIND else load_additive)(path, modules or {})
+    if path.is_dir():
+        path /= "model.safetensors"
+    load = load_neural if stored_kind(path) == STORED_KIND else load_additive
+    return load(path, modules or {})
+
+
+def class_of(wanted: Any) -> type[EventModel]:
+    """Of a model, or of the one that `fit` would make from this name or these terms."""
+    wanted = unwrapped(wanted)
+    if isinstance(wanted, EventModel):
+        return type(wanted)
+    return NeuralModel if wanted == "neural" else Model
+
+
+def check_ability(wanted: Any, ability: str, wish: str) -> None:
+    """Refuse what `fit` takes if its model could not meet the wish, before any time is spent on fitting it."""
+    wanted = unwrapped(wanted)
+    if isinstance(wanted, EventModel):
+        wanted.require(ability, wish)
+    elif ability not in class_of(wanted).abilities:
+        refuse(str(wanted), class_of(wanted).abilities, wish)

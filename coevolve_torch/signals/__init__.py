@@ -1,4 +1,5 @@
-"""What a pair has seen, at an instant and integrated over time: kernels, streams, risk sets and the plan.
+"""What any pair had seen at any instant, and the integrals of that. Start reading at `history.py`, then `plan.py`.
 
-`audiences` says who hears an event, and `integrals` adds that up. It may use `data`, and knows no model.
+`audiences` says who hears an event, `integrals` adds that up, `fading` has the kernels, and `graph` walks the links.
+It may use `trace`, and knows no model.
 """

@@ -1,92 +1,81 @@
-"""Questions that name one end of a pair, and the other ends that could answer them."""
+"""The other ends that could answer a question."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from coevolve_torch.signals.decayed_counts import DecayedCounts, slice_values
-from coevolve_torch.signals.rows import Queries
-from coevolve_torch.signals.streams import Streams
-from coevolve_torch.support.arrays import Array, expand_ranges, group_by, run_starts, search_ranges, take
-from coevolve_torch.support.devices import on_device
-from coevolve_torch.trace.kinds import other_end
-from coevolve_torch.trace.links import NEVER, Links
-from coevolve_torch.trace.trace import Trace
+from coevolve_torch.signals.queries import Asked, sought_end
+from coevolve_torch.signals.streams import Index, Streams
+from coevolve_torch.support.devices import on_host
+from coevolve_torch.support.indexing import (
+    expand_ranges,
+    group_by,
+    numbers,
+    rows_where,
+    run_starts,
+    search_ranges,
+    take,
+)
+from coevolve_torch.trace.links import NEVER
 
-_SCORES_AT_ONCE, _MAX_QUESTIONS, _MAX_FRESH = 1 << 25, 256, 2048
-
-
-SparseScores = Callable[
-    ["Asked"], tuple[Array, Array, Array]
-]  # question, candidate and a positive score; repeats add up
-
-
-def given_end(process: str) -> str:
-    """The end that a question names: who retweets a given source, but whom a given user follows."""
-    return "source" if process == "retweet" else "user"
-
-
-class Asked(NamedTuple):
-    """Questions in time order: who is given, and when."""
-
-    who: Array
-    time: Array
-    ordinal: Array
-
-    def take(self, rows: slice | Array) -> "Asked":
-        return Asked(self.who[rows], self.time[rows], self.ordinal[rows])
-
-    def pairs(self, process: str, query: Array, candidate: Array) -> Queries:
-        """Each candidate, paired with whom her question names."""
-        ends = (self.who[query], candidate)
-        return Queries(*(ends if given_end(process) == "user" else ends[::-1]), self.time[query], self.ordinal[query])
+_SCORES_AT_ONCE = 1 << 25  # a quarter of a gigabyte
+_FEWEST_QUESTIONS = 4  # of a chunk, as a matrix product of fewer rows is no quicker
+_MOST_QUESTIONS = 256
+_MOST_LISTED = 1 << 17  # candidates of one question that a sparse chunk is sized for
+_MOST_FRESH_EVENTS = 2048  # within a chunk, each of which is added to each later question by itself
 
 
-def ask_about(trace: Trace, process: str, event: Array) -> tuple[Asked, Array]:
-    """These events as questions, and the true answers."""
-    given, truth = (getattr(trace, end)[event] for end in (given_end(process), other_end(given_end(process))))
-    return Asked(given, trace.time[event], trace.ordinal[event]), truth
-
-
-def chunks(asked: Asked, users: int, breaks: Array | None = None) -> Iterator[slice]:
-    """Runs of questions with few events between them, and none of the `breaks` in time."""
-    start, size = 0, min(max(_SCORES_AT_ONCE // users, 4), _MAX_QUESTIONS)
-    while start < len(asked.who):
-        stop = min(start + size, int(np.searchsorted(asked.ordinal, asked.ordinal[start] + _MAX_FRESH, "right")))
-        if breaks is not None and (later := np.searchsorted(breaks, asked.time[start], "right")) < len(breaks):
-            stop = min(stop, int(np.searchsorted(asked.time, breaks[later])))
+def chunks(asked: Asked, users: int, breaks: Tensor | None = None) -> Iterator[slice]:
+    """Runs of questions with few events between them, and none of the sorted `breaks` in time."""
+    time = on_host(asked.time)
+    ordinal = on_host(asked.ordinal)
+    limits = np.append([] if breaks is None else on_host(breaks), np.inf)
+    size = min(max(_SCORES_AT_ONCE // users, _FEWEST_QUESTIONS), _MOST_QUESTIONS)
+    start = 0
+    while start < len(time):
+        still_fresh = np.searchsorted(ordinal, ordinal[start] + _MOST_FRESH_EVENTS, "right")
+        next_break = limits[np.searchsorted(limits, time[start], "right")]
+        stop = int(min(start + size, still_fresh, np.searchsorted(time, next_break)))
         yield slice(start, stop)
         start = stop
 
 
-def candidate_ordinals(trace: Trace, process: str) -> tuple[Array, Array]:
+def sparse_chunks(asked: Asked, users: int) -> Iterator[slice]:
+    """`chunks` for scores that are listed, and so are few even among millions of users."""
+    return chunks(asked, min(users, _MOST_LISTED))
+
+
+def candidate_stays(index: Index, process: str) -> tuple[Tensor, Tensor]:
     """The ordinals from which and up to which each user can be an answer."""
-    joined, left = trace.presence[:2]
-    return np.where(trace.eligible(other_end(given_end(process)), process), joined, np.int32(NEVER)), left
+    presence = index.columns.presence
+    return presence.joined.masked_fill(~index.eligible(sought_end(process), process), NEVER), presence.left
 
 
-def excluded(links: Links, process: str, asked: Asked) -> tuple[Array, Array]:
+def excluded(index: Index, process: str, asked: Asked) -> tuple[Tensor, Tensor]:
     """The (question, candidate) pairs that are not at risk: oneself, and for follows those followed already."""
-    query, candidate = np.arange(len(asked.who)), asked.who
+    question = numbers(len(asked.who), index.device).long()
     if process != "follow":
-        return query, candidate
-    which, spell = links.followees(asked.who, asked.ordinal)
-    return np.concatenate([query, which]), np.concatenate([candidate, links.spells.source[spell]])
+        return question, asked.who
+    network = index.columns.network
+    which, spell = network.followees(asked.who, asked.ordinal)
+    return torch.cat([question, which]), torch.cat([asked.who, take(network.spells.source, spell)])
 
 
 class Candidates(NamedTuple):
-    """For question `query`, `candidate` hears the places [low, high) of a stream of events by `via`."""
+    """For a `question`, `candidate` hears the places [low, high) of a stream of events by `via`, which starts at `first`."""
 
-    query: Array
-    candidate: Array
-    first: Array
-    low: Array
-    high: Array
-    via: Array
+    question: Tensor
+    candidate: Tensor
+    first: Tensor
+    low: Tensor
+    high: Tensor
+    via: Tensor
 
-    def take(self, rows: Array) -> "Candidates":
+    def take(self, rows: Tensor) -> "Candidates":
         return Candidates(*(take(column, rows) for column in self))
 
 
@@ -95,26 +84,39 @@ class PairSearch:
 
     def __init__(self, streams: Streams) -> None:
         assert streams.of_source is not None
-        self.streams, self.of_source, (self.actor, self.subject) = streams, streams.of_source, streams.pairs()
+        self.streams = streams
+        self.of_source = streams.of_source
+        self.actor, self.subject = streams.pairs()
         self.by_actor, self.of_actor = group_by(self.actor, len(self.of_source) - 1)
 
-    def __call__(self, who: Array, until: Array, end: str) -> Candidates:
-        """The streams with `who` at that end and an event before ordinal `until`. The other end is the candidate."""
+    def __call__(self, who: Tensor, until: Tensor, end: str) -> Candidates:
+        """The streams with `who` at that end and an event before the ordinal `until`. The other end is the candidate."""
         offsets = self.of_actor if end == "user" else self.of_source
-        query, stream = expand_ranges(offsets[who], offsets[who + 1])
-        stream = self.by_actor[stream] if end == "user" else stream
-        first = self.streams.offsets[stream].astype(np.int32)
-        high = search_ranges(self.streams.event, first, self.streams.offsets[stream + 1], until[query])
-        some = np.flatnonzero(high > first)
-        query, stream, first, high = query[some], stream[some], first[some], high[some]
-        via = self.actor[stream]
-        return Candidates(query, self.subject[stream] if end == "user" else via, first, first, high, via)
+        question, stream = expand_ranges(take(offsets, who), take(offsets[1:], who))
+        if end == "user":
+            stream = take(self.by_actor, stream)
+        first, stop = self.streams.ranges(stream)
+        high = search_ranges(self.streams.event, first, stop, take(until, question))
+        begun = rows_where(high > first)
+        stream = take(stream, begun)
+        first = take(first, begun)
+        via = take(self.actor, stream)
+        candidate = take(self.subject, stream) if end == "user" else via
+        return Candidates(take(question, begun), candidate, first, first, take(high, begun), via)
 
 
-def candidate_values(counts: DecayedCounts, streams: Streams, found: Candidates, time: Array) -> tuple[Tensor, Tensor]:
-    """The values of the distinct slices, and which one each entry has: a poster's followers mostly share theirs."""
-    starts = run_starts(found.query, found.low, found.high)
-    rows = np.flatnonzero(starts)
-    ranges = (found.first[rows], found.low[rows], found.high[rows])
-    values = slice_values(counts.after(streams), streams.time, *ranges, time[found.query[rows]], counts.decays)
-    return values, on_device(np.cumsum(starts) - 1, values.device)
+class SharedValues(NamedTuple):
+    """The `values` (slices, K) of the distinct slices, the `question` of each, and `which` of them each entry has."""
+
+    values: Tensor
+    question: Tensor
+    which: Tensor
+
+
+def candidate_values(counts: DecayedCounts, streams: Streams, found: Candidates, time: Tensor) -> SharedValues:
+    """A poster's followers mostly hear the same slice, so each distinct one is read once."""
+    is_new = run_starts(found.question, found.low, found.high)
+    new = found.take(rows_where(is_new))
+    now = take(time, new.question)
+    values = slice_values(counts.after(streams), streams.time, new.first, new.low, new.high, now, counts.decays)
+    return SharedValues(values, new.question, is_new.cumsum(0).sub_(1))

@@ -3,17 +3,15 @@
 import weakref
 from collections.abc import Callable
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from coevolve_torch.signals.scan import faded, integrated, levels, previous, scan, tail_sums
 from coevolve_torch.signals.streams import Streams
-from coevolve_torch.support.arrays import Array, is_host
-from coevolve_torch.support.devices import on_device
+from coevolve_torch.support.indexing import rows_where, take
 from coevolve_torch.support.segments import gather
 
-_uploaded: "weakref.WeakKeyDictionary[Streams, dict[tuple[str, torch.device], Tensor]]" = weakref.WeakKeyDictionary()
+_kept: "weakref.WeakKeyDictionary[Streams, dict[tuple[str, torch.device], Tensor]]" = weakref.WeakKeyDictionary()
 
 
 class DecayedCounts:
@@ -29,13 +27,14 @@ class DecayedCounts:
         return self._known[streams, name]
 
     def _column(self, streams: Streams, name: str) -> Tensor:
-        """Columns of the host's streams are uploaded once; elsewhere they cost less to make than to keep."""
-        device, copies = self.decays.device, _uploaded.setdefault(streams, {})
+        """A column beside the decays. It is kept if it was uploaded or will be needed again; else it is cheap to make."""
+        device = self.decays.device
+        copies = _kept.setdefault(streams, {})
         if (name, device) in copies:
             return copies[name, device]
-        column = on_device(streams.steps() if name == "steps" else getattr(streams, name), device)
-        if self.decays.requires_grad or (device.type != "cpu" and is_host(streams.time)):
-            copies[name, device] = column
+        column = streams.waits() if name == "waits" else getattr(streams, name)
+        if self.decays.requires_grad or column.device != device:
+            column = copies[name, device] = column.to(device)
         return column
 
     def continues(self, streams: Streams) -> Tensor:
@@ -44,7 +43,7 @@ class DecayedCounts:
 
     def carried(self, streams: Streams, arrivals: Tensor | None, reverse: bool = False) -> Tensor:
         """The decayed sum of `arrivals`, or of ones, along each stream."""
-        factor = faded(self._column(streams, "steps"), self.decays)
+        factor = faded(self._column(streams, "waits"), self.decays)
         if arrivals is None:
             return levels(factor, self.continues(streams))
         return scan(factor, arrivals, reverse, self.continues(streams))
@@ -61,7 +60,7 @@ class DecayedCounts:
 
     def between(self, streams: Streams) -> Tensor:
         """The integral of a unit level since the place before; 0 at a stream's start."""
-        return integrated(self._column(streams, "steps"), self.decays)
+        return integrated(self._column(streams, "waits"), self.decays)
 
     def spent(self, streams: Streams, between: Callable[[Tensor], Tensor] | None = None) -> Tensor:
         """The integral of the level from the stream's start to each event, as a sum with no subtraction in it.
@@ -70,29 +69,30 @@ class DecayedCounts:
         """
 
         def compute() -> Tensor:
-            gained = previous(self.after(streams)) * (
-                self.between(streams) if between is None else between(self.decays)
-            )
+            unit_integrals = self.between(streams) if between is None else between(self.decays)
+            gained = previous(self.after(streams)) * unit_integrals
             return scan(None, gained, continues=self.continues(streams))
 
         return self._once(streams, "spent", compute)
 
     def onward(self, streams: Streams, remaining: Callable[[Tensor], Tensor]) -> Tensor:
         """The integral to the window's end of each event and all later ones in its stream, given each one's own."""
-        own, arrivals = remaining(self.decays), self.arrivals(streams)
+        own = remaining(self.decays)
+        arrivals = self.arrivals(streams)
         return tail_sums(own if arrivals is None else own * arrivals, self.continues(streams))
 
 
 def slice_values(
-    level: Tensor, time: Array, first: Array, low: Array, high: Array, now: Array, decays: Tensor
+    level: Tensor, time: Tensor, first: Tensor, low: Tensor, high: Tensor, now: Tensor, decays: Tensor
 ) -> Tensor:
-    """The decayed count of the places [low, high) at `now`, from the streams' level; shape (slices, K)."""
+    """The decayed count of the places [low, high) at `now`, from the streams' level; shape (slices, K).
 
-    def prefix(place: Array, at: Array) -> Tensor:
-        return gather(level, on_device(place, level.device)) * faded(on_device(at - time[place], level.device), decays)
-
-    values = torch.zeros(len(low), len(decays), dtype=torch.float64, device=level.device)
+    It is the count of the stream that starts at `first` up to `high`, less that up to `low`.
+    """
+    values = level.new_zeros(len(low), len(decays))
     for sign, stop in ((1, high), (-1, low)):
-        rows = np.flatnonzero((low < high) & (stop > first))
-        values.index_add_(0, on_device(rows, level.device), prefix(stop[rows] - 1, now[rows]), alpha=sign)
+        rows = rows_where((low < high) & (stop > first))
+        last = take(stop, rows) - 1
+        prefix = gather(level, last) * faded(take(now, rows) - take(time, last), decays)
+        values.index_add_(0, rows, prefix, alpha=sign)
     return values

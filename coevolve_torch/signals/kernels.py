@@ -6,7 +6,11 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-TIMESCALES = 6
+TIMESCALES = 6  # of the kernel "timescales": the training window's length, down by a factor of ten each
+_SPREAD = 8  # between the starting decays of a mixture: far enough apart for each to find its own scale
+_POWER_LAW_START = 1.5
+# A power law's gamma mixture is summed over these logarithms of a factor on its decay.
+_POWER_LAW_NODES = (-14.0, 3.5, 24)
 
 
 class Kernel(nn.Module):
@@ -81,10 +85,11 @@ class PowerLaw(Exponential):
 
     def __init__(self, decay: float, learned: bool, exponent: float | None = None) -> None:
         super().__init__([decay], learned)
-        self.log_exponent = nn.Parameter(self.anchor.new_tensor([math.log(exponent or 1.5)]), exponent is None)
+        start = self.anchor.new_tensor([math.log(exponent or _POWER_LAW_START)])
+        self.log_exponent = nn.Parameter(start, requires_grad=exponent is None)
 
     def components(self) -> tuple[Tensor, Tensor | None]:
-        log_nodes = torch.linspace(-14.0, 3.5, 24, dtype=torch.float64, device=self.anchor.device)
+        log_nodes = torch.linspace(*_POWER_LAW_NODES, dtype=torch.float64, device=self.anchor.device)
         shares = torch.softmax(self.log_exponent.double().exp() * log_nodes - log_nodes.exp(), 0)
         return self.decays() * log_nodes.exp(), shares
 
@@ -93,9 +98,10 @@ class PowerLaw(Exponential):
 
 
 def spread(decay: float, count: int) -> list[float]:
-    """Decays a factor of 8 apart, centred on this one."""
-    return [decay * 8 ** (index - (count - 1) / 2) for index in range(count)]
+    """Decays that are evenly spaced on a log scale, and centred on this one."""
+    return [decay * _SPREAD ** (index - (count - 1) / 2) for index in range(count)]
 
 
 def is_learned(kernel: Kernel) -> bool:
+    """Whether a fit has anything to find in it."""
     return any(parameter.requires_grad and parameter.numel() for parameter in kernel.parameters())

@@ -8,23 +8,14 @@ import torch
 from torch import Tensor
 
 from coevolve_torch.signals.decayed_counts import DecayedCounts
+from coevolve_torch.signals.queries import Queries
 from coevolve_torch.signals.scan import LOWEST_EXPONENT, exponents, faded, product
-from coevolve_torch.signals.streams import Slices, Streams
+from coevolve_torch.signals.streams import Index, Slices, Streams
 from coevolve_torch.signals.weight_index import WeightIndex
-from coevolve_torch.support.arrays import Array, expand_ranges, is_host, rows_where, run_starts, take
+from coevolve_torch.support.arrays import Array
 from coevolve_torch.support.compiled import kernel
-from coevolve_torch.support.devices import on_device
+from coevolve_torch.support.indexing import expand_ranges, numbers, on_the_cpu, rows_where, run_starts, take
 from coevolve_torch.support.segments import gather, sorted_segment_sum
-from coevolve_torch.trace.trace import Trace
-
-
-class Queries(NamedTuple):
-    """Pairs at times. `ordinal` is how many of the trace's events each one can see."""
-
-    user: Array
-    source: Array
-    time: Array
-    ordinal: Array
 
 
 class Rows(NamedTuple):
@@ -44,7 +35,8 @@ class Rows(NamedTuple):
         """The signals, each divided by exp(shift) of its query."""
         exponent = self.exponent
         if shift is not None:
-            exponent = (0 if exponent is None else exponent) - shift.index_select(0, self.row)[:, None]
+            own_shift = shift.index_select(0, self.row)[:, None]
+            exponent = -own_shift if exponent is None else exponent - own_shift
         if exponent is None:
             return self.mantissa
         return self.mantissa * exponent.clamp(LOWEST_EXPONENT, -LOWEST_EXPONENT).exp()
@@ -62,38 +54,64 @@ class Rows(NamedTuple):
         return gather(table.reshape(-1, 1), self.slot.long() * table.shape[1] + self.column)
 
 
+class _EntryTaps(NamedTuple):
+    """A tap reads its stream at `place`, fades for `elapsed` until its entry's latest event, and adds with its sign."""
+
+    place: Tensor
+    entry: Tensor
+    sign: Tensor
+    elapsed: Tensor
+
+
 class SignalRows:
-    """The indices behind the `Rows` of a decayed count, which depend on no parameter."""
+    """The indices behind the `Rows` of a decayed count, which depend on no parameter.
+
+    A query's slices make one entry, or one each if paths have weights of their own. An entry is read at its latest
+    event, `wait` before the query.
+    """
 
     def __init__(
-        self, trace: Trace, streams: Streams, slices: Slices, slots: WeightIndex, queries: Queries, device: torch.device
+        self, index: Index, streams: Streams, slices: Slices, slots: WeightIndex, queries: Queries, device: torch.device
     ) -> None:
-        (user, source, time, _), query, self.streams = queries, slices.query, streams
-        self.taps: list[Tensor] = []
+        self.streams = streams
+        self.taps: _EntryTaps | None = None  # if there are none, each entry is one reading, at its `place`
+        self.subtracts = False
+        via = None
         if slices.spell is None:  # a query hears one stream, from its start
-            row, place = query, slices.high - 1
-            gap = take(time, row) - take(streams.time, place)
+            row = slices.query
+            place = slices.high - 1
+            latest = take(streams.time, place)
         else:
-            starts, gap, place, *taps = _entries(streams.time, time, slices, slots.by_path)
-            self.subtracts, row = len(place) > len(query), take(query, starts)
-            self.taps = [on_device(column, device) for column in taps if len(place) > len(row)]
-        slot = slots.at(take(slots.owner(user, source), row), time if slots.since is None else take(time, row))
+            opens_entry = torch.ones_like(slices.query, dtype=torch.bool) if slots.by_path else run_starts(slices.query)
+            starts = rows_where(opens_entry)
+            row = take(slices.query, starts)
+            latest, taps = _list_taps(streams.time, starts, slices.low > slices.first, slices.low, slices.high)
+            place = taps.place
+            self.subtracts = len(place) > len(slices.query)
+            if len(place) > len(row):
+                self.taps = _EntryTaps(*(column.to(device) for column in taps))
+            if slots.by_path:
+                via = take(index.columns.network.spells.source, take(slices.spell, starts))
+
+        time = take(queries.time, row)
+        slot = slots.at(take(slots.owner(queries.user, queries.source), row), time)
         if len(slots.keys):
-            via = trace.spells.source[slices.spell][starts] if slots.by_path else None
-            slot = slots.override(slot, user[row], source[row], via)
-        self.row, self.slot, self.gap, self.place = (on_device(column, device) for column in (row, slot, gap, place))
+            slot = slots.override(slot, take(queries.user, row), take(queries.source, row), via)
+        self.row = row.to(device)
+        self.slot = slot.to(device)
+        self.wait = time.sub_(latest).to(device)
+        self.place = place.to(device) if self.taps is None else self.taps.place
 
     def __call__(self, counts: DecayedCounts | None) -> Rows:
         """One column for each of the decays."""
         assert counts is not None
         mantissa = gather(counts.after(self.streams), self.place)
-        if self.taps:
-            entry, sign, elapsed = self.taps
-            mantissa = product(mantissa, faded(elapsed, counts.decays))
-            mantissa = sorted_segment_sum(
-                mantissa * sign[:, None] if self.subtracts else mantissa, entry, len(self.gap)
-            )
-        return Rows(self.row, self.slot, None, mantissa, exponents(self.gap, counts.decays))
+        if self.taps is not None:
+            readings = product(mantissa, faded(self.taps.elapsed, counts.decays))
+            if self.subtracts:
+                readings = readings * self.taps.sign[:, None]
+            mantissa = sorted_segment_sum(readings, self.taps.entry, len(self.wait))
+        return Rows(self.row, self.slot, None, mantissa, exponents(self.wait, counts.decays))
 
 
 class FixedRows:
@@ -104,12 +122,13 @@ class FixedRows:
         slots: WeightIndex,
         queries: Queries,
         device: torch.device,
-        column: Array | None = None,
+        column: Tensor | None = None,
         values: Callable[[DecayedCounts], Tensor] | None = None,
     ) -> None:
-        self.row = on_device(np.arange(len(queries.user), dtype=np.int32, like=queries.user), device)
-        self.slot = on_device(slots.of_pairs(queries.user, queries.source, queries.time), device)
-        self.column, self.values = None if column is None else on_device(column, device), values
+        self.row = numbers(len(queries.user), device)
+        self.slot = slots.of_pairs(queries.user, queries.source, queries.time).to(device)
+        self.column = None if column is None else column.to(device)
+        self.values = values
 
     def __call__(self, counts: DecayedCounts | None) -> Rows:
         if self.values is not None and counts is not None:
@@ -127,32 +146,35 @@ def mixed(rows: Rows, shares: Tensor | None) -> Rows:
     return rows._replace(mantissa=relative @ shares[:, None], exponent=slowest)
 
 
-def _entries(time: Array, now: Array, slices: Slices, separate: bool) -> tuple[Array, ...]:
-    """Group each query's slices as one entry, whose taps are read at its latest event, `gap` before the query.
+def _list_taps_compiled(time: Array, starts: Array, is_cut: Array, low: Array, high: Array) -> tuple[Array, tuple]:
+    size = len(low) + np.count_nonzero(is_cut)
+    latest = np.empty(len(starts))
+    taps = [np.empty(size, dtype) for dtype in (np.int32, np.int32, np.int8, np.float64)]
+    _fill_taps(time, starts, is_cut, low, high, latest, *taps)
+    return latest, _EntryTaps._make(taps)
 
-    Returns each entry's first slice and gap, then each tap's place, entry, sign, and time to that latest event.
+
+@on_the_cpu(_list_taps_compiled)
+def _list_taps(time: Tensor, starts: Tensor, is_cut: Tensor, low: Tensor, high: Tensor) -> tuple[Tensor, _EntryTaps]:
+    """The time of each entry's latest event, and its taps. `starts` are the entries' first slices.
+
+    A slice has a tap at its last place. If it `is_cut` from its stream's start, it has a negative one before its first.
     """
-    query, first, low, high, _ = slices
-    fresh, cut = np.ones(len(query), bool, like=query) if separate else run_starts(query), low > first
-    starts = rows_where(fresh)
-    if is_host(time):
-        size, latest = len(query) + np.count_nonzero(cut), np.empty(len(starts))
-        place, entry, sign, elapsed = (np.empty(size, dtype) for dtype in (np.int32, np.int32, np.int8, float))
-        _list_taps(time, starts, cut, low, high, latest, place, entry, sign, elapsed)
-    else:
-        entry, latest = (np.cumsum(fresh) - 1).astype(np.int32), np.zeros(len(starts), like=time)
-        np.maximum.at(latest, entry, take(time, high - 1))
-        part, negative = expand_ranges(np.zeros_like(low), cut + 1)
-        place, entry, sign = np.where(negative > 0, low[part], high[part]) - 1, entry[part], 1 - 2 * negative
-        sign, elapsed = sign.astype(np.int8), latest[entry] - time[place]
-    return starts, take(now, take(query, starts)) - latest, place, entry, sign, elapsed
+    opens_entry = torch.zeros_like(low).index_fill_(0, starts.long(), 1)
+    entry_of_slice = opens_entry.cumsum(0) - 1
+    latest = time.new_zeros(len(starts)).scatter_reduce_(0, entry_of_slice, take(time, high - 1), "amax")
+    part, is_negative = expand_ranges(torch.zeros_like(low), is_cut + 1)
+    place = torch.where(is_negative > 0, take(low, part), take(high, part)) - 1
+    entry = take(entry_of_slice, part).int()
+    sign = (1 - 2 * is_negative).to(torch.int8)
+    return latest, _EntryTaps(place, entry, sign, take(latest, entry) - take(time, place))
 
 
 @kernel
-def _list_taps(
+def _fill_taps(
     time: Array,
     starts: Array,
-    cut: Array,
+    is_cut: Array,
     low: Array,
     high: Array,
     latest: Array,
@@ -163,13 +185,17 @@ def _list_taps(
 ) -> None:
     tap = 0
     for number in range(len(starts)):
-        start, stop, last = starts[number], starts[number + 1] if number + 1 < len(starts) else len(low), 0.0
+        start = starts[number]
+        stop = starts[number + 1] if number + 1 < len(starts) else len(low)
+        last = 0.0
         for part in range(start, stop):
             last = max(last, time[np.uint64(high[part] - 1)])
         latest[number] = last
         for part in range(start, stop):
-            for negative in range(1 + cut[part]):
-                at = (low[part] if negative else high[part]) - 1
-                place[tap], entry[tap], sign[tap] = at, number, 1 - 2 * negative
+            for is_negative in range(1 + is_cut[part]):
+                at = (low[part] if is_negative else high[part]) - 1
+                place[tap] = at
+                entry[tap] = number
+                sign[tap] = 1 - 2 * is_negative
                 elapsed[tap] = last - time[np.uint64(at)]
                 tap += 1

@@ -11,6 +11,8 @@ from coevolve_torch.support.compiled import kernel, unrolled
 from coevolve_torch.support.devices import empty
 
 LOWEST_EXPONENT = -300.0  # keeps products clear of denormals, which are slow, and positive masses above 0
+_SATURATED = -50.0  # an exponent below which expm1 is -1 to every digit
+_NEGLIGIBLE = 1e-170  # a carried sum that is dropped before it becomes a denormal
 
 
 def exponents(elapsed: Tensor, decays: Tensor) -> Tensor:
@@ -27,7 +29,7 @@ def faded(elapsed: Tensor, decays: Tensor) -> Tensor:
 
 def integrated(elapsed: Tensor, decays: Tensor) -> Tensor:
     """∫ exp(-ω t) dt over [0, Δ], shape (n, K), accurate however small ω Δ is."""
-    lost = exponents(elapsed, decays).clamp_(min=-50.0).expm1_()
+    lost = exponents(elapsed, decays).clamp_(min=_SATURATED).expm1_()
     return lost / -decays if lost.requires_grad else lost.div_(-decays)
 
 
@@ -65,20 +67,19 @@ class _Scan(torch.autograd.Function):
     """The backward pass is the transposed scan, so derivatives of every order follow."""
 
     @staticmethod
-    def forward(ctx: Any, factor: Any, arrivals: Any, reverse: bool, continues: Any, spare: bool) -> Tensor:
+    def forward(ctx: Any, factor: Any, arrivals: Any, reverse: bool, continues: Any, in_place: bool) -> Tensor:
         given = factor if arrivals is None else arrivals
         if given.device.type == "cpu":
-            flags = np.ones(len(given), bool) if continues is None else continues.numpy()
-            nothing = np.empty((0, 0))
-            one, other = (nothing if x is None else x.detach().contiguous().numpy() for x in (factor, arrivals))
-            found = (one if arrivals is None else other) if spare else np.empty(given.shape)
-            _sequential(one, other, flags, reverse, found, unrolled(found))
-            result = torch.from_numpy(found)
+            result = _on_the_cpu(factor, arrivals, reverse, continues, in_place)
         else:
             kept = given.new_ones(len(given), 1) if factor is None else factor
-            kept = kept if continues is None else kept * continues[:, None]
+            if continues is not None:
+                kept = kept * continues[:, None]
             added = torch.ones_like(given) if arrivals is None else arrivals
-            result = _by_halving(previous(kept.flip(0)), added.flip(0)).flip(0) if reverse else _by_halving(kept, added)
+            if reverse:
+                result = _by_halving(previous(kept.flip(0)), added.flip(0)).flip(0)
+            else:
+                result = _by_halving(kept, added)
         ctx.reverse = reverse
         ctx.save_for_backward(factor, None if factor is None else result, continues)
         return result
@@ -86,11 +87,29 @@ class _Scan(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
         factor, result, continues = ctx.saved_tensors
-        adjoint, slope = scan(factor, upstream, not ctx.reverse, continues), None
+        adjoint = scan(factor, upstream, not ctx.reverse, continues)
+        slope = None
         if ctx.needs_input_grad[0]:
             slope = previous(adjoint) * result if ctx.reverse else adjoint * previous(result)
-            slope = slope if continues is None else slope * continues[:, None]
+            if continues is not None:
+                slope = slope * continues[:, None]
         return slope, adjoint if ctx.needs_input_grad[1] else None, None, None, None
+
+
+def _on_the_cpu(
+    factor: Tensor | None, arrivals: Tensor | None, reverse: bool, continues: Tensor | None, in_place: bool
+) -> Tensor:
+    factors = _operand(factor)
+    added = _operand(arrivals)
+    given = factors if arrivals is None else added
+    flags = np.ones(len(given), bool) if continues is None else continues.numpy()
+    result = given if in_place else np.empty(given.shape)
+    _sequential(factors, added, flags, reverse, result, unrolled(result))
+    return torch.from_numpy(result)
+
+
+def _operand(values: Tensor | None) -> Array:
+    return np.empty((0, 0)) if values is None else values.detach().contiguous().numpy()
 
 
 @kernel
@@ -98,7 +117,8 @@ def _sequential(
     factor: Array, arrivals: Array, continues: Array, reverse: bool, result: Array, width: tuple[int, ...]
 ) -> None:
     """An empty operand stands for ones."""
-    rows, columns = len(result), len(width) or result.shape[1]
+    rows = len(result)
+    columns = len(width) or result.shape[1]
     for step in range(rows):
         row = np.uint64(rows - 1 - step if reverse else step)
         before = np.uint64(max(min(rows - step if reverse else step - 1, rows - 1), 0))
@@ -107,7 +127,7 @@ def _sequential(
         for column in range(columns):
             carried = kept * (factor[link, column] if len(factor) else 1.0) * (result[before, column] if step else 0.0)
             added = arrivals[row, column] if len(arrivals) else 1.0
-            result[row, column] = added + (carried if abs(carried) > 1e-170 else 0.0)
+            result[row, column] = added + (carried if abs(carried) > _NEGLIGIBLE else 0.0)
 
 
 def _by_halving(factor: Tensor, arrivals: Tensor) -> Tensor:

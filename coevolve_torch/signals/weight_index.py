@@ -2,98 +2,122 @@
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import NamedTuple
 
-import numpy as np
+import torch
+from torch import Tensor
 
-from coevolve_torch.support.arrays import Array, expand_ranges, position_in, search_ranges
+from coevolve_torch.signals.user_columns import Timeline
 from coevolve_torch.support.errors import CoevolveError
+from coevolve_torch.support.indexing import expand_ranges, groups_of, numbers, position_in, take
+from coevolve_torch.support.messages import Setting
 
-_MAX_USERS_WITH_PATHS = 2**21 - 1
+_MAX_USERS_WITH_PATHS = 2**21 - 1  # so that three users make one int64
+
+
+class Pieces(NamedTuple):
+    """Intervals, cut where their owner's slot changes. `interval` says whose piece each is, or is None if none was cut."""
+
+    interval: Tensor | None
+    slot: Tensor
+    begin: Tensor
+    end: Tensor
+
+    def of(self, values: Tensor) -> Tensor:
+        """From a value for each interval to one for each piece."""
+        return values if self.interval is None else take(values, self.interval)
 
 
 @dataclass(frozen=True)
 class WeightIndex:
     """The rows of a term's weights on one trace: the owners' slots, then those of single pairs or paths.
 
-    An owner is a user, a source, or everyone at once. Where her features change she has the slots
-    `offsets[owner]:offsets[owner + 1]`, each from its `since`. `lookup` is what the weight module needs for each slot.
+    An owner is a user, a source, or everyone at once. Where her features change, the `timeline` gives her several
+    slots. `keys` are the sorted `connection_keys` of those pairs or paths. `lookup` is what the weight module needs for
+    each slot.
     """
 
     side: str
     users: int
-    lookup: Array | None = None
-    offsets: Array | None = None
-    since: Array | None = None
-    keys: Array = field(default_factory=lambda: np.empty(0, np.int64))
+    lookup: Tensor | None = None
+    timeline: Timeline | None = None
+    keys: Tensor = field(default_factory=lambda: torch.empty(0, dtype=torch.int64, device="cpu"))
     by_path: bool = False
 
     @property
     def owned(self) -> int:
-        return 1 if self.side == "shared" else self.users if self.since is None else len(self.since)
-
-    @property
-    def has_features(self) -> bool:
-        return self.lookup is not None and self.lookup.ndim == 2
+        """How many slots belong to owners."""
+        if self.side == "shared":
+            return 1
+        return self.users if self.timeline is None else len(self.timeline.since)
 
     def __len__(self) -> int:
         return self.owned + len(self.keys)
 
     @cached_property
-    def owners(self) -> Array:
+    def owners(self) -> Tensor:
         """The owner of every slot."""
-        own = np.arange(self.owned if self.offsets is None else self.users, like=self.keys)
-        own = own if self.offsets is None else np.repeat(own, np.diff(self.offsets))
-        return np.concatenate([own, self.owner(*self.pairs)])
+        own = numbers(self.owned, self.keys.device) if self.timeline is None else groups_of(self.timeline.offsets)
+        return torch.cat([own, self.owner(*self.pairs)])
 
     @cached_property
-    def pairs(self) -> tuple[Array, Array]:
+    def pairs(self) -> tuple[Tensor, Tensor]:
         """The (user, source) of each key."""
         pair = self.keys // self.users if self.by_path else self.keys
-        return (pair // self.users).astype(np.int32), (pair % self.users).astype(np.int32)
+        return (pair // self.users).int(), (pair % self.users).int()
 
-    def beside(self, like: Array) -> "WeightIndex":
-        """With its indices where that array is."""
-        offsets, since = (None if part is None else np.asarray(part, like=like) for part in (self.offsets, self.since))
-        return replace(self, offsets=offsets, since=since, keys=np.asarray(self.keys, like=like))
+    def to(self, device: torch.device) -> "WeightIndex":
+        """With its indices on a device. The lookup stays, as the plan moves that to the weights."""
+        timeline = None if self.timeline is None else self.timeline.to(device)
+        return replace(self, timeline=timeline, keys=self.keys.to(device))
 
     def without_connections(self) -> "WeightIndex":
         return replace(self, keys=self.keys[:0])
 
-    def of_pairs(self, user: Array, source: Array, time: Array, via: Array | None = None) -> Array:
+    def of_pairs(self, user: Tensor, source: Tensor, time: Tensor, via: Tensor | None = None) -> Tensor:
         """The slot that applies to each pair at a time."""
         return self.override(self.at(self.owner(user, source), time), user, source, via)
 
-    def owner(self, user: Array, source: Array) -> Array:
-        return np.zeros_like(user) if self.side == "shared" else user if self.side == "user" else source
+    def owner(self, user: Tensor, source: Tensor) -> Tensor:
+        if self.side == "shared":
+            return torch.zeros_like(user)
+        return user if self.side == "user" else source
 
-    def at(self, owner: Array, time: Array) -> Array:
+    def at(self, owner: Tensor, time: Tensor) -> Tensor:
         """Each owner's slot at a time."""
-        if self.offsets is None or self.since is None:
-            return owner
-        return search_ranges(self.since, self.offsets[owner], self.offsets[owner + 1], np.nextafter(time, np.inf)) - 1
+        return owner if self.timeline is None else self.timeline.at(owner, time)
 
-    def override(self, slot: Array, user: Array, source: Array, via: Array | None) -> Array:
+    def override(self, slot: Tensor, user: Tensor, source: Tensor, via: Tensor | None) -> Tensor:
         """Replace the owner's slot wherever the pair or path has its own."""
         if not len(self.keys):
             return slot
-        found = position_in(self.keys, connection_keys(user, source, via if self.by_path else None, self.users))
-        return np.where(found < 0, slot, self.owned + found).astype(np.int32)
+        wanted = connection_keys(user, source, via if self.by_path else None, self.users)
+        found = position_in(self.keys, wanted)
+        return torch.where(found < 0, slot, self.owned + found).int()
 
-    def split(self, owner: Array, begin: Array, end: Array) -> tuple[Array | slice, Array, Array, Array]:
-        """Cut intervals where the owner's slot changes: for each part its interval's number, slot, begin and end."""
-        if self.offsets is None or self.since is None:
-            return slice(None), owner, begin, end
+    def split(self, owner: Tensor, begin: Tensor, end: Tensor) -> Pieces:
+        """Cut intervals where the owner's slot changes."""
+        if self.timeline is None:
+            return Pieces(None, owner, begin, end)
+        since = self.timeline.since
         last = self.at(owner, end)
-        which, slot = expand_ranges(self.at(owner, begin), last + 1)
-        until = np.where(slot == last[which], end[which], self.since[np.minimum(slot + 1, len(self.since) - 1)])
-        return which, slot.astype(np.int32), np.maximum(begin[which], self.since[slot]), until
+        interval, slot = expand_ranges(self.at(owner, begin), last + 1)
+        next_change = take(since, (slot + 1).clamp(max=len(since) - 1))
+        return Pieces(
+            interval=interval,
+            slot=slot.int(),
+            begin=torch.maximum(take(begin, interval), take(since, slot)),
+            end=torch.where(slot == take(last, interval), take(end, interval), next_change),
+        )
 
 
-def connection_keys(user: Array, source: Array, via: Array | None, users: int) -> Array:
+def connection_keys(user: Tensor, source: Tensor, via: Tensor | None, users: int) -> Tensor:
     """One int64 for each pair, or for each path from a source by way of a poster to a user."""
-    pair = user.astype(np.int64) * users + source
+    pair = user.long() * users + source
     if via is None:
         return pair
     if users > _MAX_USERS_WITH_PATHS:
-        raise CoevolveError(f"Path weights serve up to {_MAX_USERS_WITH_PATHS:,} users. Set model.connections=pair.")
+        raise CoevolveError(
+            f"Path weights serve up to {_MAX_USERS_WITH_PATHS:,} users. Set ", Setting("model.connections", "pair"), "."
+        )
     return pair * users + via

@@ -1,11 +1,9 @@
-"""Integer array tools: grouping, searching and expanding ranges.
+"""Grouping, searching and expanding ranges in NumPy's arrays, without importing torch.
 
-They take NumPy arrays, for which some are compiled, or arrays on a device. Both give the same integers. Compiled code
-writes into arrays that NumPy made, which compiles sooner and gets huge pages.
+`indexing` has the same functions for tensors, and calls these on the CPU. Compiled code writes into arrays that NumPy
+made, which compiles sooner and gets huge pages.
 """
 
-from collections.abc import Iterator
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -14,16 +12,14 @@ from numpy.typing import NDArray
 from coevolve_torch.support.compiled import compiled, kernel, lean
 
 Array = NDArray[Any]
-_FEW = 1 << 15
-
-
-def is_host(values: object) -> bool:
-    return isinstance(values, np.ndarray)
+HALF_KEY_BITS = 32
+HALF_KEY_MASK = (1 << HALF_KEY_BITS) - 1
+_WORTH_COMPILING = 1 << 15  # rows; below that, NumPy's own gather is as quick
 
 
 def take(values: Array, index: Array) -> Array:
     """`values[index]` in one dimension, for indices from 0 up. It does not check them."""
-    if not is_host(values) or len(index) < _FEW:
+    if len(index) < _WORTH_COMPILING:
         return values.take(index)
     found = np.empty(len(index), values.dtype)
     _take(values, index, found)
@@ -37,13 +33,12 @@ def _take(values: Array, index: Array, found: Array) -> None:
 
 
 def rows_where(flags: Array) -> Array:
+    """The positions of the true flags, as int32."""
     return np.flatnonzero(flags).astype(np.int32)
 
 
 def group_offsets(key: Array, groups: int) -> Array:
     """Where each group starts once sorted by key, shape (groups + 1,)."""
-    if not is_host(key):
-        return np.append(0, np.cumsum(np.bincount(key, minlength=groups)))
     sizes = np.zeros(groups + 1, np.int32)
     _count(key, sizes[1:])
     return np.cumsum(sizes, dtype=np.int64)
@@ -58,8 +53,6 @@ def _count(key: Array, sizes: Array) -> None:
 def group_by(key: Array, groups: int) -> tuple[Array, Array]:
     """A stable sort: the order, and the offsets of the groups in it."""
     offsets = group_offsets(key, groups)
-    if not is_host(key):
-        return np.argsort(key, kind="stable").astype(np.int32), offsets
     order = np.empty(len(key), np.int32)
     _deal(key, offsets[:-1].astype(np.int32), order)
     return order, offsets
@@ -77,7 +70,8 @@ def _deal(key: Array, cursor: Array, order: Array) -> None:
 def order_by_pair(major: Array, minor: Array, groups: int) -> Array:
     """The stable order by (major, minor)."""
     by_minor, _ = group_by(minor, groups)
-    return take(by_minor, group_by(take(major, by_minor), groups)[0])
+    by_major, _ = group_by(take(major, by_minor), groups)
+    return take(by_minor, by_major)
 
 
 @lean
@@ -93,14 +87,8 @@ def first_at_least(values: Array, low: int, high: int, wanted: float) -> int:
 
 def search_ranges(values: Array, low: Array, high: Array, wanted: Array) -> Array:
     """`first_at_least` for many ranges."""
-    if is_host(values):
-        found = np.empty(len(low), np.int32)
-        _search_ranges(values, low, high, wanted, found)
-        return found
-    found, high = low.astype(np.int32), high.astype(np.int32)
-    for bit in reversed(range(int((high - found).max(initial=0)).bit_length())):
-        trial = np.minimum(high - found, 1 << bit) + found
-        found = np.where(values.take(np.maximum(trial - 1, 0)) < wanted, trial, found)
+    found = np.empty(len(low), np.int32)
+    _search_ranges(values, low, high, wanted, found)
     return found
 
 
@@ -119,36 +107,32 @@ def doubled(values: Array) -> Array:
 def expand_ranges(low: Array, high: Array) -> tuple[Array, Array]:
     """For every member of every range [low, high): the range's number, and the member."""
     sizes = (high - low).astype(np.int64)
-    which = np.repeat(np.arange(len(sizes), like=sizes), sizes)
-    return which, np.arange(len(which), like=sizes) + take(low - np.cumsum(sizes) + sizes, which)
-
-
-def bounded_runs(work: Array, most: int) -> Iterator[slice]:
-    """Cut items into runs, each with about `most` work at the most, but for its last item."""
-    starts = np.flatnonzero(run_starts((np.cumsum(work) - work) // most))
-    return (slice(*ends) for ends in pairwise([*starts.tolist(), len(work)]))
+    which = np.repeat(np.arange(len(sizes)), sizes)
+    shift = low - (np.cumsum(sizes) - sizes)
+    return which, np.arange(len(which)) + take(shift, which)
 
 
 def pair_key(major: Array, minor: Array) -> Array:
     """One int64 for each pair of non-negative int32, in the pairs' order."""
-    return (major.astype(np.int64) << 32) | minor
+    return (major.astype(np.int64) << HALF_KEY_BITS) | minor
 
 
 def split_key(key: Array) -> tuple[Array, Array]:
-    return (key >> 32).astype(np.int32), (key & 0xFFFFFFFF).astype(np.int32)
+    """The inverse of `pair_key`."""
+    return (key >> HALF_KEY_BITS).astype(np.int32), (key & HALF_KEY_MASK).astype(np.int32)
 
 
 def position_in(sorted_keys: Array, wanted: Array) -> Array:
     """Where each wanted key is, or -1."""
     if not len(sorted_keys):
-        return np.full(len(wanted), -1, like=wanted)
+        return np.full(np.shape(wanted), -1)
     found = np.minimum(np.searchsorted(sorted_keys, wanted), len(sorted_keys) - 1)
     return np.where(sorted_keys[found] == wanted, found, -1)
 
 
 def run_starts(*columns: Array) -> Array:
     """Flag each row that differs from the one before it."""
-    starts = np.zeros(len(columns[0]), bool, like=columns[0])
+    starts = np.zeros(len(columns[0]), bool)
     starts[:1] = True
     for column in columns:
         starts[1:] |= column[1:] != column[:-1]

@@ -1,39 +1,44 @@
-"""Choosing a device, and getting arrays onto it."""
+"""Choosing a device, and getting arrays onto it and back."""
 
 import os
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from coevolve_torch.support.arrays import Array
-from coevolve_torch.support.device_arrays import DeviceArray
 from coevolve_torch.support.errors import CoevolveError
-from coevolve_torch.support.placement import own_device
+from coevolve_torch.support.messages import Setting
+from coevolve_torch.support.placement import local_rank
+
+_USE_THE_CPU = Setting("device", "cpu")
 
 
 def choose_device(device: str | torch.device) -> torch.device:
+    """The device that the user means, once it has been tried. A worker's "cuda" is its own card."""
     if device == "auto":
         device = "cuda" if torch.cuda.is_available() else "cpu"
-    if str(device) == "cuda" and (local := own_device(torch.cuda.device_count())) is not None:
-        device = f"cuda:{local}"
+    if str(device) == "cuda":
+        own_card = local_rank(torch.cuda.device_count())
+        device = device if own_card is None else f"cuda:{own_card}"
     try:
         chosen = torch.device(device)
     except (RuntimeError, TypeError):
         raise CoevolveError(f"{device!r} is not a device. Choose from: auto, cpu, cuda:N.") from None
     if chosen.type == "cuda" and (chosen.index or 0) >= torch.cuda.device_count():
         found = f"{torch.cuda.device_count()} CUDA devices" if torch.version.cuda else "no CUDA, being a CPU build"
-        raise CoevolveError(f"The device {device} is absent: torch sees {found}. Set device=cpu, or see the README.")
+        raise CoevolveError(
+            f"The device {device} is absent: torch sees {found}. Set ", _USE_THE_CPU, ", or see the README."
+        )
+    unusable = CoevolveError(f"The device {device} is absent, or has no float64. Set ", _USE_THE_CPU, ".")
+    if chosen.type == "meta":
+        raise unusable
     try:
-        if chosen.type == "meta":
-            raise TypeError
         return torch.zeros(1, dtype=torch.float64, device=chosen).device
     except (RuntimeError, TypeError, AssertionError, ImportError):
-        raise CoevolveError(f"The device {device} is absent, or has no float64. Set device=cpu.") from None
+        raise unusable from None
 
 
 @contextmanager
@@ -50,23 +55,25 @@ def determinism(wanted: bool) -> Iterator[None]:
         torch.use_deterministic_algorithms(False)
 
 
-def on_device(values: Array | DeviceArray, device: torch.device) -> Tensor:
-    """Share the array's memory on the CPU. Nothing writes to these tensors."""
-    if isinstance(values, DeviceArray):
-        return values.tensor.to(device)
-    if values.flags.writeable:
-        return torch.from_numpy(values).to(device)
-    with warnings.catch_warnings(action="ignore"):
-        return torch.from_numpy(values).to(device)
+def on_device(values: Array, device: torch.device) -> Tensor:
+    """On the CPU it shares the array's memory, even a read-only one's. Nothing writes to those tensors."""
+    if not values.flags.writeable:
+        values = np.asarray(_Unlocked(values))
+    return torch.from_numpy(values).to(device)
 
 
-def resident(values: Array, device: torch.device) -> Any:
-    """The array on a device, where NumPy's functions still work on it."""
-    return DeviceArray(on_device(values, device))
+class _Unlocked:
+    """A read-only array's memory without that flag, at which torch would warn."""
+
+    def __init__(self, values: Array) -> None:
+        self.owner = values
+        address, _ = values.__array_interface__["data"]
+        self.__array_interface__ = values.__array_interface__ | {"data": (address, False)}
 
 
-def on_host(values: Array | DeviceArray) -> Array:
-    return values.tensor.cpu().numpy() if isinstance(values, DeviceArray) else values
+def on_host(values: Tensor) -> Array:
+    """On the CPU it shares the tensor's memory."""
+    return values.numpy(force=True) if values.is_cpu else values.detach().cpu().numpy()
 
 
 def empty(*shape: int, device: torch.device, dtype: torch.dtype = torch.float64) -> Tensor:

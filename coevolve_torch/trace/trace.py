@@ -1,26 +1,38 @@
 """The trace: validated, time-sorted events with their users, initial links and window."""
 
 import html
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from fractions import Fraction
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import polars as pl
 
+from coevolve_torch.support.arguments import listed_ids
 from coevolve_torch.support.arrays import Array
 from coevolve_torch.support.errors import CoevolveError
-from coevolve_torch.support.wording import all_worded
-from coevolve_torch.trace.clock import duration_text, exact_text, instant_text
+from coevolve_torch.support.messages import Setting
 from coevolve_torch.trace.dates import parse_instant
-from coevolve_torch.trace.gaps import Gaps, find_silences, parse_gaps
+from coevolve_torch.trace.gaps import Gaps
 from coevolve_torch.trace.kinds import ITEM, JOIN, KINDS, PAIR_KINDS
-from coevolve_torch.trace.links import NEVER, Links, Presence, Spells, find_presence, find_spells, tie_ordinals
+from coevolve_torch.trace.links import NEVER, Presence, Spells, find_presence, spell_holds, tie_ordinals
 from coevolve_torch.trace.stamps import Stamps, plain_time
-from coevolve_torch.trace.tally import counted, events_in_words
+from coevolve_torch.trace.summary import remarks, summary
+
+if TYPE_CHECKING:
+    from coevolve_torch.trace.columns import Columns
+
+_UNIX_SECONDS = (10**8, 10**10)  # 1973 to 2286
+_UNIX_FRACTIONS = (5 * 10**8, 4 * 10**9)  # 1985 to 2096: narrower, as three scales are tried
+_EVENTS_FOR_TICK = 200_000  # the latest ones, which keeps the cost of a long log bounded
+# A wait is the clock's tick if it is among the shortest twentieth, and nearly all of those are about as long.
+_SHORT_WAITS = 0.05
+_ALIKE_WITHIN = 0.05
+_ALIKE_WAITS = 0.04
+_WHOLE_FLOATS = 2**53  # up to which a float64 holds every integer
 
 
 @dataclass(frozen=True)
@@ -33,7 +45,9 @@ class Attributes:
     since: Stamps | None = None
 
     def take(self, rows: Array, owner: Array) -> "Attributes":
-        return Attributes(owner, self.columns[rows], self.origin, None if self.since is None else self.since[rows])
+        """These rows, which now describe `owner`."""
+        since = None if self.since is None else self.since[rows]
+        return Attributes(owner, self.columns[rows], self.origin, since)
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,9 +97,13 @@ class Trace:
     share: Share | None = None
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "notes", tuple(all_worded(self.notes)))
+        object.__setattr__(self, "notes", tuple(self.notes))
         for name in ("kind", "user", "source", "edges"):
             object.__setattr__(self, name, _frozen(getattr(self, name)))
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy builds its tensors again when it needs them."""
+        return {name: value for name, value in vars(self).items() if name != "columns"}
 
     def __len__(self) -> int:
         return len(self.kind)
@@ -106,16 +124,21 @@ class Trace:
     @property
     def dated(self) -> bool:
         """Whether the clock is known, or looks, to count Unix seconds."""
-        return self.stamps.dated or 10**8 < self.span[1] < 10**10
+        return self.stamps.dated or _UNIX_SECONDS[0] < self.span[1] < _UNIX_SECONDS[1]
 
     @property
     def second(self) -> Fraction | None:
         """A second on the input's clock, if that looks like Unix time in seconds or their thousandth parts."""
-        parts = (Fraction(10**power) for power in (3, 6, 9) if 5 * 10**8 < self.span[1] / 10**power < 4 * 10**9)
-        return Fraction(1) if self.dated else next(parts, None)
+        if self.dated:
+            return Fraction(1)
+        for parts in (10**3, 10**6, 10**9):
+            if _UNIX_FRACTIONS[0] < self.span[1] / parts < _UNIX_FRACTIONS[1]:
+                return Fraction(parts)
+        return None
 
     @cached_property
     def origin(self) -> Fraction:
+        """The instant, on the input's clock, from which `time` counts."""
         return min(self.span[0], self.stamps.exact(0)) if len(self) else self.span[0]
 
     @cached_property
@@ -140,21 +163,28 @@ class Trace:
     def gap_bounds(self) -> Array:
         """The parts of the gaps that lie in the window, on the scale of `time`; shape (gaps, 2)."""
         clipped = [(max(start, self.span[0]), min(end, self.span[1])) for start, end in self.gaps]
-        return np.array([(self.offset(start), self.offset(end)) for start, end in clipped if start < end]).reshape(
-            -1, 2
-        )
+        offsets = [(self.offset(start), self.offset(end)) for start, end in clipped if start < end]
+        return np.array(offsets).reshape(-1, 2)
 
     @property
     def observed(self) -> float:
         """The window's length without its gaps."""
-        return float(self.observed_between(*np.array(self.bounds)[:, None])[0])
+        start, end = self.bounds
+        return float(self.observed_between(np.array([start]), np.array([end]))[0])
+
+    @cached_property
+    def observed_so_far(self) -> tuple[Array, Array]:
+        """The times at which gaps begin and end, between 0 and the window's end, and the time observed up to each."""
+        edges = np.concatenate([[0], self.gap_bounds.ravel(), [self.bounds[1]]])
+        lengths = np.diff(edges)
+        lengths[1::2] = 0
+        return edges, np.append(0, np.cumsum(lengths))
 
     def observed_between(self, begin: Array, end: Array) -> Array:
+        """The lengths of intervals without their gaps."""
         if not len(self.gap_bounds):
             return end - begin
-        edges = np.concatenate([[0], self.gap_bounds.ravel(), [self.bounds[1]]])
-        elapsed = np.append(0, np.cumsum(np.diff(edges) * (np.arange(len(edges) - 1) % 2 == 0)))
-        return np.interp(end, edges, elapsed) - np.interp(begin, edges, elapsed)
+        return np.interp(end, *self.observed_so_far) - np.interp(begin, *self.observed_so_far)
 
     @property
     def stretches(self) -> Array:
@@ -169,7 +199,7 @@ class Trace:
     @cached_property
     def scored(self) -> Array:
         """Flags the events that are in the window and in no gap. The others only excite, and change links."""
-        flags = np.ones(len(self), bool, like=self.kind)
+        flags = np.ones(len(self), bool)
         flags[: self.history] = False
         for start, end in self.gaps:
             flags[self.stamps.count_before(start, inclusive=True) : self.stamps.count_before(end)] = False
@@ -178,11 +208,13 @@ class Trace:
     @cached_property
     def tick(self) -> float:
         """The clock's step, on the scale of `time`: the shortest wait, or a short one that keeps coming up."""
-        waits = np.diff(self.time[-200_000:])
-        if not len(waits := waits[waits > 0]):
+        waits = np.diff(self.time[-_EVENTS_FOR_TICK:])
+        waits = waits[waits > 0]
+        if not len(waits):
             return 0.0
-        short = float(np.quantile(waits, 0.05, method="lower"))
-        return short if np.mean(np.abs(waits / short - 1) < 0.05) > 0.04 else float(waits.min())
+        short = float(np.quantile(waits, _SHORT_WAITS, method="lower"))
+        alike = np.abs(waits / short - 1) < _ALIKE_WITHIN
+        return short if alike.mean() > _ALIKE_WAITS else float(waits.min())
 
     @cached_property
     def history(self) -> int:
@@ -190,29 +222,33 @@ class Trace:
         return self.stamps.count_before(self.span[0])
 
     @cached_property
-    def presence(self) -> Presence:
+    def presence(self) -> Presence[Array]:
         presence = find_presence(self.time, self.ordinal, self.kind, self.user, len(self.ids))
-        awaited = np.asarray(self.awaited, like=self.kind)
-        presence.joined[awaited], presence.begin[awaited] = NEVER, np.inf
+        presence.joined[self.awaited] = NEVER
+        presence.begin[self.awaited] = np.inf
         return presence
 
     @cached_property
     def items(self) -> Array:
+        """Flags the ids that are items."""
         return are_items(self.ids) if self.two_mode else np.zeros(len(self.ids), bool)
 
     def eligible(self, end: str, process: str) -> Array:
         """Flag who can be the "user" or the "source" of an event: everyone, unless there are items."""
         if not self.two_mode or process == "join":
-            return np.ones(len(self.ids), bool, like=self.kind)
+            return np.ones(len(self.ids), bool)
         return self.items if end == "source" and process in PAIR_KINDS else ~self.items
 
     @cached_property
-    def spells(self) -> Spells:
-        return find_spells(self.time, self.ordinal, self.kind, self.user, self.source, self.edges, self.presence)
+    def columns(self) -> "Columns":
+        """The columns as tensors on the CPU, with the follower graph. Only now is torch imported."""
+        from coevolve_torch.trace.columns import Columns
+
+        return Columns(self)
 
     @cached_property
-    def links(self) -> Links:
-        return Links(self.spells)
+    def spells(self) -> Spells[Array]:
+        return Spells(*(column.numpy() for column in self.columns.network.spells))
 
     def offset(self, instant: Fraction) -> float:
         """An instant on the scale of `time`, rounded just as an event at that instant is."""
@@ -222,34 +258,38 @@ class Trace:
         return float((instant - self.origin) / self.unit)
 
     def instant(self, value: Any, name: str = "time") -> Fraction:
+        """A number or a date as an exact time on the input's clock. `name` is for errors."""
         return self.stamps.snap(parse_instant(value, name))
 
     def locate(self, times: Array) -> tuple[Array, Array]:
-        """For numbers or dates on the input's clock: their offsets on the scale of `time`, and their ordinals."""
-        if times.dtype.kind == "f" and not np.isfinite(times).all():
-            raise CoevolveError("A time is not finite. Give numbers or dates.")
-        if times.dtype.kind == "f" and (np.abs(times) < 2**53).all() and (times == times.round()).all():
-            times = times.astype(np.int64)
-        if self.stamps.tick == 1 and times.dtype.kind in ("i", self.stamps.values.dtype.kind):
-            stamps = Stamps(times.astype(self.stamps.values.dtype))
-            offsets, ordinals = (
-                stamps.offsets(self.origin, self.unit),
-                np.searchsorted(self.stamps.values, stamps.values),
-            )
+        """For numbers or dates on the input's clock: their offsets on the scale of `time`, and their ordinals.
+
+        Both have the shape of `times`.
+        """
+        if times.dtype.kind == "f":
+            if not np.isfinite(times).all():
+                raise CoevolveError("A time is not finite. Give numbers or dates.")
+            if (np.abs(times) < _WHOLE_FLOATS).all() and (times == times.round()).all():
+                times = times.astype(np.int64)
+        own = self.stamps.values
+        if self.stamps.tick == 1 and times.dtype.kind in ("i", own.dtype.kind):
+            stamps = Stamps(times.ravel().astype(own.dtype))
+            offsets = stamps.offsets(self.origin, self.unit)
+            ordinals = np.searchsorted(own, stamps.values)
         else:
-            instants = [self.instant(value) for value in times]
+            instants = [self.instant(value) for value in times.ravel()]
             offsets = np.array([self.offset(instant) for instant in instants])
             ordinals = np.array([self.stamps.count_before(instant) for instant in instants])
-        return offsets, ordinals.astype(np.int32)
+        return offsets.reshape(times.shape), ordinals.astype(np.int32).reshape(times.shape)
 
-    def positions(self, ids: Iterable[Any]) -> Array:
-        """Each id's position in `users`; an unknown one is refused."""
-        wanted = pl.Series([str(one) for one in ids], dtype=pl.String)
+    def positions(self, ids: Any) -> Array:
+        """The position in `users` of one id or of several, as a flat array. An unknown one is refused."""
+        wanted = pl.Series(listed_ids(ids), dtype=pl.String)
         found = locate_ids(wanted, self.ids)
         if (found < 0).any():
+            unknown = wanted[int(np.argmax(found < 0))]
             raise CoevolveError(
-                f"{wanted[int(np.argmax(found < 0))]!r} is not a user of this trace. Check the id, or list her in "
-                "the users table."
+                f"{unknown!r} is not a user of this trace. Check the id, or list her in the users table."
             )
         return found
 
@@ -296,7 +336,7 @@ class Trace:
 
     def links_after(self, events: int) -> tuple[Array, Array]:
         """The (user, source) of the links that hold once so many events have happened."""
-        live = (self.spells.opened <= events) & (events <= self.spells.closed)
+        live = spell_holds(self.spells.opened, self.spells.closed, events)
         return self.spells.user[live], self.spells.source[live]
 
     def events_of(self, *kinds: int) -> Array:
@@ -304,7 +344,7 @@ class Trace:
         return np.flatnonzero(self.scored & self.is_of(*kinds))
 
     def is_of(self, *kinds: int) -> Array:
-        flags = np.zeros(len(self), bool, like=self.kind)
+        flags = np.zeros(len(self), bool)
         for kind in kinds:
             flags |= self.kind == kind
         return flags
@@ -337,8 +377,11 @@ class Trace:
             "user": self.ids.gather(self.user),
             "source": self.ids.gather(self.source),
         }
-        known = {name: part for name in ("parent", "via") if (part := getattr(self, name)) is not None}
-        return pl.DataFrame(columns | known)
+        if self.parent is not None:
+            columns["parent"] = pl.Series(self.parent)
+        if self.via is not None:
+            columns["via"] = self.via
+        return pl.DataFrame(columns)
 
     def to_pandas(self) -> Any:
         """The events for pandas, which the extra `export` installs.
@@ -352,45 +395,15 @@ class Trace:
         return self.to_polars().to_pandas()
 
     def __repr__(self) -> str:
-        events = events_in_words(self.event_counts())
-        start, end = (instant_text(self, instant) for instant in self.span)
-        length = f" ({duration_text(self, self.duration)})" if self.second else ""
-        items = int(self.items.sum())
-        people = f"{len(self.ids) - items:,} users" + f" and {items:,} items" * self.two_mode
-        lines = [
-            *[self.reading] * bool(self.reading),
-            f"Trace of {people} from {start} to {end}{length}: {events}",
-            f"  {len(self.edges):,} initial links; {self.history:,} earlier events as history",
-        ]
-        return "\n".join([*lines, *(f"  {remark}" for remark in self.remarks())])
+        return summary(self)
 
     def remarks(self) -> list[str]:
         """What reading dropped, changed or assumed."""
-        return all_worded([*counted(self.counts), *self.notes, *self._remarks_on_gaps()])
-
-    def _remarks_on_gaps(self) -> list[str]:
-        remarks, time = [], self.time[self.history :]
-        if len(self.gap_bounds):
-            unscored = len(time) - int(self.scored.sum())
-            remarks.append(
-                f"{duration_text(self, self.duration - self.observed)} in {len(self.gap_bounds):,} gaps were not "
-                f"observed{f'; the {unscored:,} events logged in them are not scored' * bool(unscored)}."
-            )
-        rows = self.history + find_silences(self.observed_between(0 * time, time))
-        if silences := [(self.stamps.exact(row), self.stamps.exact(row + 1)) for row in rows.tolist()]:
-            start, end = max(silences, key=lambda span: span[1] - span[0])
-            spans = parse_gaps([*self.gaps, *silences], Fraction)
-            setting = ",".join(f"[{exact_text(self, first)},{exact_text(self, last)}]" for first, last in spans)
-            others = f", and {len(silences) - 1} more times" * (len(silences) > 1)
-            remarks.append(
-                f"The whole log is silent for {duration_text(self, float((end - start) / self.unit))} from "
-                f"{instant_text(self, start)}{others}, far longer than its pace allows. If it was not being "
-                f"collected, add: 'data.gaps=[{setting}]'"
-            )
-        return remarks
+        return remarks(self)
 
     def _repr_html_(self) -> str:
-        return f"<pre>{html.escape(repr(self))}</pre>{self.head(5, self.span).to_polars()._repr_html_()}"
+        first_rows = self.head(5, self.span).to_polars()
+        return f"<pre>{html.escape(repr(self))}</pre>{first_rows._repr_html_()}"
 
 
 def are_items(ids: pl.Series) -> Array:
@@ -409,8 +422,11 @@ def locate_ids(wanted: pl.Series, ids: pl.Series) -> Array:
 def check_window(start: Fraction, end: Fraction) -> None:
     if end < start:
         raise CoevolveError(
-            f"The window is empty: it starts at {plain_time(start)} and ends at {plain_time(end)}. "
-            "Set data.start and data.end on the events' own clock."
+            f"The window is empty: it starts at {plain_time(start)} and ends at {plain_time(end)}. Set ",
+            Setting("data.start"),
+            " and ",
+            Setting("data.end"),
+            " on the events' own clock.",
         )
 
 

@@ -25,8 +25,11 @@ def term_rates(entries: Sequence[Rows], tables: Sequence[Tensor], size: int) -> 
     """Each term's part of the intensity divided by exp(shift), and that shift; all of shape (size,)."""
     weights = [rows.weights(table) for rows, table in zip(entries, tables, strict=True)]
     shift = row_shifts(entries, [weight > 0 for weight in weights], size)
-    parts = [(rows.values(shift) * weight).sum(1) for rows, weight in zip(entries, weights, strict=True)]
-    return [segment_sum(part, rows.row, size) for part, rows in zip(parts, entries, strict=True)], shift
+    parts = []
+    for rows, weight in zip(entries, weights, strict=True):
+        weighted = (rows.values(shift) * weight).sum(1)
+        parts.append(segment_sum(weighted, rows.row, size))
+    return parts, shift
 
 
 def process_log_likelihood(designs: Sequence[Design], tables: Sequence[Tensor], size: int) -> tuple[Tensor, Tensor]:

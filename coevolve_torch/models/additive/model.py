@@ -2,7 +2,6 @@
 
 import copy
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import replace
 from fractions import Fraction
 from typing import Any
 
@@ -11,32 +10,36 @@ import polars as pl
 import torch
 from torch import Tensor, nn
 
+from coevolve_torch.models.additive.ahead import signals_ahead
 from coevolve_torch.models.additive.likelihood import process_log_likelihood, term_rates
-from coevolve_torch.models.additive.ranking import scores_of_all, scores_of_few
+from coevolve_torch.models.additive.ranking import is_level_but_for_few, scores_of_all, scores_of_few
 from coevolve_torch.models.additive.terms import Term
 from coevolve_torch.models.additive.weights import Linear, Network, WeightTable, new_weights
-from coevolve_torch.models.interface import WeightedSignal, as_two_mode, pairs_at, with_ids
-from coevolve_torch.signals.candidates import Asked, SparseScores
+from coevolve_torch.models.interface import RATES, TERMS, EventModel, WeightedSignal
+from coevolve_torch.models.scores import Scores
 from coevolve_torch.signals.decayed_counts import DecayedCounts
 from coevolve_torch.signals.kernels import Exponential, Kernel
 from coevolve_torch.signals.plan import Design, Plan
-from coevolve_torch.signals.risk import at_risk
-from coevolve_torch.signals.rows import Queries, mixed
-from coevolve_torch.support.arrays import Array
-from coevolve_torch.support.devices import on_device
+from coevolve_torch.signals.queries import Asked, Queries
+from coevolve_torch.signals.risk import Risk
+from coevolve_torch.signals.rows import mixed
 from coevolve_torch.support.errors import CoevolveError, check_choice
 from coevolve_torch.support.files import PathLike
+from coevolve_torch.support.segments import gather, segment_sum
 from coevolve_torch.support.tensor_files import store, text_as_tensor
 from coevolve_torch.trace.kinds import KINDS
 from coevolve_torch.trace.trace import Trace, check_trace, locate_ids
 
 
-class Model(nn.Module):
+class Model(EventModel):
     """Each process has the intensity Σ weight × signal over its terms.
 
     Get one from `fit`, `load_model`, `paper_model` or `build_model`. Its users count as users of any trace that it
     scores, and its rates are in the time unit of the trace that it was built on.
     """
+
+    abilities = frozenset({RATES, TERMS})
+    terms: tuple[Term, ...]
 
     def __init__(
         self,
@@ -49,22 +52,17 @@ class Model(nn.Module):
         device: torch.device | None = None,
     ) -> None:
         """The large tables are made on `device` at once, to save copying them. `to` moves the rest."""
-        super().__init__()
-        self.name, self.terms, self.ids, self.unit, self.duration = name, tuple(terms), ids, unit, duration
-        self.closed = False  # a table of given weights says nothing about other users
-        self.fitted = False  # whether the weights are estimates, which forecasts should doubt
-        self.two_mode = False  # whether it was built on users and items
+        super().__init__(name, ids, unit, duration)
+        self.terms = tuple(terms)
         self.options: dict[str, Any] = {}  # the prior and background of its fit, for the next one
-        self.kernels, self.tables = nn.ModuleDict(), nn.ModuleDict()
+        self.kernels = nn.ModuleDict()
+        self.tables = nn.ModuleDict()
         for term in terms:
-            if (kernel := term.new_kernel(duration)) is not None:
+            kernel = term.new_kernel(duration)
+            if kernel is not None:
                 self.kernels[term.name] = copy.deepcopy(kernel)
             description = (descriptions or {}).get(term.name, {})
             self.tables[term.name] = new_weights(term, len(ids), len(self.columns_of(term)), description, device)
-
-    @property
-    def users(self) -> list[str]:
-        return self.ids.to_list()
 
     @property
     def processes(self) -> list[str]:
@@ -77,10 +75,12 @@ class Model(nn.Module):
     @property
     def decays(self) -> dict[str, float]:
         """The decay of each process that has just one."""
-        found = {p: [self.kernels[t.name] for t in self.terms_of(p) if t.name in self.kernels] for p in self.processes}
-        single = {process: kernels[0] for process, kernels in found.items() if len(kernels) == 1}
-        rates = {process: k.decays() for process, k in single.items() if isinstance(k, Exponential)}
-        return {process: rate.item() for process, rate in rates.items() if len(rate) == 1}
+        decays = {}
+        for process in self.processes:
+            kernels = [self.kernels[term.name] for term in self.terms_of(process) if term.name in self.kernels]
+            if len(kernels) == 1 and isinstance(kernels[0], Exponential) and len(kernels[0].anchor) == 1:
+                decays[process] = kernels[0].decays().item()
+        return decays
 
     def weights(self) -> dict[str, Tensor]:
         """Each term's weights.
@@ -109,101 +109,17 @@ class Model(nn.Module):
         """
         for name, given in weights.items():
             check_choice("A term", name, self.tables)
-            table = self.table_of(next(term for term in self.terms if term.name == name))
-            values = (given.detach() if isinstance(given, Tensor) else torch.tensor(np.array(given))).double()
+            table = self.table_of(self.term_named(name))
+            values = given.detach() if isinstance(given, Tensor) else torch.tensor(np.array(given))
             shape = table.scale.squeeze().shape
             if values.shape not in (shape, shape[1:], ()) or not (values.isfinite() & (values >= 0)).all():
                 raise CoevolveError(f"{name} takes finite numbers of 0 or more, in the shape {tuple(shape)}.")
-            table.assign(values.expand(shape))
+            table.assign(values.double().expand(shape))
             self.fitted = False
+            self.fitted_until = None
             if isinstance(table, WeightTable):
                 table.fallback.copy_(table.scale[: table.owned].mean(0))
         return self
-
-    def plan(self, trace: Trace) -> Plan:
-        """Index a trace once, for repeated calls of `log_likelihood`.
-
-        Args:
-            trace: The events, from `read_trace`.
-
-        Returns:
-            A plan, which stands in for the trace.
-
-        Examples:
-            >>> model = ct.paper_model(ct.draw_parameters(50), retweet_decay=1, follow_decay=1)
-            >>> trace = ct.simulate(model, end=10.0)
-            >>> value = model.log_likelihood(model.plan(trace))
-        """
-        return self._plan_aligned(self.align(trace))
-
-    def log_likelihood(self, trace: Trace | Plan, process: str | None = None) -> Tensor:
-        """The log-likelihood of the events in the trace's window.
-
-        Args:
-            trace: The events, or a plan of them.
-            process: One process alone; by default all.
-
-        Returns:
-            A differentiable float64 scalar. It is -inf if an event has intensity 0.
-
-        Examples:
-            >>> model = ct.paper_model(ct.draw_parameters(50), retweet_decay=1, follow_decay=1)
-            >>> trace = ct.simulate(model, end=10.0)
-            >>> model.log_likelihood(trace).backward()
-        """
-        plan = self._planned(trace)
-        if process is not None:
-            check_choice("process", process, self.processes)
-        parts = [self.process_likelihood(plan, one) for one in ([process] if process else self.processes)]
-        return torch.stack([value - torch.where(impossible > 0, torch.inf, 0.0) for value, impossible in parts]).sum()
-
-    def intensity(self, trace: Trace | Plan, process: str, user: Any, source: Any, time: Any) -> Tensor:
-        """The rates of events for given pairs at given times.
-
-        Args:
-            trace: The history, or a plan of it. Each query sees the strictly earlier events.
-            process: "tweet", "retweet", "follow" and so on.
-            user: An id, or an array of them.
-            source: Likewise; None for a tweet.
-            time: A time on the events' clock, or an array of them.
-
-        Returns:
-            A tensor of the shape that user, source and time broadcast to.
-
-        Examples:
-            >>> model = ct.paper_model(ct.draw_parameters(50), retweet_decay=1, follow_decay=1)
-            >>> trace = ct.simulate(model, end=10.0)
-            >>> print(model.intensity(trace, "follow", "3", ["4", "5"], 10.0))
-        """
-        check_choice("process", process, self.processes)
-        plan = self._planned(trace)
-        queries, shape = pairs_at(plan.trace, user, source, time)
-        return torch.stack(list(self.rates(plan, process, queries).values())).sum(0).reshape(shape)
-
-    def score(self, trace: Trace | Plan, process: str, user: Any, source: Any, time: Any) -> Tensor:
-        """The log of `intensity`, even where that is too small for a float. Ids need not be in the trace.
-
-        Args:
-            trace: The history, or a plan of it. Each query sees the strictly earlier events.
-            process: "tweet", "retweet", "follow" and so on.
-            user: An id, or an array of them.
-            source: Likewise; None for a tweet.
-            time: A time on the events' clock, or an array of them.
-
-        Returns:
-            A tensor as from `intensity`, with -inf for a pair that cannot have the event.
-
-        Examples:
-            >>> model = ct.paper_model(ct.draw_parameters(50), retweet_decay=1, follow_decay=1)
-            >>> trace = ct.simulate(model, end=10.0)
-            >>> print(model.score(trace, "follow", "3", ["4", "5"], 10.0))
-        """
-        check_choice("process", process, self.processes)
-        plan = self._planned(trace if isinstance(trace, Plan) else with_ids(trace, user, source))
-        queries, shape = pairs_at(plan.trace, user, source, time)
-        parts, shift = self.scaled_rates(plan, process, queries)
-        able = on_device(at_risk(plan.trace, process, *queries), plan.device)
-        return (torch.stack(list(parts.values())).sum(0).log() + shift).masked_fill(~able, -torch.inf).reshape(shape)
 
     def save(self, path: PathLike) -> None:
         """Write a safetensors file for `load_model`.
@@ -218,15 +134,7 @@ class Model(nn.Module):
             >>> model = ct.paper_model(ct.draw_parameters(50), retweet_decay=1, follow_decay=1)
             >>> model.save("model.safetensors")
         """
-        store(path, "model", {**self.state_dict(), "users": text_as_tensor(self.users)}, self._description())
-
-    def extra_repr(self) -> str:
-        return f"{self.name}: {len(self.terms)} terms, {len(self.ids):,} users"
-
-    # The rest serves the other layers of this package: models.interface, then the terms themselves.
-
-    def _description(self) -> dict[str, Any]:
-        return {
+        description = {
             "name": self.name,
             "terms": [term.to_row() for term in self.terms],
             "tables": {term.name: self.table_of(term).description() for term in self.terms},
@@ -234,30 +142,22 @@ class Model(nn.Module):
             "duration": self.duration,
             "closed": self.closed,
             "fitted": self.fitted,
+            "fitted_until": None if self.fitted_until is None else str(self.fitted_until),
             "two_mode": self.two_mode,
             "options": self.options,
         }
+        store(path, "model", {**self.state_dict(), "users": text_as_tensor(self.users)}, description)
 
-    def width(self, process: str) -> int:
-        return sum(len(self.columns_of(term)) for term in self.terms_of(process))
+    def extra_repr(self) -> str:
+        return f"{self.name}: {len(self.terms)} terms, {len(self.ids):,} users"
 
-    def excitations(self, trace: Trace) -> list[WeightedSignal]:
-        plan = self._plan_aligned(trace)
-        return [self.weighted(plan, term) for term in self.terms]
+    # Its terms, for the solvers.
 
-    def candidate_scores(self, plan: Plan, process: str, asked: Asked) -> Iterator[tuple[slice, Tensor]]:
-        return scores_of_all([self.weighted(plan, term) for term in self.terms_of(process)], plan, process, asked)
-
-    def sparse_scores(self, plan: Plan, process: str) -> SparseScores | None:
-        return scores_of_few([self.weighted(plan, term) for term in self.terms_of(process)], plan, process)
-
-    def weighted(self, plan: Plan, term: Term) -> WeightedSignal:
-        decays, shares = (None, None) if (kernel := self.kernel_of(term)) is None else kernel.components()
-        weights = self.slot_weights(plan, term)
-        return WeightedSignal(term, plan.slots[term.name], weights, None if decays is None else decays.double(), shares)
+    def term_named(self, name: str) -> Term:
+        return next(term for term in self.terms if term.name == name)
 
     def terms_of(self, process: str) -> list[Term]:
-        return [term for term in self.terms if term.process == process]
+        return super().terms_of(process)
 
     def table_of(self, term: Term) -> WeightTable | Linear | Network:
         table = self.tables[term.name]
@@ -265,66 +165,114 @@ class Model(nn.Module):
         return table
 
     def kernel_of(self, term: Term) -> Kernel | None:
-        kernel = self.kernels[term.name] if term.name in self.kernels else None  # noqa: SIM401
+        kernel = getattr(self.kernels, term.name, None)
         return kernel if isinstance(kernel, Kernel) else None
 
     def columns_of(self, term: Term) -> list[str]:
         """What tells a term's columns of weights apart."""
-        if (kernel := self.kernel_of(term)) is None:
+        decays, shares = self._components(term)
+        if decays is None:
             return term.schedule.labels() if term.schedule else [""]
-        decays, shares = kernel.components()
         return [f"decay {decay:.4g}" for decay in decays.tolist()] if shares is None and len(decays) > 1 else [""]
-
-    def align(self, trace: Trace) -> Trace:
-        check_trace(trace)
-        if self.closed and (unknown := np.flatnonzero(locate_ids(trace.ids, self.ids) < 0)).size:
-            raise CoevolveError(
-                f"The table of parameters has no row for the user {trace.ids[int(unknown[0])]!r} "
-                f"({len(unknown):,} users lack one). Add a row for each user of the trace."
-            )
-        if self.two_mode and not trace.two_mode:
-            trace = as_two_mode(trace)
-        if any(isinstance(table, WeightTable) and table.term.side != "shared" for table in self.tables.values()):
-            trace = trace.including(self.ids)
-        return trace if trace.unit == self.unit else replace(trace, unit=self.unit)
-
-    def _plan_aligned(self, trace: Trace) -> Plan:
-        return Plan(trace, {term.name: self.table_of(term).slots(trace, self.ids) for term in self.terms}, self.device)
-
-    def _planned(self, trace: Trace | Plan) -> Plan:
-        if not isinstance(trace, Plan):
-            return self.plan(trace)
-        if list(trace.slots) != list(self.tables):
-            raise CoevolveError("This plan was made for a model with other terms. Make one with model.plan(trace).")
-        if trace.device != self.device:
-            trace.move(self.device)
-        return trace
 
     def slot_weights(self, plan: Plan, term: Term) -> Tensor:
         """Shape (slots, columns)."""
         return self.table_of(term)(plan.lookup(term.name))
 
     def designs(self, plan: Plan, process: str) -> list[Design]:
-        plan.prepare(terms := self.terms_of(process))
+        terms = self.terms_of(process)
+        plan.prepare(terms)
         return [plan.design(term, self.kernel_of(term)) for term in terms]
+
+    def _components(self, term: Term) -> tuple[Tensor | None, Tensor | None]:
+        """Its kernel's decays and shares. A baseline has neither."""
+        kernel = self.kernel_of(term)
+        if kernel is None:
+            return None, None
+        decays, shares = kernel.components()
+        return decays.double(), shares
+
+    # The interface.
+
+    def align(self, trace: Trace) -> Trace:
+        check_trace(trace)
+        unknown = np.flatnonzero(locate_ids(trace.ids, self.ids) < 0) if self.closed else []
+        if len(unknown):
+            raise CoevolveError(
+                f"The table of parameters has no row for the user {trace.ids[int(unknown[0])]!r} "
+                f"({len(unknown):,} users lack one). Add a row for each user of the trace."
+            )
+        return super().align(trace) if self._personal_tables() else self.in_its_units(trace)
+
+    def _personal_tables(self) -> list[WeightTable]:
+        """Those with a row for each user."""
+        tables = [table for table in self.tables.values() if isinstance(table, WeightTable)]
+        return [table for table in tables if table.term.side != "shared"]
+
+    def plan_aligned(self, trace: Trace) -> Plan:
+        return Plan(trace, {term.name: self.table_of(term).slots(trace, self.ids) for term in self.terms}, self.device)
+
+    def weighted(self, plan: Plan, term: Term) -> WeightedSignal:
+        return WeightedSignal(term, plan.slots[term.name], self.slot_weights(plan, term), *self._components(term))
+
+    def _signals(self, plan: Plan, process: str) -> list[WeightedSignal]:
+        return [self.weighted(plan, term) for term in self.terms_of(process)]
+
+    def scaled_rates(self, plan: Plan, process: str, pairs: Queries) -> tuple[dict[str, Tensor], Tensor]:
+        signals = self._signals(plan, process)
+        entries = []
+        for signal in signals:
+            counts = None if signal.decays is None else DecayedCounts(signal.decays)
+            entries.append(mixed(plan.rows_at(signal.covariate, pairs)(counts), signal.shares))
+        parts, shift = term_rates(entries, [signal.weights for signal in signals], len(pairs.user))
+        return {signal.covariate.name: part for signal, part in zip(signals, parts, strict=True)}, shift
+
+    def log_rates(self, plan: Plan, process: str, pairs: Queries) -> Tensor:
+        parts, shift = self.scaled_rates(plan, process, pairs)
+        return torch.stack(list(parts.values())).sum(0).log() + shift
+
+    def words_for(self, part: str) -> str:
+        return self.term_named(part).cause
+
+    @torch.no_grad()
+    def integral(self, plan: Plan, process: str, times: Tensor, users: Tensor | None) -> Tensor:
+        risk = Risk(plan.index, process, users)
+        total = torch.zeros_like(times)
+        for signal in self._signals(plan, process):
+            term = signal.covariate
+            total += term.audience.running_mass(risk, term, signal.slots, signal.heights, signal.decays, times)
+        return total
 
     def process_likelihood(
         self, plan: Plan, process: str, designs: list[Design] | None = None
     ) -> tuple[Tensor, Tensor]:
+        """`designs` may be kept from an earlier call, if the kernels have not changed since."""
         tables = [self.slot_weights(plan, term) for term in self.terms_of(process)]
         return process_log_likelihood(designs or self.designs(plan, process), tables, plan.count(process))
 
-    def rates(self, plan: Plan, process: str, queries: Queries) -> dict[str, Tensor]:
-        """Each term's part of the intensity, shape (queries,)."""
-        parts, shift = self.scaled_rates(plan, process, queries)
-        able: Array = at_risk(plan.trace, process, *queries)
-        return {name: part * shift.exp() * on_device(able, plan.device) for name, part in parts.items()}
+    def expected_events(self, plan: Plan, process: str, pairs: Queries, horizon: float) -> Tensor:
+        expected = torch.zeros_like(pairs.time)
+        for signal in self._signals(plan, process):
+            rows = signals_ahead(plan, signal, pairs, horizon)
+            parts = (rows.mantissa * gather(signal.heights, rows.slot)).sum(1)
+            expected = expected + segment_sum(parts, rows.row, len(expected))
+        return expected
 
-    def scaled_rates(self, plan: Plan, process: str, queries: Queries) -> tuple[dict[str, Tensor], Tensor]:
-        terms, entries = self.terms_of(process), []
-        for term in terms:
-            decays, shares = (None, None) if (kernel := self.kernel_of(term)) is None else kernel.components()
-            rows = plan.rows_at(term, queries)(None if decays is None else DecayedCounts(decays.double()))
-            entries.append(mixed(rows, shares))
-        parts, shift = term_rates(entries, [self.slot_weights(plan, term) for term in terms], len(queries.user))
-        return {term.name: part for term, part in zip(terms, parts, strict=True)}, shift
+    def width(self, process: str) -> int:
+        return sum(len(self.columns_of(term)) for term in self.terms_of(process))
+
+    def candidate_scores(
+        self, plan: Plan, process: str, asked: Asked, *, horizon: float | None = None, best_only: bool = False
+    ) -> Iterator[Scores]:
+        if process not in ("retweet", "follow"):
+            return super().candidate_scores(plan, process, asked, horizon=horizon, best_only=best_only)
+        signals = self._signals(plan, process)
+        if not best_only and is_level_but_for_few(signals, process):
+            return scores_of_few(signals, plan, asked, horizon)
+        return scores_of_all(signals, plan, process, asked, horizon)
+
+    def with_shared_weights(self) -> "Model":
+        shared = copy.deepcopy(self)
+        for table in shared._personal_tables():  # noqa: SLF001
+            table.assign(table.fallback.expand(table.scale.shape))
+        return shared

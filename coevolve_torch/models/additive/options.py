@@ -10,7 +10,9 @@ from torch import nn
 
 from coevolve_torch.models.additive.features import feature_names
 from coevolve_torch.models.additive.terms import Term, term_from_row
-from coevolve_torch.models.interface import refuse_neural
+from coevolve_torch.models.interface import refuse
+from coevolve_torch.support.arguments import listed
+from coevolve_torch.support.messages import Setting
 from coevolve_torch.signals.kernels import Kernel
 from coevolve_torch.signals.schedules import Schedule
 from coevolve_torch.support.choices import BACKGROUNDS, CONNECTIONS, MODELS, TRIGGERS
@@ -86,6 +88,7 @@ class ModelOptions:
 
 
 def model_options(given: Mapping[str, Any]) -> ModelOptions:
+    """Refuses a keyword that is no option."""
     for key in given:
         check_choice("An option of the model", key, [field.name for field in fields(ModelOptions)])
     return ModelOptions(**given)
@@ -93,23 +96,16 @@ def model_options(given: Mapping[str, Any]) -> ModelOptions:
 
 @cache
 def _table(name: str) -> dict[str, Any]:
+    """The packaged table of terms with this name."""
     return dict(yaml.safe_load((config_folder() / "terms" / f"{name}.yaml").read_text(encoding="utf-8")))
 
 
 def build_terms(model: str | Sequence[Term], options: ModelOptions, trace: Trace | None) -> list[Term]:
     """The terms of a named model, or the given ones, changed as the options ask."""
-    if isinstance(model, str):
-        check_choice("model", model, MODELS)
-        if model == "neural":
-            refuse_neural("be built from terms")
-        if options.trigger == "own" and model != "paper":
-            raise CoevolveError(f"The {model} model uses both triggers. Set model=paper, or leave the trigger out.")
-        terms = [term_from_row(name, row) for name, row in _table(model).items()]
-    else:
-        terms = list(model)
-    terms += [
-        term_from_row(name, row) for name, row in _table("extensions").items() if getattr(options, row["process"])
-    ]
+    terms = _named_terms(model, options) if isinstance(model, str) else list(model)
+    for name, row in _table("extensions").items():
+        if getattr(options, row["process"]):
+            terms.append(term_from_row(name, row))
     if options.background is False:
         terms = [term for term in terms if not is_background(term)]
     by_name = {term.name: _with_options(term, options, trace) for term in terms}
@@ -119,15 +115,27 @@ def build_terms(model: str | Sequence[Term], options: ModelOptions, trace: Trace
         for name, columns in options.features.items():
             check_choice("A key of features", name, by_name)
             by_name[name] = replace(by_name[name], features=columns, link=options.link)
-    for name, row in (options.terms or {}).items():
-        if row is None:
+    for name, changes in (options.terms or {}).items():
+        if changes is None:
             check_choice("A term to remove", name, by_name)
             del by_name[name]
         else:
-            by_name[name] = term_from_row(name, {**(vars(by_name[name]) if name in by_name else {}), **row})
+            before = vars(by_name[name]) if name in by_name else {}
+            by_name[name] = term_from_row(name, {**before, **changes})
     if not by_name:
         raise CoevolveError("The model has no terms. Give it at least one.")
     return list(by_name.values())
+
+
+def _named_terms(model: str, options: ModelOptions) -> list[Term]:
+    check_choice("model", model, MODELS)
+    if model == "neural":
+        refuse(model, frozenset(), "be built from terms")
+    if options.trigger == "own" and model != "paper":
+        raise CoevolveError(
+            f"The {model} model uses both triggers. Set ", Setting("model", "paper"), ", or leave the trigger out."
+        )
+    return [term_from_row(name, row) for name, row in _table(model).items()]
 
 
 def terms_again(name: str, terms: Sequence[Term], options: ModelOptions) -> list[Term]:
@@ -139,32 +147,54 @@ def terms_again(name: str, terms: Sequence[Term], options: ModelOptions) -> list
 
 
 def is_background(term: Term) -> bool:
+    """Whether it lets a retweet happen without any exposure."""
     return term.process == "retweet" and term.audience.is_constant
 
 
 def _with_options(term: Term, options: ModelOptions, trace: Trace | None) -> Term:
+    changes = _schedule(term, options, trace) if term.audience.is_constant else _fading(term, options)
+    return replace(term, **changes, **_ownership(term, options, trace))
+
+
+def _fading(term: Term, options: ModelOptions) -> dict[str, Any]:
+    """The changes to a term whose signal fades."""
     changes: dict[str, Any] = {}
-    if term.name == "alpha" and options.trigger == "own":
+    if term.name == "alpha" and options.trigger == "own":  # `trigger` is an option of that row of the paper's table
         changes["signal"] = "own"
-    if not term.audience.is_constant:
-        if (decay := getattr(options, f"{term.process}_decay", "auto")) != "auto":
-            changes["decay"] = decay
-        if term.heard_by == "idle" and term.name == "psi":
-            changes["threshold"] = options.leave_threshold
-        elif options.kernel is not None:
-            changes["kernel"] = options.kernel
-    elif term.name == "pi" and trace is not None and trace.event_counts()["join"]:
-        changes["schedule"] = Schedule(ages=tuple(part * trace.observed for part in _AGE_BINS))
-    elif options.rhythm is not None or options.breaks is not None:
-        breaks: Any = options.breaks if isinstance(options.breaks, list | tuple | None) else [options.breaks]
-        changes["schedule"] = Schedule(options.rhythm, tuple(breaks or ()), options.time_zone)
-    connected = term.process == "retweet" and term.per == "source" and term.signal in ("baseline", "exposure")
-    if options.connections and connected:
-        changes["per"] = options.connections if term.signal == "exposure" else "pair"
-    elif options.features and not isinstance(options.features, Mapping) and term.per in ("user", "source"):
-        columns = feature_names(trace) if options.features in ("all", True) else options.features
-        if term.process in ("tweet", "leave") and trace is not None and trace.edge_attributes is not None:
-            of_links = trace.edge_attributes.columns.columns
-            columns = [name for name in ([columns] if isinstance(columns, str) else columns) if name not in of_links]
-        changes |= {"features": columns, "link": options.link if columns else "auto"}
-    return replace(term, **changes)
+    decay = getattr(options, f"{term.process}_decay", "auto")
+    if not (isinstance(decay, str) and decay == "auto"):
+        changes["decay"] = decay
+    if term.heard_by == "idle" and term.name == "psi":
+        changes["threshold"] = options.leave_threshold
+    elif options.kernel is not None:
+        changes["kernel"] = options.kernel
+    return changes
+
+
+def _schedule(term: Term, options: ModelOptions, trace: Trace | None) -> dict[str, Any]:
+    """The changes to a baseline."""
+    if term.name == "pi" and trace is not None and trace.event_counts()["join"]:
+        return {"schedule": Schedule(ages=tuple(part * trace.observed for part in _AGE_BINS))}
+    if options.rhythm is None and options.breaks is None:
+        return {}
+    breaks: Any = () if options.breaks is None else options.breaks
+    return {"schedule": Schedule(options.rhythm, breaks, options.time_zone)}
+
+
+def _ownership(term: Term, options: ModelOptions, trace: Trace | None) -> dict[str, Any]:
+    """The changes to whose weight it is: a pair's or a path's own, or a function of features."""
+    can_connect = term.process == "retweet" and term.per == "source" and (term.is_exposure or is_background(term))
+    if options.connections and can_connect:
+        return {"per": options.connections if term.is_exposure else "pair"}
+    features = options.features
+    if features is None or features is False or isinstance(features, Mapping) or term.per not in ("user", "source"):
+        return {}
+    columns = listed(features)
+    if not columns:
+        return {}
+    if features is True or (isinstance(features, str) and features == "all"):
+        columns = feature_names(trace)
+    if term.process in ("tweet", "leave") and trace is not None and trace.edge_attributes is not None:
+        of_links = trace.edge_attributes.columns.columns  # which these processes have none of
+        columns = [name for name in columns if name not in of_links]
+    return {"features": columns, "link": options.link if columns else "auto"}

@@ -1,190 +1,260 @@
-"""Intensities of every candidate for a chunk of questions: one matrix product, plus sparse entries."""
+"""The scores of every candidate for a run of questions: one matrix product, plus sparse entries."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
+from coevolve_torch.models.additive.ahead import time_in_bins, unit_integrals
 from coevolve_torch.models.interface import WeightedSignal
-from coevolve_torch.signals.candidates import (
-    Asked,
-    SparseScores,
-    candidate_ordinals,
-    candidate_values,
-    chunks,
-    excluded,
-    given_end,
-)
+from coevolve_torch.models.scores import AllScores, ListedScores, Rest
+from coevolve_torch.signals.candidates import candidate_stays, candidate_values, chunks, excluded, sparse_chunks
 from coevolve_torch.signals.decayed_counts import DecayedCounts
 from coevolve_torch.signals.plan import Plan
-from coevolve_torch.signals.rows import Queries
+from coevolve_torch.signals.queries import Asked, Queries, given_end, sought_end
 from coevolve_torch.signals.scan import faded
 from coevolve_torch.signals.weight_index import WeightIndex
-from coevolve_torch.support.arrays import Array, expand_ranges, group_by, run_starts
-from coevolve_torch.support.devices import on_device
+from coevolve_torch.support.indexing import distinct, expand_ranges, group_by, numbers, search, take
 from coevolve_torch.support.segments import gather, segment_sum
-from coevolve_torch.trace.kinds import JOIN, other_end
+from coevolve_torch.trace.kinds import JOIN
+
+_SMALLEST_STATE = 1e-150  # keeps faded counts clear of denormals, which are slow
+_NOT_AT_RISK = -1.0
 
 
 class Entries(NamedTuple):
-    query: Array
-    candidate: Array
+    """Values to add to the scores of some candidates."""
+
+    question: Tensor
+    candidate: Tensor
     value: Tensor
 
 
-class TermScorer:
-    """Questions must come in time order. Follows are asked by user, and retweets by source."""
+class _Scorer:
+    """One term's part of the scores. It has `width` rows of the matrix product, and may add entries.
 
-    def __init__(self, signal: WeightedSignal, plan: Plan) -> None:
-        term, self.slots, self.weights = signal.covariate, signal.slots, signal.heights.detach()
-        self.plan, self.term, self.users, self.given = plan, term, len(plan.trace.ids), given_end(term.process)
+    Questions must come in time order. With a `horizon`, the signal counts as its integral over that.
+    """
+
+    width = 0
+
+    def __init__(self, signal: WeightedSignal, plan: Plan, horizon: float | None) -> None:
+        self.plan = plan
+        self.term = signal.covariate
+        self.slots = signal.slots
+        self.horizon = horizon
+        self.given = given_end(self.term.process)
+        self.users = len(plan.trace.ids)
+        self.by_candidate = self.slots.side not in (self.given, "shared")  # whether candidates differ in weight
+        self.weights = signal.heights.detach()
         self.counts = None if signal.decays is None else DecayedCounts(signal.decays.detach())
-        self.by_candidate = self.slots.side not in (self.given, "shared")
-        self.sparse, self.stateful = term.audience.is_sparse, term.audience.shared_end == other_end(self.given)
-        self.width = 0 if self.sparse else self.weights.shape[1] if self.stateful or self.by_candidate else 1
-        self._slots_now: Array | None = None
-        if self.sparse:
-            self.streams = term.audience.streams(plan.index, term.kinds)
-            self.search = term.audience.candidates(plan.index, term.kinds, self.given)
-        elif len(self.slots.keys):
-            self.keys_order, self.keys_of = group_by(self.slots.pairs[self.given == "source"], self.users)
-        if self.stateful:
-            self.events = plan.index.streams(term.kinds, "everyone")
-            self.holder = getattr(plan.trace, other_end(self.given))[self.events.event]
-            self.state, self.seen, self.state_time = self.weights.new_zeros(self.width, self.users), 0, -np.inf
+        if horizon is not None and self.counts is not None:
+            self.weights = self.weights * unit_integrals(self.counts.decays, horizon)
 
-    def _to(self, values: Array) -> Tensor:
-        return on_device(values, self.plan.device)
+    def factors(self, asked: Asked, basis: Tensor) -> Tensor:
+        """Bring `basis` (width, users) up to date, and return its coefficients (questions, width)."""
+        raise NotImplementedError
 
-    def _pairs(self, asked: Asked, query: Array, candidate: Array) -> Queries:
-        return asked.pairs(self.term.process, query, candidate)
+    def entries(self, asked: Asked) -> Iterator[Entries]:
+        """What the product leaves out. Call it after `factors`."""
+        raise NotImplementedError
 
-    def _weights_of(self, pairs: Queries, slots: WeightIndex, via: Array | None = None) -> Tensor:
-        return gather(self.weights, self._to(slots.of_pairs(pairs.user, pairs.source, pairs.time, via)))
+    def _pairs(self, asked: Asked, question: Tensor, candidate: Tensor) -> Queries:
+        return asked.pairs(self.term.process, question, candidate)
+
+    def _weights_of(self, pairs: Queries, slots: WeightIndex, via: Tensor | None = None) -> Tensor:
+        return gather(self.weights, slots.of_pairs(pairs.user, pairs.source, pairs.time, via))
+
+
+class _Sparse(_Scorer):
+    """For a signal that few candidates hear."""
+
+    def __init__(self, signal: WeightedSignal, plan: Plan, horizon: float | None) -> None:
+        super().__init__(signal, plan, horizon)
+        self.streams = self.term.audience.streams(plan.index, self.term.kinds)
+        self.search = self.term.audience.candidates(plan.index, self.term.kinds, self.given)
+
+    def entries(self, asked: Asked) -> Iterator[Entries]:
+        assert self.counts is not None
+        found = self.search(asked)
+        shared = candidate_values(self.counts, self.streams, found, asked.time)
+        if self.by_candidate or len(self.slots.keys):
+            weights = self._weights_of(self._pairs(asked, found.question, found.candidate), self.slots, found.via)
+            value = torch.linalg.vecdot(gather(shared.values, shared.which), weights)
+        else:
+            own = self._pairs(asked, shared.question, take(asked.who, shared.question))
+            value = take((shared.values * self._weights_of(own, self.slots)).sum(1), shared.which)
+        yield Entries(found.question, found.candidate, value)
+
+
+class _Level(_Scorer):
+    """For a signal that is the same for all candidates of a question."""
+
+    def __init__(self, signal: WeightedSignal, plan: Plan, horizon: float | None) -> None:
+        super().__init__(signal, plan, horizon)
+        self.width = self.weights.shape[1] if self.by_candidate else 1
+        self.owners = self.slots.without_connections()
+        self._table: Tensor | None = None
+        if len(self.slots.keys):
+            user, source = self.slots.pairs
+            given, self.connected = (user, source) if self.given == "user" else (source, user)
+            self.key_order, self.key_offsets = group_by(given, self.users)
+
+    def factors(self, asked: Asked, basis: Tensor) -> Tensor:
+        own = self._own_pairs(asked)
+        if self.by_candidate:
+            if self._refresh_table(asked):
+                basis.copy_(self.table)
+            return self._signal(own)
+        if self._table is None:
+            self._table = basis.fill_(1)
+        return (self._signal(own) * self._weights_of(own, self.owners)).sum(1, keepdim=True)
+
+    def entries(self, asked: Asked) -> Iterator[Entries]:
+        """What pairs with weights of their own have beyond their owner's."""
+        if not len(self.slots.keys):
+            return
+        question, place = expand_ranges(take(self.key_offsets, asked.who), take(self.key_offsets[1:], asked.who))
+        candidate = take(self.connected, take(self.key_order, place))
+        pairs = self._pairs(asked, question, candidate)
+        extra = self._weights_of(pairs, self.slots) - self._weights_of(pairs, self.owners)
+        yield Entries(question, candidate, (self._signal(pairs) * extra).sum(1))
+
+    @property
+    def table(self) -> Tensor:
+        """Each candidate's weights, shape (columns, users)."""
+        assert self._table is not None
+        return self._table
+
+    def _refresh_table(self, asked: Asked) -> bool:
+        """Returns whether the table is new."""
+        if self._table is not None and self.slots.timeline is None:
+            return False
+        slots = self.slots.at(numbers(self.users, self.plan.device), asked.time[:1].repeat(self.users))
+        self._table = gather(self.weights, slots).T.contiguous()
+        return True
+
+    def _own_pairs(self, asked: Asked) -> Queries:
+        """Each asked user with herself, who stands for any candidate."""
+        return Queries(asked.who, asked.who, asked.time, asked.ordinal)
 
     def _signal(self, pairs: Queries) -> Tensor:
         """Shape (pairs, columns)."""
+        if self.counts is None and self.horizon is not None:
+            return time_in_bins(self.plan, self.term.schedule, pairs, self.horizon)
         rows = self.plan.rows_at(self.term, pairs)(self.counts)
         if rows.column is not None:
             return (rows.column[:, None] == torch.arange(self.weights.shape[1], device=self.plan.device)).double()
         return segment_sum(rows.values(), rows.row, len(pairs.user))
 
-    def dense(self, asked: Asked, basis: Tensor) -> Tensor:
-        """Bring `basis` (width, users) up to date, and return its coefficients (questions, width)."""
-        own = self._pairs(asked, np.arange(len(asked.who)), asked.who)
-        if self.by_candidate and (self._slots_now is None or self.slots.since is not None):
-            self._slots_now = self.slots.at(np.arange(self.users), np.full(self.users, asked.time[0]))
-            self._table = gather(self.weights, self._to(self._slots_now)).T.contiguous()
-            basis.copy_(self._table)
-        if self.stateful:
-            factors = self._advance(asked, self.state if self.by_candidate else basis)
-            if self.by_candidate:
-                torch.mul(self.state, self._table, out=basis)
-        else:
-            factors = self._signal(own)
-        if self.by_candidate:
-            return factors
-        factors = factors * self._weights_of(own, self.slots.without_connections())
-        if self.stateful:
-            return factors
-        if self._slots_now is None:
-            self._slots_now = asked.who
-            basis.fill_(1)
-        return factors.sum(1, keepdim=True)
 
-    def _advance(self, asked: Asked, state: Tensor) -> Tensor:
-        """Move each candidate's decayed count to the first question, and return how it fades until each other."""
+class _OfCandidates(_Level):
+    """For a signal that is each candidate's own. Their decayed counts are carried from one run to the next."""
+
+    def __init__(self, signal: WeightedSignal, plan: Plan, horizon: float | None) -> None:
+        super().__init__(signal, plan, horizon)
         assert self.counts is not None
-        decays, now = self.counts.decays, asked.time[0]
-        fresh = slice(self.seen, int(np.searchsorted(self.events.event, asked.ordinal[0])))
-        state.mul_(faded(self._to(np.array([now - self.state_time])), decays).T).clamp_(min=1e-150)
-        state.index_add_(1, self._to(self.holder[fresh]), faded(self._to(now - self.events.time[fresh]), decays).T)
-        self.seen, self.state_time = fresh.stop, now
-        return faded(self._to(asked.time - now), decays)
+        self.decays = self.counts.decays
+        self.width = self.weights.shape[1]
+        self.events = plan.index.streams(self.term.kinds, "everyone")
+        self.holder = take(plan.history.columns.end(sought_end(self.term.process)), self.events.event)
+        self.state = self.weights.new_zeros(self.width, self.users)
+        self.state_time = self.weights.new_full((1,), -torch.inf)
+        self.counted = 0  # events that the state holds
+
+    def factors(self, asked: Asked, basis: Tensor) -> Tensor:
+        fading = faded(asked.time - asked.time[:1], self.decays)
+        if not self.by_candidate:
+            self._advance(asked, basis)
+            return fading * self._weights_of(self._own_pairs(asked), self.owners)
+        self._refresh_table(asked)
+        self._advance(asked, self.state)
+        torch.mul(self.state, self.table, out=basis)
+        return fading
 
     def entries(self, asked: Asked) -> Iterator[Entries]:
-        """What the product leaves out. Call it after `dense`."""
-        if self.sparse:
-            assert self.counts is not None
-            found = self.search(asked)
-            values, which = candidate_values(self.counts, self.streams, found, asked.time)
-            if self.by_candidate or len(self.slots.keys):
-                weights = self._weights_of(self._pairs(asked, found.query, found.candidate), self.slots, found.via)
-                yield Entries(found.query, found.candidate, torch.linalg.vecdot(gather(values, which), weights))
-            else:
-                query = found.query[run_starts(found.query, found.low, found.high)]
-                weights = self._weights_of(self._pairs(asked, query, asked.who[query]), self.slots)
-                yield Entries(found.query, found.candidate, (values * weights).sum(1).index_select(0, which))
-            return
-        owners = self.slots.without_connections()
-        if self.stateful and self.counts is not None:
-            stops = np.searchsorted(self.events.event, asked.ordinal.astype(np.int32))
-            query, place = expand_ranges(np.full(len(stops), self.seen), stops)
-            signal = faded(self._to(asked.time[query] - self.events.time[place]), self.counts.decays)
-            weights = self._weights_of(self._pairs(asked, query, self.holder[place]), owners)
-            yield Entries(query, self.holder[place], (signal * weights).sum(1))
-        if len(self.slots.keys):
-            query, place = expand_ranges(self.keys_of[asked.who], self.keys_of[asked.who + 1])
-            candidate = self.slots.pairs[self.given == "user"][self.keys_order[place]]
-            pairs = self._pairs(asked, query, candidate)
-            extra = self._weights_of(pairs, self.slots) - self._weights_of(pairs, owners)
-            yield Entries(query, candidate, (self._signal(pairs) * extra).sum(1))
+        """Also the events since the run's first question."""
+        stops = search(self.events.event, asked.ordinal)
+        question, place = expand_ranges(torch.full_like(stops, self.counted), stops)
+        holder = take(self.holder, place)
+        pairs = self._pairs(asked, question, holder)
+        signal = faded(pairs.time - take(self.events.time, place), self.decays)
+        yield Entries(question, holder, (signal * self._weights_of(pairs, self.owners)).sum(1))
+        yield from super().entries(asked)
+
+    def _advance(self, asked: Asked, state: Tensor) -> None:
+        """Move each candidate's decayed count to the run's first question."""
+        now = asked.time[:1]
+        fresh = slice(self.counted, int(search(self.events.event, asked.ordinal[:1])))
+        state.mul_(faded(now - self.state_time, self.decays).T).clamp_(min=_SMALLEST_STATE)
+        state.index_add_(1, self.holder[fresh], faded(now - self.events.time[fresh], self.decays).T)
+        self.counted = fresh.stop
+        self.state_time = now
+
+
+def _scorer(signal: WeightedSignal, plan: Plan, horizon: float | None) -> _Scorer:
+    audience = signal.covariate.audience
+    if audience.is_sparse:
+        return _Sparse(signal, plan, horizon)
+    if audience.shared_end == sought_end(signal.covariate.process):
+        return _OfCandidates(signal, plan, horizon)
+    return _Level(signal, plan, horizon)
 
 
 @torch.no_grad()
 def scores_of_all(
-    signals: list[WeightedSignal], plan: Plan, process: str, asked: Asked
-) -> Iterator[tuple[slice, Tensor]]:
-    """For each chunk of questions, the intensities (questions, users), negative where a pair is not at risk.
+    signals: list[WeightedSignal], plan: Plan, process: str, asked: Asked, horizon: float | None
+) -> Iterator[AllScores]:
+    trace = plan.trace
+    users = len(trace.ids)
+    scorers = [_scorer(signal, plan, horizon) for signal in signals]
+    widths = [scorer.width for scorer in scorers]
+    basis = torch.zeros(sum(widths), users, dtype=torch.float64, device=plan.device)
+    dense = [(scorer, rows) for scorer, rows in zip(scorers, basis.split(widths), strict=True) if scorer.width]
+    changes = [signal.slots.timeline.since for signal in signals if signal.slots.timeline is not None]
+    joined, left = candidate_stays(plan.index, process)
+    some_are_absent = bool((trace.kind >= JOIN).any()) or len(trace.awaited) > 0 or trace.two_mode
 
-    The tensor is overwritten by the next chunk.
-    """
-    trace, device, links, users = plan.trace, plan.device, plan.trace.links, len(plan.trace.ids)
-    scorers = [TermScorer(signal, plan) for signal in signals]
-    basis = torch.zeros(sum(scorer.width for scorer in scorers), users, dtype=torch.float64, device=device)
-    parts = basis.split([scorer.width for scorer in scorers])
-    changes = [scorer.slots.since for scorer in scorers if scorer.slots.since is not None]
-    joined, left = (on_device(ordinals, device) for ordinals in candidate_ordinals(trace, process))
-    buffer, churn = (
-        basis.new_empty(0, users),
-        bool((trace.kind >= JOIN).any()) or len(trace.awaited) > 0 or trace.two_mode,
-    )
-    for chunk in chunks(asked, users, np.unique(np.concatenate(changes)) if changes else None):
-        some = asked.take(chunk)
-        buffer = buffer if len(buffer) >= len(some.who) else basis.new_empty(len(some.who), users)
-        factors = [scorer.dense(some, part) for scorer, part in zip(scorers, parts, strict=True) if scorer.width]
-        scores = torch.mm(
-            torch.cat([basis.new_empty(len(some.who), 0), *factors], 1), basis, out=buffer[: len(some.who)]
-        )
+    buffer = basis.new_empty(0, users)
+    for run in chunks(asked, users, distinct(torch.cat(changes)) if changes else None):
+        some = asked.take(run)
+        count = len(some.who)
+        if len(buffer) < count:
+            buffer = basis.new_empty(count, users)
+        factors = [basis.new_empty(count, 0), *(scorer.factors(some, rows) for scorer, rows in dense)]
+        scores = torch.mm(torch.cat(factors, 1), basis, out=buffer[:count])
         for scorer in scorers:
-            for query, candidate, value in scorer.entries(some):
-                scores.view(-1).index_add_(0, on_device(query * users + candidate, device), value)
-        query, candidate = excluded(links, process, some)
-        scores.view(-1).index_fill_(0, on_device(query * users + candidate, device), -1.0)
-        if churn:
-            ordinal = on_device(some.ordinal, device)[:, None]
-            scores.masked_fill_((ordinal < joined) | (ordinal > left), -1.0)
-        yield chunk, scores
+            for question, candidate, value in scorer.entries(some):
+                scores.view(-1).index_add_(0, torch.add(candidate, question, alpha=users), value)
+        question, candidate = excluded(plan.index, process, some)
+        scores.view(-1).index_fill_(0, question * users + candidate, _NOT_AT_RISK)
+        if some_are_absent:
+            now = some.ordinal[:, None]
+            scores.masked_fill_((now < joined) | (now > left), _NOT_AT_RISK)
+        yield AllScores(run, scores)
+
+
+def is_level_but_for_few(signals: list[WeightedSignal], process: str) -> bool:
+    """Whether all but the sparse signals are the same for every candidate, as in the paper's model."""
+    given = given_end(process)
+    for signal in signals:
+        audience = signal.covariate.audience
+        has_one_value = audience.is_constant or audience.shared_end == given
+        has_one_weight = signal.slots.side in ("shared", given) and not len(signal.slots.keys)
+        if not audience.is_sparse and not (has_one_value and has_one_weight):
+            return False
+    return True
 
 
 @torch.no_grad()
-def scores_of_few(signals: list[WeightedSignal], plan: Plan, process: str) -> SparseScores | None:
-    """If all else is the same for every candidate, as in the paper's model, the sparse entries alone decide ordinals."""
-    given = given_end(process)
-    for signal in signals:
-        audience, slots = signal.covariate.audience, signal.slots
-        level = (audience.is_constant or audience.shared_end == given) and slots.side in ("shared", given)
-        if not audience.is_sparse and (not level or len(slots.keys)):
-            return None
-    scorers = [TermScorer(signal, plan) for signal in signals if signal.covariate.audience.is_sparse]
-
-    @torch.no_grad()
-    def lifts(asked: Asked) -> tuple[Array, Array, Array]:
-        found = [(q, c, value.clamp(min=0).cpu().numpy()) for one in scorers for q, c, value in one.entries(asked)]
-        nothing = (np.empty(0, np.int64), np.empty(0, np.int32), np.empty(0))
-        query, candidate, value = (np.concatenate(column) for column in zip(nothing, *found, strict=True))
-        return query, candidate, value
-
-    return lifts
+def scores_of_few(
+    signals: list[WeightedSignal], plan: Plan, asked: Asked, horizon: float | None
+) -> Iterator[ListedScores]:
+    """The sparse signals alone, which then decide all ranks."""
+    scorers = [_Sparse(signal, plan, horizon) for signal in signals if signal.covariate.audience.is_sparse]
+    nothing = Entries(asked.who[:0].long(), asked.who[:0], asked.time[:0])
+    for run in sparse_chunks(asked, len(plan.trace.ids)):
+        parts = [entries for scorer in scorers for entries in scorer.entries(asked.take(run))]
+        question, candidate, value = (torch.cat(column) for column in zip(nothing, *parts, strict=True))
+        yield ListedScores(run, question, candidate, value.clamp(min=0), Rest.TIED)

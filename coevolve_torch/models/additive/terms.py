@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass, fields, is_dataclass
+from dataclasses import asdict, dataclass, fields
 from typing import Any
 
 from torch import nn
@@ -11,10 +11,14 @@ from coevolve_torch.signals.audiences import AUDIENCES
 from coevolve_torch.signals.audiences.audience import Audience
 from coevolve_torch.signals.kernels import TIMESCALES, Exponential, Kernel, Mixture, PowerLaw, spread
 from coevolve_torch.signals.schedules import Schedule
-from coevolve_torch.signals.signal import SIGNALS, Signal
+from coevolve_torch.signals.signal import SIGNALS, Signal, words_for
+from coevolve_torch.support.arguments import is_several, listed, plain
 from coevolve_torch.support.choices import KERNELS, LINKS
 from coevolve_torch.support.errors import CoevolveError, check_choice, check_number
 from coevolve_torch.trace.kinds import KINDS, PAIR_KINDS
+
+_STARTING_DECAYS = 100  # per training window, until the search finds better
+_STEADY_RATES = {"shared": "a steady rate", "user": "her steady rate"}
 
 
 @dataclass(frozen=True)
@@ -59,39 +63,48 @@ class Term:
         if not re.fullmatch(r"[A-Za-z]\w*", str(self.name)) or hasattr(nn.ModuleDict(), self.name):
             raise CoevolveError(f"A term cannot be named {self.name!r}. Use another word, of letters, digits and _.")
         for key, kind in (("signal", Signal), ("schedule", Schedule)):
-            if isinstance(given := getattr(self, key), Mapping):
+            given = getattr(self, key)
+            if isinstance(given, Mapping):
                 object.__setattr__(self, key, _from_mapping(kind, given, f"{self.name}.{key}"))
-        names = [self.features] if isinstance(self.features, str) else self.features
-        object.__setattr__(self, "features", tuple(map(str, names)))
+        object.__setattr__(self, "features", tuple(map(str, listed(self.features))))
+        for key in ("decay", "shares"):  # which are stored as JSON
+            object.__setattr__(self, key, plain(getattr(self, key)))
         self._check_values()
         self._check_combination()
 
     def _check_values(self) -> None:
         check_choice(f"{self.name}.process", self.process, KINDS)
-        owners = {"join": ()}.get(self.process, ("user", "source", "pair", "path"))
-        check_choice(f"{self.name}.per", self.per, ("shared", *(owners if self.process in PAIR_KINDS else owners[:1])))
+        owners = ["shared"]
+        if self.process != "join":
+            owners += ["user"]
+        if self.process in PAIR_KINDS:
+            owners += ["source", "pair", "path"]
+        check_choice(f"{self.name}.per", self.per, owners)
         for key, kind, names in (("signal", Signal, SIGNALS), ("kernel", Kernel, KERNELS), ("link", nn.Module, LINKS)):
             if not isinstance(getattr(self, key), kind):
                 check_choice(f"{self.name}.{key}", getattr(self, key), names)
         for decay in self.fixed_decays or ():
             check_number(f"The decay of {self.name}", decay, also="auto")
-        for number in (self.threshold, *(self.shares or ()), *([] if self.exponent is None else [self.exponent])):
+        numbers = [self.threshold, *(self.shares or ())]
+        if self.exponent is not None:
+            numbers.append(self.exponent)
+        for number in numbers:
             check_number(f"A threshold, share or exponent of {self.name}", number)
         check_number(f"{self.name}.components", self.components, whole=True)
 
     def _check_combination(self) -> None:
-        several = len(self.fixed_decays or ()) > 1
+        audience = self.audience
+        decays = len(self.fixed_decays or ())
         faults = {
-            f"its signal serves only {', '.join(self.audience.processes)}": self.process not in self.audience.processes,
-            "only a signal heard by followers has paths": self.per == "path"
-            and not self.audience.offspring.to_followers,
+            f"its signal serves only {', '.join(audience.processes)}": self.process not in audience.processes,
+            "only a signal heard by followers has paths": self.per == "path" and not audience.offspring.to_followers,
             "features need a weight per user or per source": self.features and self.per not in ("user", "source"),
             "a network needs features": isinstance(self.link, nn.Module) and not self.features,
-            "only a baseline takes a schedule": self.schedule and not self.audience.is_constant,
+            "only a baseline takes a schedule": self.schedule and not audience.is_constant,
             "only leaving varies with age": self.schedule and self.schedule.ages and self.process != "leave",
-            "idleness needs one exponential": self.heard_by == "idle" and (self.kernel != "exponential" or several),
-            "a power law has one decay": self.kernel == "power_law" and several,
-            "it needs a decay for each share": self.shares and len(self.shares) != len(self.fixed_decays or ()),
+            "idleness needs one exponential": self.heard_by == "idle" and (self.kernel != "exponential" or decays > 1),
+            "a power law has one decay": self.kernel == "power_law" and decays > 1,
+            "it needs a decay for each share": self.shares and len(self.shares) != decays,
         }
         for reason, found in faults.items():
             if found:
@@ -99,7 +112,24 @@ class Term:
 
     @property
     def resolved_signal(self) -> Signal:
-        return SIGNALS[self.signal] if isinstance(self.signal, str) else self.signal
+        return SIGNALS[self.signal].signal if isinstance(self.signal, str) else self.signal
+
+    @property
+    def is_exposure(self) -> bool:
+        """Whether it counts the retweets in a user's feed, however its signal is spelled."""
+        return self.heard_by == "followers" and "retweet" in self.resolved_signal.counts
+
+    @property
+    def cause(self) -> str:
+        """What it responds to, in plain words."""
+        if self.audience.is_constant:
+            return _STEADY_RATES.get(self.per, "the source's steady rate")
+        return words_for(self.resolved_signal) or self.name.replace("_", " ")
+
+    @property
+    def description(self) -> str:
+        """What it is, in plain words."""
+        return f"{self.process}s {'at' if self.audience.is_constant else 'after'} {self.cause}"
 
     @property
     def heard_by(self) -> str:
@@ -127,9 +157,10 @@ class Term:
 
     @property
     def fixed_decays(self) -> list[Any] | None:
-        if isinstance(self.decay, str):
-            return None if self.decay == "auto" else [self.decay]
-        return list(self.decay) if isinstance(self.decay, Sequence) else [self.decay]
+        """None if the decay is to be learned."""
+        if is_several(self.decay):
+            return listed(self.decay)
+        return None if self.decay == "auto" else [self.decay]
 
     def new_kernel(self, duration: float) -> Kernel | None:
         """`duration` is the training window's length, from which free decays take their scale."""
@@ -137,23 +168,27 @@ class Term:
             return None
         if isinstance(self.kernel, Kernel):
             return self.kernel
-        fixed, guess = self.fixed_decays, 100 / duration
+        fixed = self.fixed_decays
         if self.kernel == "timescales":
             return Exponential(fixed or [10**power / duration for power in range(TIMESCALES)], learned=False)
+        decays = fixed or [_STARTING_DECAYS / duration]
         if self.kernel == "mixture":
-            decays = fixed or [guess]
-            return Mixture(decays if decays[1:] else spread(decays[0], self.components), not fixed, self.shares)
+            if len(decays) == 1:
+                decays = spread(decays[0], self.components)
+            return Mixture(decays, not fixed, self.shares)
         if self.kernel == "power_law":
-            return PowerLaw(fixed[0] if fixed else guess, not fixed, self.exponent)
-        return Exponential(fixed or [guess], not fixed)
+            return PowerLaw(decays[0], not fixed, self.exponent)
+        return Exponential(decays, not fixed)
 
     def to_row(self) -> dict[str, Any]:
         """Plain data, with "custom" in place of a torch module."""
         row = {field.name: getattr(self, field.name) for field in fields(self)}
-        plain = {
-            key: asdict(value) for key, value in row.items() if is_dataclass(value) and not isinstance(value, type)
-        }
-        return row | plain | {key: "custom" for key, value in row.items() if isinstance(value, nn.Module)}
+        for key, value in row.items():
+            if isinstance(value, Signal | Schedule):
+                row[key] = asdict(value)
+            elif isinstance(value, nn.Module):
+                row[key] = "custom"
+        return row
 
 
 def term_from_row(name: str, row: Mapping[str, Any]) -> Term:

@@ -8,6 +8,7 @@ import polars as pl
 import torch
 from torch import Tensor, nn
 
+from coevolve_torch.support.messages import Setting
 from coevolve_torch.models.additive.features import Encoding, encoded_names, feature_slots
 from coevolve_torch.models.additive.terms import Term
 from coevolve_torch.signals.weight_index import WeightIndex, connection_keys
@@ -61,17 +62,19 @@ class WeightTable(Weights):
 
     def slots(self, trace: Trace, ids: pl.Series) -> WeightIndex:
         """`ids` are the model's users, all of whom are in the trace."""
-        users, term = len(trace.ids), self.term
-        if term.side == "shared":
+        users = len(trace.ids)
+        if self.term.side == "shared":
             return WeightIndex("shared", users)
-        same = ids is trace.ids or ids.equals(trace.ids)
-        if same and not len(self.connections):
-            return WeightIndex(term.side, users)
-        user, source, via = locate_ids(ids, trace.ids)[self.connections.cpu().numpy()].T
-        keys = connection_keys(user, source, via if term.per == "path" else None, users)
-        order, rows = np.argsort(keys), locate_ids(trace.ids, ids)
-        lookup = np.concatenate([np.where(rows < 0, len(self.scale), rows), self.owned + order])
-        return WeightIndex(term.side, users, lookup, keys=keys[order], by_path=term.per == "path")
+        has_the_same_users = ids is trace.ids or ids.equals(trace.ids)
+        if has_the_same_users and not len(self.connections):
+            return WeightIndex(self.term.side, users)
+        by_path = self.term.per == "path"
+        user, source, via = torch.from_numpy(locate_ids(ids, trace.ids))[self.connections.cpu()].T
+        keys, order = connection_keys(user, source, via if by_path else None, users).sort()
+        rows = torch.from_numpy(locate_ids(trace.ids, ids))
+        fallback_row = len(self.scale)
+        lookup = torch.cat([torch.where(rows < 0, fallback_row, rows), self.owned + order])
+        return WeightIndex(self.term.side, users, lookup, keys=keys, by_path=by_path)
 
     def forward(self, lookup: Tensor | None) -> Tensor:
         """The weight of each slot, shape (slots, columns)."""
@@ -83,6 +86,8 @@ class WeightTable(Weights):
 
 
 class Featured(Weights):
+    """Weights that are a function of the features of a user or a link."""
+
     def __init__(self, term: Term, shape: tuple[int, int], encoding: Encoding) -> None:
         super().__init__(term, shape)
         self.encoding = encoding
@@ -102,9 +107,13 @@ class Linear(Featured):
 
     def slots(self, trace: Trace, ids: pl.Series) -> WeightIndex:
         slots = super().slots(trace, ids)
-        if slots.lookup is not None and (negative := (slots.lookup < 0).any(axis=0)).any():
-            name = encoded_names(self.encoding)[int(np.argmax(negative))]
-            raise CoevolveError(f"The feature {name} is negative, and {self.term.name} is linear. Set model.link=exp.")
+        assert slots.lookup is not None
+        is_negative = (slots.lookup < 0).any(0)
+        if is_negative.any():
+            name = encoded_names(self.encoding)[int(is_negative.nonzero()[0])]
+            raise CoevolveError(
+                f"The feature {name} is negative, and {self.term.name} is linear. Set ", Setting("model.link", "exp"), "."
+            )
         return slots
 
     def forward(self, features: Tensor) -> Tensor:
@@ -132,10 +141,12 @@ class Network(Featured):
     @torch.no_grad()
     def standardise(self, features: Tensor) -> None:
         self.centre.copy_(features.mean(0))
-        self.spread.copy_(torch.where((spread := features.std(0, correction=0)) > 0, spread, 1.0))
+        spread = features.std(0, correction=0)
+        self.spread.copy_(torch.where(spread > 0, spread, 1.0))
 
     def forward(self, features: Tensor) -> Tensor:
-        output = self.network(((features - self.centre) / self.spread).to(self.scale.dtype)).double()
+        standard = (features - self.centre) / self.spread
+        output = self.network(standard.to(self.scale.dtype)).double()
         positive = output.exp() if self.term.link == "exp" else nn.functional.softplus(output)
         return positive.reshape(len(features), -1) * self.coefficients().T
 
@@ -155,7 +166,8 @@ def new_weights(
 def natural_coefficients(table: Network) -> Tensor:
     """The scale of each column, then the intercept (softplus only) and slopes, for the features as they were given."""
     slopes = table.network.get_parameter("weight")[0] / table.spread
-    intercept, scale = -(slopes * table.centre).sum()[None], table.coefficients()[:, 0]
+    intercept = -(slopes * table.centre).sum()[None]
+    scale = table.coefficients()[:, 0]
     if table.term.link == "exp":
         return torch.cat([scale * intercept.exp(), slopes])
     return torch.cat([scale, intercept + table.network.get_parameter("bias"), slopes])

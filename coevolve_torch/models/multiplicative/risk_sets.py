@@ -3,15 +3,16 @@
 from typing import NamedTuple
 
 import numpy as np
+import torch
+from torch import Tensor
 
-from coevolve_torch.models.multiplicative.history import History
-from coevolve_torch.signals.risk import at_risk
-from coevolve_torch.signals.rows import Queries
-from coevolve_torch.support.arrays import Array, search_ranges
-from coevolve_torch.trace.kinds import FOLLOW, RETWEET, other_end
-from coevolve_torch.trace.trace import Trace
-
-_MEETINGS = (RETWEET, FOLLOW)
+from coevolve_torch.signals.graph.contacts import MEETINGS, contacts_before
+from coevolve_torch.signals.history import History
+from coevolve_torch.signals.queries import Queries, pairs_of
+from coevolve_torch.signals.risk import MESSAGE
+from coevolve_torch.support.devices import on_device, on_host
+from coevolve_torch.support.indexing import rows_where, search, take
+from coevolve_torch.trace.kinds import other_end
 
 
 class RiskSets(NamedTuple):
@@ -22,88 +23,96 @@ class RiskSets(NamedTuple):
     """
 
     pairs: Queries
-    offset: Array
+    offset: Tensor
 
 
-def _sets(history: History, process: str, event: Array, end: str, candidates: Array, offset: Array) -> RiskSets:
-    trace, width = history.trace, candidates.shape[1]
-    pairs = Queries(*(column[event].repeat(width) for column in (trace.user, trace.source, trace.time, trace.ordinal)))
-    pairs = pairs._replace(**{end: candidates.ravel().astype(np.int32)})
-    return RiskSets(pairs, np.where(can_happen(trace, process, pairs).reshape(-1, width), offset, -np.inf))
+def pool_of(history: History, process: str, end: str) -> Tensor:
+    """Everyone who could be at this end."""
+    return history.eligible(end, "retweet" if process == MESSAGE else process)
 
 
-def can_happen(trace: Trace, process: str, pairs: Queries) -> Array:
-    """As `at_risk`, with one more process: a "message" is a retweet, or a tweet, which is a message to oneself."""
-    if process != "message":
-        return at_risk(trace, process, *pairs)
-    return np.where(pairs.user == pairs.source, at_risk(trace, "tweet", *pairs), at_risk(trace, "retweet", *pairs))
-
-
-def pool_of(history: History, process: str, end: str) -> Array:
-    process = "retweet" if process == "message" else process
-    return history.once((process, end), lambda: np.flatnonzero(history.trace.eligible(end, process)).astype(np.int32))
-
-
-def whole_sets(history: History, process: str, event: Array) -> RiskSets:
+def whole_sets(history: History, process: str, event: Tensor) -> RiskSets:
     """Every source that the event's user could have chosen."""
-    trace, truth = history.trace, history.trace.source[event]
+    own = pairs_of(history.columns, event)
     if process == "unfollow":
-        query, spell = trace.links.followees(trace.user[event], trace.ordinal[event])
-        rival = trace.spells.source[spell] != truth[query]
-        query, source = query[rival], trace.spells.source[spell[rival]]
-        column = 1 + np.arange(len(query)) - np.searchsorted(query, query)
-        candidates = np.repeat(truth[:, None], column.max(initial=0) + 1, 1)
-        offset = np.full(candidates.shape, -np.inf)
-        candidates[query, column], offset[query, column], offset[:, 0] = source, 0, 0
-        return _sets(history, process, event, "source", candidates, offset)
+        return _her_other_links(history, own)
     pool = pool_of(history, process, "source")
-    candidates = pool[(np.searchsorted(pool, truth)[:, None] + np.arange(len(pool))) % len(pool)]
-    return _sets(history, process, event, "source", candidates, np.zeros(1))
+    from_the_truth_on = search(pool, own.source)[:, None] + torch.arange(len(pool), device=history.device)
+    return _sets(history, process, own, "source", pool[from_the_truth_on % len(pool)])
+
+
+def _her_other_links(history: History, own: Queries) -> RiskSets:
+    """Rows are padded to the longest with the true source, which counts as not at risk there."""
+    network = history.network
+    row, spell = network.followees(own.user, own.ordinal)
+    source = take(network.spells.source, spell)
+    rivals = rows_where(source != take(own.source, row))
+    row = take(row, rivals)
+    column = 1 + torch.arange(len(row), device=history.device) - search(row, row)
+    candidates = own.source[:, None].repeat(1, 1 + (int(column.max()) if len(column) else 0))
+    candidates[row, column] = take(source, rivals)
+    is_listed = candidates != own.source[:, None]
+    is_listed[:, 0].fill_(True)
+    return _sets(history, "unfollow", own, "source", candidates, is_listed)
 
 
 def sampled_sets(
-    history: History, process: str, event: Array, size: int, random: np.random.Generator, end: str = "source"
+    history: History, process: str, event: Tensor, size: int, random: np.random.Generator, end: str = "source"
 ) -> RiskSets:
     """Each event with `size` rivals, which differ from it at this `end` and are drawn with replacement.
 
     Draws come alike from everyone, from the acquaintances of the end that stays, and from those who were at this end
     of an earlier event. The last two find the few strong rivals, which a uniform sample would nearly always miss.
     """
-    trace, shape = history.trace, (len(event), size)
-    given, truth, ordinal = getattr(trace, other_end(end))[event], getattr(trace, end)[event], trace.ordinal[event]
+    own = pairs_of(history.columns, event)
     if process == "unfollow" and end == "source":
-        first, stop = trace.spells.offsets[given], trace.spells.offsets[given + 1]
-        spell = random.integers(first[:, None], stop[:, None], shape)
-        holds = (trace.spells.opened[spell] <= ordinal[:, None]) & (ordinal[:, None] <= trace.spells.closed[spell])
-        offset = np.column_stack([np.zeros(len(event)), np.where(holds, 0, -np.inf)])
-        return _sets(history, process, event, end, np.column_stack([truth, trace.spells.source[spell]]), offset)
+        return _some_of_her_links(history, own, size, random)
+    pool = pool_of(history, process, end)
+    past = history.index.streams(MEETINGS, "everyone").event
+    first, stop = contacts_before(history.acquaintances, own.end(other_end(end)), own.ordinal)
+    sizes = torch.stack([torch.full_like(first, len(pool)), stop - first, search(past, own.ordinal)], 1)
+    is_usable = (sizes > 0).double()
+    shares = is_usable / is_usable.sum(1, keepdim=True)
 
-    pool, known = pool_of(history, process, end), history.acquaintances
-    past = history.index.streams(_MEETINGS, "everyone").event
-    (first, stop), earlier = known.before(given, ordinal), np.searchsorted(past, ordinal)
-    sizes = np.stack([np.full(len(event), len(pool)), stop - first, earlier], 1)
-    shares = (sizes > 0) / (sizes > 0).sum(1, keepdims=True)
-    part = (random.random((*shape, 1)) >= shares.cumsum(1)[:, None, :2]).sum(2)
-    drawn = (random.random(shape) * np.take_along_axis(sizes, part, 1)).astype(np.int64)
-    drawn[part == 0] = pool[drawn[part == 0]]
-    drawn[part == 1] = known.other[(first[:, None] + drawn)[part == 1]]
-    drawn[part == 2] = getattr(trace, end)[past[drawn[part == 2]]]
+    choosing = on_device(random.random((len(event), size, 1)), history.device)
+    way = (choosing >= shares.cumsum(1)[:, None, :2]).sum(2)
+    place = (on_device(random.random((len(event), size)), history.device) * sizes.gather(1, way)).long()
+    anyone = _at(pool, place)
+    acquaintance = _at(history.acquaintances.other, first[:, None] + place)
+    busy = _at(history.columns.end(end), _at(past, place))
+    drawn = torch.where(way == 0, anyone, torch.where(way == 1, acquaintance, busy))
 
-    sets = _sets(history, process, event, end, np.column_stack([truth, drawn]), np.zeros(1))
-    each = shares / np.maximum(sizes, 1)
-    counts = (1, _acquainted(history, sets.pairs), history.heard(end, _MEETINGS, sets.pairs))
-    chance = sum(each[:, at].repeat(size + 1) * count for at, count in enumerate(counts))
-    return sets._replace(offset=sets.offset - np.log(chance).reshape(sets.offset.shape))
+    sets = _sets(history, process, own, end, torch.cat([own.end(end)[:, None], drawn], 1))
+    each = shares / sizes.clamp(min=1)
+    is_acquaintance = history.acquainted(sets.pairs).view_as(sets.offset)
+    events_had = history.heard(end, MEETINGS, sets.pairs).view_as(sets.offset)
+    chance = each[:, :1] + each[:, 1:2] * is_acquaintance + each[:, 2:] * events_had
+    return sets._replace(offset=sets.offset - chance.log())
 
 
-def _acquainted(history: History, pairs: Queries) -> Array:
-    known = history.acquaintances
+def _at(values: Tensor, places: Tensor) -> Tensor:
+    """`values[places]`, with anything for a place that is past the end, as it was drawn for another list."""
+    if not len(values):
+        return torch.zeros_like(places, dtype=values.dtype)
+    return take(values, places.clamp(max=len(values) - 1).flatten()).view(places.shape)
 
-    def by_other() -> tuple[Array, Array]:
-        user = np.repeat(np.arange(len(known.offsets) - 1), np.diff(known.offsets))
-        order = np.lexsort((known.other, user))
-        return np.append(known.other[order], -1), np.append(known.ordinal[order], 0)
 
-    (other, ordinal), stop = history.once("acquainted", by_other), known.offsets[pairs.user + 1]
-    place = search_ranges(other, known.offsets[pairs.user], stop, pairs.source)
-    return (place < stop) & (other[place] == pairs.source) & (ordinal[place] < pairs.ordinal)
+def _some_of_her_links(history: History, own: Queries, size: int, random: np.random.Generator) -> RiskSets:
+    network = history.network
+    first, stop = (on_host(ends)[:, None] for ends in network.of_users(own.user))
+    spell = on_device(random.integers(first, stop, (len(first), size)), history.device)
+    holds = network.holding(spell.flatten(), own.ordinal.repeat_interleave(size)).view_as(spell)
+    candidates = torch.cat([own.source[:, None], network.spells.source[spell]], 1)
+    return _sets(history, "unfollow", own, "source", candidates, torch.nn.functional.pad(holds, (1, 0), value=True))
+
+
+def _sets(
+    history: History, process: str, own: Queries, end: str, candidates: Tensor, counts: Tensor | None = None
+) -> RiskSets:
+    """Each event's pair with the `candidates` (events, width) at one end. Only those flagged in `counts` may count."""
+    pairs = Queries(*(column.repeat_interleave(candidates.shape[1]) for column in own))
+    pairs = pairs._replace(**{end: candidates.flatten().int()})
+    able = history.at_risk(process, pairs).view(candidates.shape)
+    if counts is not None:
+        able &= counts
+    return RiskSets(pairs, own.time.new_zeros(candidates.shape).masked_fill_(~able, -torch.inf))

@@ -1,24 +1,23 @@
 """What an audience is. A subclass gives its join, its mass, its candidates and its offspring."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any, ClassVar, NamedTuple, Protocol
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from coevolve_torch.signals.candidates import Asked, Candidates
+from coevolve_torch.signals.candidates import Candidates
 from coevolve_torch.signals.decayed_counts import DecayedCounts
 from coevolve_torch.signals.integrals.intervals import BLOCKED, DIRECT, HeardIntervals, heard_during
 from coevolve_torch.signals.integrals.masses import SignalMass
 from coevolve_torch.signals.integrals.running import integrate_jumps, jumps_of
+from coevolve_torch.signals.queries import Asked, Queries
 from coevolve_torch.signals.risk import Intervals, Risk
-from coevolve_torch.signals.rows import FixedRows, Queries, SignalRows
+from coevolve_torch.signals.rows import FixedRows, SignalRows
 from coevolve_torch.signals.schedules import Schedule
 from coevolve_torch.signals.streams import Index, Slices, Streams
 from coevolve_torch.signals.weight_index import WeightIndex
-from coevolve_torch.support.arrays import Array, distinct, pair_key, split_key
+from coevolve_torch.support.indexing import count_by, distinct, pair_key, rows_where, split_key, take
 from coevolve_torch.trace.kinds import PAIR_KINDS
 
 ANYONE, ACTOR, SUBJECT = range(3)
@@ -58,6 +57,13 @@ class Covariate(Protocol):
     def threshold(self) -> float: ...
 
 
+class Total(NamedTuple):
+    """A signal's integral over all pairs, and the intervals to take off it beyond those of `Risk.blocked`."""
+
+    heard: list[HeardIntervals]
+    blocked: list[Intervals]
+
+
 class Audience:
     """The pairs that hear an event.
 
@@ -79,11 +85,11 @@ class Audience:
     def streams(self, index: Index, kinds: tuple[int, ...]) -> Streams:
         return index.streams(kinds, self.streams_by)
 
-    def join(self, index: Index, kinds: tuple[int, ...], user: Array, source: Array, ordinal: Array | None) -> Slices:
+    def join(self, index: Index, kinds: tuple[int, ...], user: Tensor, source: Tensor, ordinal: Tensor | None) -> Slices:
         """The non-empty slices that pairs hear at these ordinals; without ordinals, all that they ever hear."""
         raise NotImplementedError
 
-    def pairs(self, index: Index, kinds: tuple[int, ...], users: Array, sources: Array) -> tuple[Array, Array]:
+    def pairs(self, index: Index, kinds: tuple[int, ...], users: Tensor, sources: Tensor) -> tuple[Tensor, Tensor]:
         """Distinct pairs of the flagged users and sources, among them all that ever hear the signal."""
         raise NotImplementedError
 
@@ -91,10 +97,8 @@ class Audience:
         """Whether `pairs` is affordable for so many of the weights' owners."""
         return True
 
-    def total(
-        self, index: Index, risk: Risk, covariate: Covariate, slots: WeightIndex
-    ) -> tuple[list[HeardIntervals], list[Intervals]] | None:
-        """The integral over all pairs, and what `risk.blocked` leaves to take off it. None lists the pairs."""
+    def total(self, risk: Risk, covariate: Covariate, slots: WeightIndex) -> Total | None:
+        """The integral over all pairs, at risk or not. With None, the pairs are listed."""
         return None
 
     def candidates(self, index: Index, kinds: tuple[int, ...], given: str) -> Callable[[Asked], Candidates]:
@@ -104,56 +108,61 @@ class Audience:
     def rows(
         self, index: Index, covariate: Covariate, slots: WeightIndex, queries: Queries, device: torch.device
     ) -> RowPlan:
+        """The indices of the signal at these pairs, for a model on `device`."""
         slices = self.join(index, covariate.kinds, queries.user, queries.source, queries.ordinal)
-        return SignalRows(index.trace, self.streams(index, covariate.kinds), slices, slots, queries, device)
+        return SignalRows(index, self.streams(index, covariate.kinds), slices, slots, queries, device)
 
-    def mass(self, index: Index, risk: Risk, covariate: Covariate, slots: WeightIndex, device: torch.device) -> Mass:
-        def directly(chosen: Array) -> HeardIntervals | None:
+    def mass(self, risk: Risk, covariate: Covariate, slots: WeightIndex, device: torch.device) -> Mass:
+        """The indices of the signal's integral over the pairs at risk, for a model on `device`."""
+        index = risk.index
+
+        def directly(chosen: Tensor) -> HeardIntervals | None:
             if not self.can_list(self.streams(index, covariate.kinds), int(chosen.sum()), slots):
                 return None
             flags = dict(risk.flags)
             if slots.side != "shared":
-                flags[slots.side] = np.bincount(slots.owners[chosen], minlength=slots.users) > 0
+                flags[slots.side] = count_by(take(slots.owners, rows_where(chosen)), slots.users) > 0
             pairs = self.pairs(index, covariate.kinds, flags["user"], flags["source"])
-            heard = self._listed(index, covariate, slots, risk.of_pairs(*pairs))
-            return heard.where(chosen[heard.slot])
+            heard = self._during(index, covariate, slots, risk.of_pairs(*pairs))
+            return heard.where(take(chosen, heard.slot))
 
-        parts = self._heard(index, risk, covariate, slots)
-        return SignalMass(parts, directly, len(slots), index.trace, device)
+        return SignalMass(self._heard(risk, covariate, slots), directly, len(slots), index, device)
 
     def running_mass(
-        self,
-        index: Index,
-        risk: Risk,
-        covariate: Covariate,
-        slots: WeightIndex,
-        weights: Tensor,
-        decays: Tensor | None,
-        times: Array,
-    ) -> Array:
+        self, risk: Risk, covariate: Covariate, slots: WeightIndex, weights: Tensor, decays: Tensor | None, times: Tensor
+    ) -> Tensor:
         """The weighted signal's integral from the window's start to each of the sorted times."""
         assert decays is not None
-        counts, parts = DecayedCounts(decays), self._heard(index, risk, covariate, slots)
-        return integrate_jumps([j for part in parts for j in jumps_of(part, counts, weights, times[-1])], decays, times)
+        counts = DecayedCounts(decays)
+        jumps = []
+        for heard in self._heard(risk, covariate, slots):
+            jumps += jumps_of(heard, counts, weights, times[-1])
+        return integrate_jumps(jumps, decays, times)
 
-    def _heard(self, index: Index, risk: Risk, covariate: Covariate, slots: WeightIndex) -> list[HeardIntervals]:
-        listed = partial(self._listed, index, covariate)
+    def _heard(self, risk: Risk, covariate: Covariate, slots: WeightIndex) -> list[HeardIntervals]:
+        """Signed intervals that add up to the signal's integral."""
+        index = risk.index
         if not risk.is_dense:
-            return [listed(slots, risk.listed())]
-        if (found := self.total(index, risk, covariate, slots)) is None:
+            return [self._during(index, covariate, slots, risk.listed())]
+        total = self.total(risk, covariate, slots)
+        if total is None:
             pairs = self.pairs(index, covariate.kinds, risk.flags["user"], risk.flags["source"])
-            return [listed(slots, risk.of_pairs(*pairs))]
-        parts, owners = found[0], slots.without_connections()
-        parts += [listed(owners, intervals, BLOCKED) for intervals in risk.blocked() + found[1]]
+            return [self._during(index, covariate, slots, risk.of_pairs(*pairs))]
+
+        owners = slots.without_connections()
+        parts = list(total.heard)
+        for intervals in risk.blocked() + total.blocked:
+            parts.append(self._during(index, covariate, owners, intervals, BLOCKED))
         if len(slots.keys):  # what a pair's own weight covers is taken from its owner's
-            intervals = risk.of_pairs(*split_key(distinct(pair_key(*slots.pairs))))
-            own = listed(slots, intervals)
-            chosen = own.slot >= slots.owned
-            parts += [own.where(chosen), listed(owners, intervals, BLOCKED).where(chosen)]
+            connected = risk.of_pairs(*split_key(distinct(pair_key(*slots.pairs))))
+            own = self._during(index, covariate, slots, connected)
+            has_own_weight = own.slot >= slots.owned
+            parts.append(own.where(has_own_weight))
+            parts.append(self._during(index, covariate, owners, connected, BLOCKED).where(has_own_weight))
         return parts
 
-    def _listed(
+    def _during(
         self, index: Index, covariate: Covariate, slots: WeightIndex, intervals: Intervals, role: str = DIRECT
     ) -> HeardIntervals:
         slices = self.join(index, covariate.kinds, intervals.user, intervals.source, None)
-        return heard_during(index.trace, self.streams(index, covariate.kinds), slices, slots, intervals, role)
+        return heard_during(index, self.streams(index, covariate.kinds), slices, slots, intervals, role)

@@ -1,34 +1,37 @@
 """A user hears her own events, as the shortfall of their decayed count below a threshold."""
 
-import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from coevolve_torch.signals.audiences.audience import Audience, Covariate, Mass, Offspring, RowPlan
 from coevolve_torch.signals.decayed_counts import DecayedCounts
-from coevolve_torch.signals.integrals.running import covering_heights, integrate_jumps, running_area
+from coevolve_torch.signals.integrals.observed import observed_parts
+from coevolve_torch.signals.integrals.running import Jumps, covering_heights, integrate_jumps, running_area
+from coevolve_torch.signals.queries import Queries
 from coevolve_torch.signals.risk import Risk
-from coevolve_torch.signals.rows import FixedRows, Queries
+from coevolve_torch.signals.rows import FixedRows
 from coevolve_torch.signals.scan import faded, integrated
 from coevolve_torch.signals.streams import Index, Slices, numbered_slices
 from coevolve_torch.signals.weight_index import WeightIndex
-from coevolve_torch.support.arrays import Array, expand_ranges, search_ranges
-from coevolve_torch.support.devices import on_device
+from coevolve_torch.support.indexing import distinct, expand_ranges, search_ranges, take
 from coevolve_torch.support.segments import gather, segment_sum, sorted_segment_sum
-from coevolve_torch.trace.gaps import observed_parts
 
 
 class Idle(Audience):
-    processes, streams_by, is_sparse = ("leave",), "user", False
+    processes = ("leave",)
+    streams_by = "user"
     offspring = Offspring(spontaneous=True, shortfall=True)
+    is_sparse = False
 
-    def join(self, index: Index, kinds: tuple[int, ...], user: Array, source: Array, ordinal: Array | None) -> Slices:
+    def join(self, index: Index, kinds: tuple[int, ...], user: Tensor, source: Tensor, ordinal: Tensor | None) -> Slices:
         return numbered_slices(self.streams(index, kinds), user, ordinal)
 
     def rows(
         self, index: Index, covariate: Covariate, slots: WeightIndex, queries: Queries, device: torch.device
     ) -> RowPlan:
-        activity, count = super().rows(index, covariate, slots, queries, device), len(queries.user)
+        activity = super().rows(index, covariate, slots, queries, device)
+        count = len(queries.user)
 
         def shortfall(counts: DecayedCounts) -> Tensor:
             rows = activity(counts)
@@ -36,69 +39,66 @@ class Idle(Audience):
 
         return FixedRows(slots, queries, device, values=shortfall)
 
-    def mass(self, index: Index, risk: Risk, covariate: Covariate, slots: WeightIndex, device: torch.device) -> Mass:
-        return IdleMass(index, risk, covariate, slots, device)
+    def mass(self, risk: Risk, covariate: Covariate, slots: WeightIndex, device: torch.device) -> Mass:
+        return Lulls(risk, covariate, slots, device)
 
     def running_mass(
-        self,
-        index: Index,
-        risk: Risk,
-        covariate: Covariate,
-        slots: WeightIndex,
-        weights: Tensor,
-        decays: Tensor | None,
-        times: Array,
-    ) -> Array:
+        self, risk: Risk, covariate: Covariate, slots: WeightIndex, weights: Tensor, decays: Tensor | None, times: Tensor
+    ) -> Tensor:
         assert decays is not None
-        gaps = IdleMass(index, risk, covariate, slots, weights.device)
-        return _running(gaps, DecayedCounts(decays), weights, times)
+        return Lulls(risk, covariate, slots, weights.device).running(DecayedCounts(decays), weights, times)
 
 
-class IdleMass:
-    """∫ max(0, h - activity), over the gaps between each user's posts. Activity only falls within a gap."""
+class Lulls:
+    """∫ max(0, h - activity), over the lulls between each user's posts. Activity only falls within a lull."""
 
-    def __init__(
-        self, index: Index, risk: Risk, covariate: Covariate, slots: WeightIndex, device: torch.device
-    ) -> None:
-        self.streams, self.threshold, self.size = (
-            covariate.audience.streams(index, covariate.kinds),
-            covariate.threshold,
-            len(slots),
-        )
-        user, _, begin, end = risk.listed()
-        whose, begin, end = observed_parts(index.trace.gap_bounds, begin, end)
-        user = user[whose]
-        which, slot, begin, end = slots.split(slots.owner(user, user), begin, end)
-        first, stop = self.streams.offsets[user[which]], self.streams.offsets[user[which] + 1]
-        low, high = (search_ranges(self.streams.time, first, stop, bound) for bound in (begin, end))
-        span, following = expand_ranges(low, high + 1)
-        times = np.append(self.streams.time, 0.0)
-        self.begin = np.where(following > low[span], times[following - 1], begin[span])
-        self.end = np.where(following < high[span], times[following], end[span])
-        posted = following > first[span]
-        # Place 0 of the padded counts stands for no post at all.
-        columns = (following * posted, (self.begin - times[following - 1]) * posted, self.end - self.begin, slot[span])
-        self.place, self.elapsed, self.length, self.slot = (on_device(column, device) for column in columns)
+    def __init__(self, risk: Risk, covariate: Covariate, slots: WeightIndex, device: torch.device) -> None:
+        self.streams = covariate.audience.streams(risk.index, covariate.kinds)
+        self.threshold = covariate.threshold
+        self.size = len(slots)
+        stays = risk.listed()
+        stay, begin, end = observed_parts(risk.index.trace, stays.begin, stays.end)
+        user = take(stays.user, stay)
+        pieces = slots.split(slots.owner(user, user), begin, end)
+
+        first, stop = self.streams.ranges(pieces.of(user))
+        low = search_ranges(self.streams.time, first, stop, pieces.begin)
+        high = search_ranges(self.streams.time, first, stop, pieces.end)
+        piece, next_post = expand_ranges(low, high + 1)
+        last_time = take(pad(self.streams.time, (1, 0)), next_post)
+        next_time = take(pad(self.streams.time, (0, 1)), next_post)
+        has_posted = next_post > take(first, piece)
+
+        begin = torch.where(next_post > take(low, piece), last_time, take(pieces.begin, piece))
+        end = torch.where(next_post < take(high, piece), next_time, take(pieces.end, piece))
+        self.begin = begin.to(device)
+        self.end = end.to(device)
+        self.length = self.end - self.begin
+        self.place = (next_post * has_posted).to(device)  # in the padded counts, where 0 stands for no post at all
+        self.elapsed = ((begin - last_time) * has_posted).to(device)
+        self.slot = take(pieces.slot, piece).to(device)
 
     def crossings(self, counts: DecayedCounts) -> tuple[Tensor, Tensor]:
-        """For each gap, the wait until activity is below the threshold, and its value then; shapes (gaps,)."""
-        level = torch.nn.functional.pad(counts.after(self.streams), (0, 0, 1, 0))
+        """For each lull, the wait until activity is below the threshold, and its value then; shapes (lulls,)."""
+        level = pad(counts.after(self.streams), (0, 0, 1, 0))
         start = (gather(level, self.place) * faded(self.elapsed, counts.decays))[:, 0]
         wait = (start / self.threshold).clamp(min=1).log() / counts.decays
         return torch.minimum(wait, self.length), start.clamp(max=self.threshold)
 
     def __call__(self, counts: DecayedCounts) -> Tensor:
+        """Shape (slots, 1)."""
         wait, level = self.crossings(counts)
         idle = self.length - wait
         mass = self.threshold * idle[:, None] - level[:, None] * integrated(idle, counts.decays)
         return segment_sum(mass, self.slot, self.size).clamp(min=0)
 
-
-def _running(gaps: IdleMass, counts: DecayedCounts, weights: Tensor, times: Array) -> Array:
-    wait, level = gaps.crossings(counts)
-    weight, begin = gather(weights, gaps.slot), np.minimum(gaps.begin + wait.cpu().numpy(), gaps.end)
-    start = weight * level[:, None]
-    jumps = [(begin, -start), (gaps.end, start * faded(gaps.length - wait, counts.decays))]
-    grid = np.unique(np.concatenate([begin, gaps.end, times[:1]]))
-    height = covering_heights(begin, gaps.end, gaps.threshold * weight[:, 0].cpu().numpy(), grid)
-    return running_area(grid, height, times) + integrate_jumps(jumps, counts.decays, times)
+    def running(self, counts: DecayedCounts, weights: Tensor, times: Tensor) -> Tensor:
+        """The weighted integral up to each time: the threshold's area while idle, less that of the activity."""
+        wait, level = self.crossings(counts)
+        weight = gather(weights, self.slot)
+        idle_from = torch.minimum(self.begin + wait, self.end)
+        activity = weight * level[:, None]
+        jumps = [Jumps(idle_from, -activity), Jumps(self.end, activity * faded(self.length - wait, counts.decays))]
+        grid = distinct(torch.cat([idle_from, self.end, times[:1]]))
+        height = covering_heights(idle_from, self.end, self.threshold * weight[:, 0], grid)
+        return running_area(grid, height, times) + integrate_jumps(jumps, counts.decays, times)

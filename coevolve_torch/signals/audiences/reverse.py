@@ -2,21 +2,24 @@
 
 from collections.abc import Callable
 
+from torch import Tensor
+
 from coevolve_torch.signals.audiences.audience import ACTOR, SUBJECT, Offspring
 from coevolve_torch.signals.audiences.pair import Pair
-from coevolve_torch.signals.candidates import Asked, Candidates
+from coevolve_torch.signals.candidates import Candidates
+from coevolve_torch.signals.queries import Asked
 from coevolve_torch.signals.streams import Index, Slices
-from coevolve_torch.support.arrays import Array
 from coevolve_torch.trace.kinds import other_end
 
 
 class Reverse(Pair):
-    streams_by, offspring = "reverse", Offspring(SUBJECT, ACTOR)
+    streams_by = "reverse"
+    offspring = Offspring(SUBJECT, ACTOR)
 
-    def join(self, index: Index, kinds: tuple[int, ...], user: Array, source: Array, ordinal: Array | None) -> Slices:
+    def join(self, index: Index, kinds: tuple[int, ...], user: Tensor, source: Tensor, ordinal: Tensor | None) -> Slices:
         return super().join(index, kinds, source, user, ordinal)
 
-    def pairs(self, index: Index, kinds: tuple[int, ...], users: Array, sources: Array) -> tuple[Array, Array]:
+    def pairs(self, index: Index, kinds: tuple[int, ...], users: Tensor, sources: Tensor) -> tuple[Tensor, Tensor]:
         source, user = super().pairs(index, kinds, sources, users)
         return user, source
 

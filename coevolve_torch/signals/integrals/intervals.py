@@ -6,15 +6,18 @@ intervals of the pairs that are not.
 
 from dataclasses import dataclass, replace
 
-import numpy as np
+import torch
+from torch import Tensor
 
 from coevolve_torch.signals.risk import Intervals
-from coevolve_torch.signals.streams import Slices, Streams
+from coevolve_torch.signals.streams import Index, Slices, Streams
 from coevolve_torch.signals.weight_index import WeightIndex
-from coevolve_torch.support.arrays import Array, take
-from coevolve_torch.trace.trace import Trace
+from coevolve_torch.support.indexing import rows_where, take
 
-TOTAL, BLOCKED, EXPIRED, DIRECT = "total", "blocked", "expired", "direct"
+TOTAL = "total"  # all pairs, at risk or not
+BLOCKED = "blocked"  # pairs that are not at risk, to take off the total
+EXPIRED = "expired"  # what is left of events whose holder has gone, to take off it too
+DIRECT = "direct"  # pairs at risk, listed one by one
 
 
 @dataclass(frozen=True)
@@ -26,32 +29,38 @@ class HeardIntervals:
 
     role: str
     streams: Streams
-    first: Array
-    low: Array
-    stop: Array
-    begin: Array
-    end: Array
-    slot: Array
+    first: Tensor
+    low: Tensor
+    stop: Tensor
+    begin: Tensor
+    end: Tensor
+    slot: Tensor
     by_event: bool = False
 
     @property
     def sign(self) -> int:
         return 1 if self.role in (TOTAL, DIRECT) else -1
 
-    def where(self, chosen: Array) -> "HeardIntervals":
-        return replace(self, **{n: getattr(self, n)[chosen] for n in ("first", "low", "stop", "begin", "end", "slot")})
+    def where(self, chosen: Tensor) -> "HeardIntervals":
+        rows = rows_where(chosen)
+        names = ("first", "low", "stop", "begin", "end", "slot")
+        return replace(self, **{name: take(getattr(self, name), rows) for name in names})  # type: ignore[arg-type]
 
 
 def heard_during(
-    trace: Trace, streams: Streams, slices: Slices, slots: WeightIndex, intervals: Intervals, role: str
+    index: Index, streams: Streams, slices: Slices, slots: WeightIndex, intervals: Intervals, role: str
 ) -> HeardIntervals:
     """`slices` are all that the pairs of these intervals ever hear."""
-    query, first, low, stop, spell = slices
-    user, source, begin, end = (take(column, query) for column in intervals)
-    via, spells = None, trace.spells
-    if spell is not None:
-        begin, end = np.maximum(begin, take(spells.begin, spell)), np.minimum(end, take(spells.end, spell))
-        end, via = np.maximum(begin, end), take(spells.source, spell) if slots.by_path else None
-    which, slot, begin, end = slots.split(slots.owner(user, source), begin, end)
-    slot = slots.override(slot, user[which], source[which], None if via is None else via[which])
-    return HeardIntervals(role, streams, first[which], low[which], stop[which], begin, end, slot)
+    user, source, begin, end = (take(column, slices.query) for column in intervals)
+    via = None
+    if slices.spell is not None:  # a slice is heard only while its link holds
+        spells = index.columns.network.spells
+        begin = torch.maximum(begin, take(spells.begin, slices.spell))
+        end = torch.minimum(end, take(spells.end, slices.spell))
+        end = torch.maximum(begin, end)
+        if slots.by_path:
+            via = take(spells.source, slices.spell)
+    pieces = slots.split(slots.owner(user, source), begin, end)
+    slot = slots.override(pieces.slot, pieces.of(user), pieces.of(source), None if via is None else pieces.of(via))
+    places = (pieces.of(slices.first), pieces.of(slices.low), pieces.of(slices.high))
+    return HeardIntervals(role, streams, *places, pieces.begin, pieces.end, slot)

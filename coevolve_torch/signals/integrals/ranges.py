@@ -3,25 +3,26 @@
 from typing import NamedTuple
 
 import numpy as np
+import torch
+from torch import Tensor
 
-from coevolve_torch.support.arrays import Array, first_at_least, is_host, search_ranges, take
+from coevolve_torch.support.arrays import Array, first_at_least
 from coevolve_torch.support.compiled import kernel
+from coevolve_torch.support.indexing import count_by, on_the_cpu, rows_where, search_ranges, take
 
 
-def split_ranges(time: Array, low: Array, stop: Array, begin: Array, end: Array) -> tuple[Array, Array]:
-    """For each interval, where its fresh events start and stop. An interval of no length hears nothing."""
-    if is_host(time):
-        middle, high = np.empty(len(low), np.int32), np.empty(len(low), np.int32)
-        _split_ranges(time, low, stop, begin, end, middle, high)
-        return middle, high
-    high = search_ranges(time, low, np.where((low < stop) & (begin < end), stop, low), end)
-    return search_ranges(time, low, high, begin), high
+def _split_compiled(time: Array, low: Array, stop: Array, begin: Array, end: Array) -> tuple[Array, Array]:
+    middle = np.empty(len(low), np.int32)
+    high = np.empty(len(low), np.int32)
+    _split(time, low, stop, begin, end, middle, high)
+    return middle, high
 
 
 @kernel
-def _split_ranges(time: Array, low: Array, stop: Array, begin: Array, end: Array, middle: Array, high: Array) -> None:
+def _split(time: Array, low: Array, stop: Array, begin: Array, end: Array, middle: Array, high: Array) -> None:
     for interval in range(len(low)):
-        start, finish = np.int64(low[interval]), np.int64(stop[interval])
+        start = np.int64(low[interval])
+        finish = np.int64(stop[interval])
         if start >= finish or begin[interval] >= end[interval]:
             finish = start
         else:
@@ -29,30 +30,37 @@ def _split_ranges(time: Array, low: Array, stop: Array, begin: Array, end: Array
                 finish = first_at_least(time, start, finish, end[interval])
             if begin[interval] > 0 and time[start] < begin[interval]:  # no time is negative, and the read may miss
                 start = first_at_least(time, start, finish, begin[interval])
-        middle[interval], high[interval] = start, finish
+        middle[interval] = start
+        high[interval] = finish
+
+
+@on_the_cpu(_split_compiled)
+def split_ranges(time: Tensor, low: Tensor, stop: Tensor, begin: Tensor, end: Tensor) -> tuple[Tensor, Tensor]:
+    """For each interval, where its fresh events start and stop. An interval of no length hears nothing."""
+    stop = torch.where((low < stop) & (begin < end), stop, low)
+    high = search_ranges(time, low, stop, end)
+    return search_ranges(time, low, high, begin), high
 
 
 class TapPlaces(NamedTuple):
-    interval: Array
-    place: Array
-    sign: Array
+    interval: Tensor
+    place: Tensor
+    sign: Tensor
 
 
-def tap_places(first: Array, low: Array, high: Array, chosen: Array) -> TapPlaces:
+def tap_places(first: Tensor, low: Tensor, high: Tensor, chosen: Tensor) -> TapPlaces:
     """For the chosen ranges, a tap at the last place of each, and a negative one before its first."""
-    whole = np.flatnonzero(chosen)
-    cut = whole[take(low, whole) > take(first, whole)]
-    sign = np.ones(len(whole) + len(cut), np.int8, like=low)
-    sign[len(whole) :] = -1
-    return TapPlaces(np.concatenate([whole, cut]), np.concatenate([take(high, whole), take(low, cut)]) - 1, sign)
+    whole = rows_where(chosen)
+    cut = take(whole, rows_where(take(low, whole) > take(first, whole)))
+    sign = low.new_ones(len(whole) + len(cut), dtype=torch.int8)
+    sign[len(whole) :].fill_(-1)
+    place = torch.cat([take(high, whole), take(low, cut)]).sub_(1)
+    return TapPlaces(torch.cat([whole, cut]), place, sign)
 
 
-def lengths_by_slot(slot: Array, low: Array, high: Array, size: int) -> Array:
-    sums = np.zeros(size, np.int64, like=slot)
-    if is_host(slot):
-        _add_lengths(slot, low, high, sums)
-    else:
-        np.add.at(sums, slot, high - low)
+def _lengths_compiled(slot: Array, low: Array, high: Array, size: int) -> Array:
+    sums = np.zeros(size, np.int64)
+    _add_lengths(slot, low, high, sums)
     return sums
 
 
@@ -62,11 +70,13 @@ def _add_lengths(slot: Array, low: Array, high: Array, sums: Array) -> None:
         sums[np.uint64(slot[at])] += high[at] - low[at]
 
 
-def coverage(low: Array, high: Array, places: int) -> Array:
-    """How many of the ranges hold each place."""
-    if not is_host(low):
-        change = np.bincount(low, minlength=places + 1) - np.bincount(high, minlength=places + 1)
-        return np.cumsum(change)[:places].astype(np.int32)
+@on_the_cpu(_lengths_compiled)
+def lengths_by_slot(slot: Tensor, low: Tensor, high: Tensor, size: int) -> Tensor:
+    """The summed lengths of each slot's ranges."""
+    return slot.new_zeros(size, dtype=torch.int64).index_add_(0, slot, (high - low).long())
+
+
+def _coverage_compiled(low: Array, high: Array, places: int) -> Array:
     change = np.zeros(places + 1, np.int32)
     _cover(low, high, change)
     return change[:places]
@@ -79,3 +89,10 @@ def _cover(low: Array, high: Array, change: Array) -> None:
         change[np.uint64(high[interval])] -= 1
     for place in range(1, len(change)):
         change[place] += change[place - 1]
+
+
+@on_the_cpu(_coverage_compiled)
+def coverage(low: Tensor, high: Tensor, places: int) -> Tensor:
+    """How many of the ranges hold each place."""
+    change = count_by(low, places + 1) - count_by(high, places + 1)
+    return change.cumsum(0)[:places].int()

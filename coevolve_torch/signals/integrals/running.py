@@ -1,62 +1,74 @@
-"""Integrals up to many times at once, from the steps that an intensity takes."""
+"""Integrals up to many times at once, from the jumps that an intensity makes."""
 
-import numpy as np
+from typing import NamedTuple
+
+import torch
 from torch import Tensor
 
 from coevolve_torch.signals.decayed_counts import DecayedCounts, slice_values
 from coevolve_torch.signals.integrals.intervals import HeardIntervals
 from coevolve_torch.signals.integrals.ranges import split_ranges
 from coevolve_torch.signals.scan import faded, integrated, previous, scan
-from coevolve_torch.support.arrays import Array
-from coevolve_torch.support.devices import on_device
+from coevolve_torch.support.indexing import interpolate, offsets_of, rows_where, search, take
 from coevolve_torch.support.segments import gather, segment_sum
 
-Jumps = list[tuple[Array, Tensor]]  # times, and the steps (n, K) that the weighted signal takes there
+
+class Jumps(NamedTuple):
+    """At each `time` (n,) the weighted signal changes by `size` (n, K), which then fades."""
+
+    time: Tensor
+    size: Tensor
 
 
-def jumps_of(heard: HeardIntervals, counts: DecayedCounts, weights: Tensor, until: float) -> Jumps:
+def jumps_of(heard: HeardIntervals, counts: DecayedCounts, weights: Tensor, until: Tensor) -> list[Jumps]:
     """An interval raises the intensity as it begins and at each event in it, and lowers it as it ends."""
-    streams, device = heard.streams, weights.device
+    streams = heard.streams
     middle, high = split_ranges(streams.time, heard.low, heard.stop, heard.begin, heard.end)
-    live = np.flatnonzero(high > heard.low)
-    first, low, middle, high, begin, end = (
-        x[live] for x in (heard.first, heard.low, middle, high, heard.begin, heard.end)
-    )
-    arrivals, factor = counts.arrivals(streams), weights.new_full((len(live), weights.shape[1]), heard.sign)
-    arrivals = weights.new_ones(()) if arrivals is None else arrivals
+    live = rows_where(high > heard.low)
+    first, low, middle, high = (take(column, live) for column in (heard.first, heard.low, middle, high))
+
+    arrivals = counts.arrivals(streams)
+    if arrivals is None:
+        arrivals = weights.new_ones(())
+    factor = weights.new_full((len(live), weights.shape[1]), heard.sign)
     if heard.by_event:
-        arrivals = arrivals * gather(weights, on_device(heard.slot, device))
+        arrivals = arrivals * gather(weights, heard.slot)
+        level = counts.carried(streams, arrivals)
     else:
-        factor = factor * gather(weights, on_device(heard.slot[live], device))
-    level = counts.carried(streams, arrivals) if heard.by_event else counts.after(streams)
-    opens, closes = (segment_sum(factor, on_device(edge, device), len(level) + 1) for edge in (middle, high))
-    jumps = [(streams.time, (opens - closes).cumsum(0)[:-1] * arrivals)]
-    for sign, at, stop in ((1, begin, middle), (-1, end, high)):
-        rows = np.flatnonzero((stop > low) & (at < until))
-        value = slice_values(level, streams.time, first[rows], low[rows], stop[rows], at[rows], counts.decays)
-        jumps.append((at[rows], sign * value * gather(factor, on_device(rows, device))))
+        factor = factor * gather(weights, take(heard.slot, live))
+        level = counts.after(streams)
+
+    listeners = segment_sum(factor, middle, len(level) + 1) - segment_sum(factor, high, len(level) + 1)
+    jumps = [Jumps(streams.time, listeners.cumsum(0)[:-1] * arrivals)]
+    for sign, time, stop in ((1, take(heard.begin, live), middle), (-1, take(heard.end, live), high)):
+        rows = rows_where((stop > low) & (time < until))
+        now = take(time, rows)
+        places = (take(first, rows), take(low, rows), take(stop, rows))
+        value = slice_values(level, streams.time, *places, now, counts.decays)
+        jumps.append(Jumps(now, sign * value * gather(factor, rows)))
     return jumps
 
 
-def integrate_jumps(jumps: Jumps, decays: Tensor, times: Array) -> Array:
-    """Σ step · ∫ exp(-ω τ) dτ from each jump to each later time."""
-    device = decays.device
-    level, spent = decays.new_zeros(2, len(times), len(decays))
-    for at, steps in jumps:
-        following = np.minimum(np.searchsorted(times, at), len(times) - 1)
-        wait, slot = on_device(np.maximum(times[following] - at, 0), device), on_device(following, device)
-        level = level + segment_sum(steps * faded(wait, decays), slot, len(times))
-        spent = spent + segment_sum(steps * integrated(wait, decays), slot, len(times))
-    gaps = on_device(np.diff(times, prepend=times[0]), device)
-    carried = previous(scan(faded(gaps, decays), level)) * integrated(gaps, decays)
-    return (spent + carried).sum(1).cumsum(0).cpu().numpy()
+def integrate_jumps(jumps: list[Jumps], decays: Tensor, times: Tensor) -> Tensor:
+    """Σ size · ∫ exp(-ω τ) dτ from each jump to each later one of the sorted times."""
+    arrived, spent = decays.new_zeros(2, len(times), len(decays))
+    for time, size in jumps:
+        following = search(times, time).clamp(max=len(times) - 1)
+        wait = (take(times, following) - time).clamp(min=0)
+        arrived = arrived + segment_sum(size * faded(wait, decays), following, len(times))
+        spent = spent + segment_sum(size * integrated(wait, decays), following, len(times))
+    waits = times.diff(prepend=times[:1])
+    carried = previous(scan(faded(waits, decays), arrived)) * integrated(waits, decays)
+    return (spent + carried).sum(1).cumsum(0)
 
 
-def covering_heights(begin: Array, end: Array, height: Array, grid: Array) -> Array:
+def covering_heights(begin: Tensor, end: Tensor, height: Tensor, grid: Tensor) -> Tensor:
     """The sum of the heights of the intervals that cover each cell of a grid that holds their ends."""
-    opens, closes = (np.bincount(np.searchsorted(grid, edge), height, len(grid)) for edge in (begin, end))
-    return np.cumsum(opens - closes)
+    opening = segment_sum(height, search(grid, begin), len(grid))
+    closing = segment_sum(height, search(grid, end), len(grid))
+    return (opening - closing).cumsum(0)
 
 
-def running_area(grid: Array, height: Array, times: Array) -> Array:
-    return np.interp(times, grid, np.append(0, np.cumsum(height[:-1] * np.diff(grid))))
+def running_area(grid: Tensor, height: Tensor, times: Tensor) -> Tensor:
+    """The area up to each time under a step function, which has each `height` from its point of the grid on."""
+    return interpolate(times, grid, offsets_of(height[:-1] * grid.diff()))

@@ -1,0 +1,144 @@
+"""The statistics of a pair that have names, such as `linked`, `exposure(1d)` and `same(floor)`.
+
+A new one is an entry of `_PLAIN`, or of `SIGNALS` if it is a fading count.
+"""
+
+import math
+import re
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from coevolve_torch.signals.history import History
+from coevolve_torch.signals.queries import Queries
+from coevolve_torch.signals.signal import SIGNALS
+from coevolve_torch.signals.user_columns import UserColumn
+from coevolve_torch.support.errors import CoevolveError, check_choice
+from coevolve_torch.support.indexing import CPU
+from coevolve_torch.trace.clock import in_time_units
+from coevolve_torch.trace.kinds import KINDS, RETWEET
+from coevolve_torch.trace.trace import Trace
+
+Compute = Callable[[History, Queries], Tensor]
+_MAX_LEVELS = 20  # of a text column, each of which becomes a statistic
+_LONG_TRACE = 14 * 86400  # seconds, from which a day is a sensible half-life
+_HALF_LIVES_PER_WINDOW = 100  # on a shorter trace, or one without dates
+_CALL = re.compile(r"\s*(\w+)\s*(?:\((.*)\))?\s*", re.DOTALL)
+_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
+
+
+class Statistic(NamedTuple):
+    """`words` say what it is, for a reader who has not seen its name. `note` is what its user should know."""
+
+    name: str
+    words: str
+    compute: Compute
+    note: str | None = None
+
+
+def _log_count(count: Compute) -> Compute:
+    return lambda history, pairs: count(history, pairs).double().log1p()
+
+
+def _paths(user_as: str, source_as: str) -> Compute:
+    return _log_count(lambda history, pairs: history.paths(user_as, source_as, pairs))
+
+
+def _has_heard(audience: str) -> Compute:
+    return lambda history, pairs: history.heard(audience, (RETWEET,), pairs) > 0
+
+
+_PLAIN = [
+    Statistic("linked", "she follows the source", History.linked),
+    Statistic("linked_back", "the source follows her", lambda history, pairs: history.linked(pairs.turned())),
+    Statistic("repeat", "she has retweeted the source before", _has_heard("pair")),
+    Statistic("reciprocal", "the source has retweeted her before", _has_heard("reverse")),
+    Statistic(
+        "followers",
+        "the source's followers",
+        _log_count(lambda history, pairs: history.followers(pairs.source, pairs.ordinal)),
+    ),
+    Statistic(
+        "followees",
+        "the source's followees",
+        _log_count(lambda history, pairs: history.followees(pairs.source, pairs.ordinal)),
+    ),
+    Statistic("transitive", "her followees who follow the source", _paths("user", "source")),
+    Statistic("cyclic", "the source's followees who follow her", _paths("source", "user")),
+    Statistic("shared_followees", "followees in common", _paths("user", "user")),
+    Statistic("shared_followers", "followers in common", _paths("source", "source")),
+]
+_FADING = [name for name in SIGNALS if name not in ("baseline", "idleness")]
+_OF_COLUMNS = {"same": "the same {}", "difference": "difference in {}", "source": "the source's {}"}
+
+
+def parse_statistic(text: str, trace: Trace) -> list[Statistic]:
+    """One statistic, but `source` of a text column gives one for each value after the first."""
+    call = _CALL.fullmatch(str(text))
+    word = call[1] if call else text
+    argument = (call[2] or "").strip() if call else ""
+    plain = {statistic.name: statistic for statistic in _PLAIN}
+    check_choice("An effect", word, [*plain, *_FADING, *_OF_COLUMNS])
+    if word in plain:
+        if argument:
+            raise CoevolveError(f"{word} takes nothing in brackets. Signals do, as in exposure(1d) or own(1d).")
+        return [plain[word]]
+    if word in _FADING:
+        return [_fading(word, argument or _usual_half_life(trace), trace)]
+    if not argument:
+        raise CoevolveError(f"{word} needs a column of the users table, as in {word}(floor).")
+    return _of_column(word, argument, UserColumn(trace, argument, CPU))
+
+
+def block_of(statistics: Sequence[Statistic], history: History, pairs: Queries) -> Tensor:
+    """In float64; shape (pairs, statistics)."""
+    return torch.stack([statistic.compute(history, pairs).double() for statistic in statistics], 1)
+
+
+def _usual_half_life(trace: Trace) -> str:
+    if trace.second is not None and trace.observed * trace.unit / trace.second > _LONG_TRACE:
+        return "1d"
+    return f"{trace.observed / _HALF_LIVES_PER_WINDOW or 1:.2g}"
+
+
+def _fading(word: str, half_life: str, trace: Trace) -> Statistic:
+    given = float(half_life) if _NUMBER.fullmatch(half_life) else half_life
+    decay = math.log(2) / in_time_units(f"The half-life of {word}", given, trace.unit, trace.second)
+    signal, words = SIGNALS[word]
+    kinds = tuple(KINDS.index(kind) for kind in signal.counts)
+    compute = _log_count(lambda history, pairs: history.decayed(signal.heard_by, kinds, (decay,), pairs)[:, 0])
+    return Statistic(f"{word}({half_life})", f"{words} (half-life {half_life})", compute)
+
+
+def _of_column(word: str, name: str, column: UserColumn) -> list[Statistic]:
+    label = f"{word}({name})"
+    words = _OF_COLUMNS[word].format(name)
+    notes = []
+    if column.users_without:
+        notes.append(f"{column.users_without:,} users have no {name}, so {label} is 0 for them.")
+    if word == "same" or column.levels is None:
+        return [Statistic(label, words, partial(_compare, word, name, None), " ".join(notes) or None)]
+
+    if word == "difference" or not 1 < len(column.levels) <= _MAX_LEVELS:
+        wanted = f"numbers, or 2 to {_MAX_LEVELS} values" if word == "source" else "numbers"
+        raise CoevolveError(
+            f"{label} needs {wanted}, and {name} holds {len(column.levels):,} texts such as {column.levels[-1]!r}. "
+            f"Use same({name})."
+        )
+    note = " ".join([f"Each {label} is set against {column.levels[0]!r}.", *notes])
+    return [
+        Statistic(f"source({name}={level})", f"{words} is {level}", partial(_compare, word, name, code), note)
+        for code, level in enumerate(column.levels[1:], 1)
+    ]
+
+
+def _compare(word: str, name: str, level: int | None, history: History, pairs: Queries) -> Tensor:
+    column = history.column(name)
+    theirs = column.at(pairs.source, pairs.time)
+    if word == "source":
+        return theirs.nan_to_num() if level is None else theirs == level
+    hers = column.at(pairs.user, pairs.time)
+    return hers == theirs if word == "same" else (hers - theirs).abs().nan_to_num()

@@ -1,0 +1,90 @@
+"""The columns of the users table, at any user and time."""
+
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+import torch
+from torch import Tensor
+
+from coevolve_torch.support.arrays import Array, group_offsets
+from coevolve_torch.support.devices import on_device
+from coevolve_torch.support.errors import CoevolveError, check_choice
+from coevolve_torch.support.indexing import search_ranges, take
+from coevolve_torch.support.messages import Setting
+from coevolve_torch.trace.trace import Attributes, Trace
+
+_MISSING = ["NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null", "None"]
+
+
+class Timeline(NamedTuple):
+    """A user's rows are the places offsets[u]:offsets[u + 1], each in force from its `since`."""
+
+    offsets: Tensor
+    since: Tensor
+
+    def at(self, who: Tensor, time: Tensor) -> Tensor:
+        """The place of each user's row at a time. Her first row also holds before its own."""
+        first = take(self.offsets, who)
+        just_after = torch.nextafter(time, time.new_full((), torch.inf))
+        later = search_ranges(self.since, first, take(self.offsets[1:], who), just_after)
+        return torch.maximum(later - 1, first.int())
+
+    def to(self, device: torch.device) -> "Timeline":
+        return Timeline(self.offsets.to(device), self.since.to(device))
+
+
+def in_order(table: Attributes, trace: Trace) -> tuple[Array, Array, Array]:
+    """The table's rows in order of user and time, where each user's start, and each one's time."""
+    since = np.zeros(len(table.owner))
+    if table.since is not None:
+        since = table.since.offsets(trace.origin, trace.unit)
+    rows = np.lexsort((since, table.owner))
+    return rows, group_offsets(table.owner, len(trace.ids)), since[rows]
+
+
+def column_names(trace: Trace) -> list[str]:
+    return [] if trace.user_attributes is None else trace.user_attributes.columns.columns
+
+
+class UserRows:
+    """Which row of the users table describes a user at a time."""
+
+    def __init__(self, table: Attributes, trace: Trace, device: torch.device) -> None:
+        rows, offsets, since = in_order(table, trace)
+        self._timeline = Timeline(on_device(offsets, device), on_device(since, device))
+        self._rows = on_device(np.append(rows, 0), device)
+        self._is_listed = on_device(np.diff(offsets) > 0, device)
+        self.absent = len(rows)  # stands for the row of a user who has none
+
+    def at(self, who: Tensor, time: Tensor) -> Tensor:
+        rows = take(self._rows, self._timeline.at(who, time))
+        return torch.where(take(self._is_listed, who), rows, self.absent)
+
+
+class UserColumn:
+    """Its `values` are numbers, or positions in `levels` for text. NaN stands for a missing one."""
+
+    def __init__(self, trace: Trace, name: str, device: torch.device) -> None:
+        table = trace.user_attributes
+        if table is None or not table.columns.width:
+            raise CoevolveError(
+                f"{name!r} must be a column of the users table. Give one, in ", Setting("data.users"), "."
+            )
+        check_choice(f"A column of {table.origin}", name, column_names(trace))
+        cells = table.columns[name]
+        if not cells.dtype.is_numeric():
+            cells = cells.cast(pl.String).replace(_MISSING, None)
+        numbers = cells.cast(pl.Float64, strict=False)
+        self.levels: list[str] | None = None
+        if numbers.count() < cells.count():
+            self.levels = cells.drop_nulls().unique().sort().to_list()
+            numbers = cells.rank("dense").cast(pl.Float64) - 1
+        is_known = np.isfinite(numbers.to_numpy())
+        self.values = np.where(is_known, numbers.to_numpy(), np.nan)
+        self.users_without = len(trace.ids) - len(np.unique(table.owner[is_known]))
+        self._rows = UserRows(table, trace, device)
+        self._by_row = on_device(np.append(self.values, np.nan), device)
+
+    def at(self, who: Tensor, time: Tensor) -> Tensor:
+        return take(self._by_row, self._rows.at(who, time))
