@@ -13,7 +13,7 @@ _HOMES = {
     "trace.trace": ["Trace"],
     "fitting.fit": ["fit"],
     "fitting.result": ["FitResult"],
-    "fitting.unfitted": ["build_model"],
+    "fitting.additive.unfitted": ["build_model"],
     "models.additive.building": ["draw_parameters", "paper_model"],
     "models.additive.model": ["Model"],
     "models.additive.terms": ["Term"],
@@ -47,7 +47,7 @@ _HOME_OF = {name: home for home, names in _HOMES.items() for name in names}
 if TYPE_CHECKING:  # the same names, for editors and type checkers
     from coevolve_torch.fitting.fit import fit as fit
     from coevolve_torch.fitting.result import FitResult as FitResult
-    from coevolve_torch.fitting.unfitted import build_model as build_model
+    from coevolve_torch.fitting.additive.unfitted import build_model as build_model
     from coevolve_torch.models.additive.building import draw_parameters as draw_parameters
     from coevolve_torch.models.additive.building import paper_model as paper_model
     from coevolve_torch.models.additive.model import Model as Model

@@ -1,4 +1,5 @@
-"""`fit` and its result, with checkpoints and uncertainty. Start reading at `fit.py`.
+"""`fit` and its result, with checkpoints. Start reading at `fit.py`.
 
-`solvers` finds the weights, and `shards` splits the work. It may use `models`, `signals` and `data`.
+`additive` and `multiplicative` fit those families, `gradient` has the one loop of gradient steps, `solvers` the concave
+ones, and `shards` splits the work. It may use `models` and below.
 """

@@ -1,40 +1,34 @@
-"""`fit`: from a trace and a table of terms to a fitted model."""
+"""`fit`: its arguments, and the way of fitting that each family takes."""
 
 import os
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from fractions import Fraction
-from functools import partial
-from typing import Any, Literal, Unpack, overload
+from typing import Any, Unpack
 
 import torch
 
-from coevolve_torch.fitting.background import settle_background, unscored_kinds
+from coevolve_torch.fitting.additive.terms_fit import fit_terms
 from coevolve_torch.fitting.checkpoints import Checkpoint
-from coevolve_torch.fitting.multiplicative.neural_fit import NeuralFit, fit_neural
+from coevolve_torch.fitting.gradient.any_model import fit_any_model
+from coevolve_torch.fitting.job import Job
+from coevolve_torch.fitting.multiplicative.neural import fit_neural
 from coevolve_torch.fitting.result import FitResult
-from coevolve_torch.fitting.retrying import out_of_memory, within_memory
 from coevolve_torch.fitting.settings import Settings, Step, parse_bytes
-from coevolve_torch.fitting.shards.splitting import Shards, bytes_needed
 from coevolve_torch.fitting.sharing import trace_for_worker
-from coevolve_torch.fitting.solvers.adam import fit_with_adam
-from coevolve_torch.fitting.solvers.connections import refit_with_connections
-from coevolve_torch.fitting.solvers.kernel_search import KernelSearch, learned_kernels
-from coevolve_torch.fitting.solvers.process_fit import Outcome, ProcessFit
-from coevolve_torch.fitting.specification import Specification, specify
-from coevolve_torch.fitting.warm_start import in_its_units, take_over
 from coevolve_torch.models.additive.model import Model
-from coevolve_torch.models.additive.options import (
-    ModelKeywords,
-)
+from coevolve_torch.models.additive.options import ModelKeywords
 from coevolve_torch.models.additive.terms import Term
-from coevolve_torch.models.additive.weights import Network
+from coevolve_torch.models.interface import EventModel, unwrapped
+from coevolve_torch.models.loading import class_of
 from coevolve_torch.models.multiplicative.neural import Body, NeuralModel
 from coevolve_torch.support.devices import choose_device, determinism
 from coevolve_torch.support.errors import CoevolveError
 from coevolve_torch.support.files import PathLike
+from coevolve_torch.support.progress import Progress
 from coevolve_torch.trace.clock import Duration, in_time_units
 from coevolve_torch.trace.trace import Trace
+
+Wanted = str | Sequence[Term] | EventModel | FitResult  # what `fit` takes as its model
 
 
 class FitKeywords(ModelKeywords, total=False):
@@ -56,21 +50,9 @@ class FitKeywords(ModelKeywords, total=False):
     module: Body | None
 
 
-@overload
-def fit(  # type: ignore[overload-overlap]
-    trace: Trace | PathLike, model: Literal["neural"] | NeuralModel, *, seed: int = 0, **keywords: Unpack[FitKeywords]
-) -> NeuralFit: ...
-@overload
 def fit(
     trace: Trace | PathLike,
-    model: str | Sequence[Term] | Model = "rich",
-    *,
-    seed: int = 0,
-    **keywords: Unpack[FitKeywords],
-) -> FitResult: ...
-def fit(
-    trace: Trace | PathLike,
-    model: str | Sequence[Term] | Model | NeuralModel = "rich",
+    model: Wanted = "rich",
     *,
     solver: str = "auto",
     tol: float = 1e-5,
@@ -88,19 +70,19 @@ def fit(
     callback: Callable[[Step], Any] | None = None,
     module: Body | None = None,
     **options: Unpack[ModelKeywords],
-) -> FitResult | NeuralFit:
+) -> FitResult:
     """Fit a model to a trace. The defaults need no tuning.
 
-    Inside a torch.distributed process group the ranks share the work, and each must call this with the same
+    Inside a torch.distributed process group the workers share the work, and each must call this with the same
     arguments.
 
     Args:
-        trace: The events, from `read_trace`. Or the folder of a partitioned trace, of which each rank then reads
+        trace: The events, from `read_trace`. Or the folder of a partitioned trace, of which each worker then reads
             only its share.
-        model: "rich", "paper", "neural" or a list of `Term`. A model that was fitted before is fitted again from
-            its weights, with its own options, and takes in new users.
+        model: "rich", "paper", "neural" or a list of `Term`. A model that was fitted before, or its result, is fitted
+            again from its weights, with its own options, and takes in new users.
         solver: "auto", "newton", "mm" or "adam".
-        tol: The gap allowed: how far below the optimum the fit may stop, in nats per event.
+        tol: The headroom allowed: how far below the optimum the fit may stop, in nats per event.
         max_steps: Stop after so many steps, or for "neural" epochs.
         learning_rate: For Adam.
         batches: For Adam, the mini-batches of sources in an epoch.
@@ -119,7 +101,7 @@ def fit(
             command.
 
     Returns:
-        A `FitResult`, whose `model` is what the other functions take. Print it to see how the fit went.
+        A `FitResult`, which the other functions take as they take its `model`. Print it to see how the fit went.
 
     Examples:
         >>> trace = ct.datasets.example()
@@ -128,80 +110,39 @@ def fit(
         >>> later = ct.fit(trace, model=result.model)
     """
     history: list[Step] = []
+    progress = Progress("Fitting", unit=" steps", callback=callback)
 
     def report(step: Step) -> None:
         history.append(step)
-        if callback is not None:
-            callback(step)
+        headroom = "" if step.gap is None else f", headroom {step.gap:.1e}"
+        progress.advance(step, detail=f"{step.process} {step.stage}{headroom}")
 
     settings = Settings(
-        solver, tol, max_steps, learning_rate, batches, validation, precision, seed, report, bool(callback)
+        solver, tol, max_steps, learning_rate, batches, validation, precision, seed, report, watched=bool(callback)
     )
-    every = in_time_units("checkpoint_every", checkpoint_every, Fraction(1), Fraction(1), zero=True)
-    budget, chosen = None if memory is None else parse_bytes(memory), choose_device(device)
-    model = model.model if isinstance(model, FitResult | NeuralFit) else model
-    trace = trace_for_worker(trace, model, options) if isinstance(trace, str | os.PathLike) else trace
-    store = Checkpoint(checkpoint, every, chosen)
-    with determinism(deterministic), torch.enable_grad():
-        if isinstance(model, NeuralModel) or model == "neural":
-            earlier = model if isinstance(model, NeuralModel) else None
-            try:
-                return fit_neural(trace, options, module, settings, chosen, budget, store, history, earlier)
-            except torch.cuda.OutOfMemoryError:
-                raise out_of_memory(chosen, (budget or 4e8) / 4) from None
+    seconds = in_time_units("checkpoint_every", checkpoint_every, Fraction(1), Fraction(1), zero=True)
+    chosen = choose_device(device)
+    job = Job(settings, chosen, Checkpoint(checkpoint, seconds, chosen), history)
+    budget = None if memory is None else parse_bytes(memory)
+    wanted = unwrapped(model)
+    if isinstance(trace, str | os.PathLike):
+        trace = trace_for_worker(trace, wanted, options)
+
+    family = class_of(wanted)
+    with progress, determinism(deterministic), torch.enable_grad():
+        if issubclass(family, NeuralModel):
+            return fit_neural(wanted if isinstance(wanted, NeuralModel) else None, trace, options, module, job, budget)
         if module is not None:
             raise CoevolveError('module is for the model "neural". For a network inside a term, use link.')
-        trace = in_its_units(trace, model) if isinstance(model, Model) else trace
-        wanted, start = specify(trace, model, options), model if isinstance(model, Model) else None
-        attempt = partial(_fit_terms, trace, wanted, start, chosen, settings, store, history)
-        return within_memory(
-            attempt, budget, lambda: bytes_needed(wanted.blank(trace, torch.device("cpu")), trace), chosen
-        )
+        if issubclass(family, Model):
+            return fit_terms(wanted, trace, options, job, budget)
+        if options:
+            raise CoevolveError(f"{next(iter(options))} is an option of a sum of terms. Leave it out for this model.")
+        return fit_any_model(wanted, trace, job, budget)
 
 
-def _fit_terms(
-    trace: Trace,
-    wanted: Specification,
-    earlier: Model | None,
-    device: torch.device,
-    settings: Settings,
-    store: Checkpoint,
-    history: list[Step],
-    budget: float | None,
-) -> FitResult:
-    built = wanted.blank(trace, device)
-    warm = set() if earlier is None else take_over(built, earlier)
-    solver = [
-        getattr(settings, name) for name in ("solver", "precision", "learning_rate", "batches", "validation", "seed")
-    ]
-    store.open(trace, wanted.identity() | ({"start": built.decays} if warm else {}), solver)
-    with store.catching_signals():
-        shards = Shards(built, trace, budget)  # trace to plans
-        notes = settle_background(built, shards, wanted.background) + unscored_kinds(built, trace)
-        jobs = [ProcessFit(built, p, shards, wanted.prior, settings, store, p in warm) for p in built.processes]
-        outcomes = {job.process: _fit_process(job, wanted.terms) for job in jobs}  # plans to designs, and solve
-        outcomes |= refit_with_connections(jobs, outcomes, wanted.terms, trace)
-        store.write()
-    if store.resumed:
-        notes.append(f"Resumed from {store.path}.")
-    built.fitted = True
-    return FitResult(built, trace, outcomes, notes, history, budget is not None)
-
-
-def _fit_process(job: ProcessFit, asked: Sequence[Term]) -> Outcome:
-    terms, solver = job.model.terms_of(job.process), job.settings.solver
-    if networks := [term.name for term in terms if isinstance(job.model.table_of(term), Network)]:
-        if solver in ("mm", "newton"):
-            raise CoevolveError(f"{networks[0]} is not linear in its features, so {solver} cannot fit it. Use auto.")
-        if any(term.is_connected and term.process == job.process for term in asked):
-            raise CoevolveError(
-                f"Pair and path weights are fitted by a concave solver, and {networks[0]} is not linear in its "
-                "features. Use non-negative features, or no connections."
-            )
-    if networks or solver == "adam":
-        return fit_with_adam(job)
-    search = KernelSearch(job)
-    if learned_kernels(job):
-        search.run()
-    outcome = job.adopt(*job.weights(job.design(last=True)))
-    return replace(outcome, notes=search.notes, kernel_errors=search.errors)
+def neural_beside(model: EventModel, trace: Trace, seed: int) -> EventModel:
+    """A neural model to rank beside this one, fitted on the trace unless this is one already."""
+    if isinstance(model, NeuralModel):
+        return model
+    return fit(trace, "neural", seed=seed, device=model.device).model

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from coevolve_torch.models.interface import Fittable
+from coevolve_torch.models.interface import EventModel
 from coevolve_torch.support.errors import CoevolveError, check_number
 from coevolve_torch.trace.kinds import FOLLOW, RETWEET
 from coevolve_torch.trace.trace import Trace
@@ -15,7 +15,8 @@ def split_trace(trace: Trace, split: float) -> tuple[Trace, Trace]:
     """Cut at the time of the retweet or follow that is this far through them. The test part keeps its history."""
     check_number("split", split)
     event = trace.events_of(RETWEET, FOLLOW)
-    if split >= 1 or not len(event) or (cut := trace.stamps.exact(event[int(split * len(event))])) <= trace.span[0]:
+    cut = trace.stamps.exact(event[int(split * len(event))]) if split < 1 and len(event) else trace.span[0]
+    if cut <= trace.span[0]:
         raise CoevolveError(
             f"Cannot split {len(event):,} retweets and follows at {split}: that leaves no time to train on or nothing "
             "to test. Give a longer trace, and a split between 0 and 1."
@@ -24,14 +25,18 @@ def split_trace(trace: Trace, split: float) -> tuple[Trace, Trace]:
 
 
 @torch.no_grad()
-def held_out_likelihood(model: Fittable, test: Trace) -> dict[str, Any]:
-    plan, parts, impossible = model.plan(test), {}, 0
+def held_out_likelihood(model: EventModel, test: Trace) -> dict[str, Any]:
+    """As entries of a run's metrics."""
+    plan = model.plan(test)
+    parts = {}
+    impossible_events = 0
     for process in model.processes:
-        value, count = model.process_likelihood(plan, process)
-        parts[process], impossible = -np.inf if count else float(value), impossible + int(count)
+        value, impossible = model.process_likelihood(plan, process)
+        parts[process] = -np.inf if impossible else float(value)
+        impossible_events += int(impossible)
         plan.forget(process)
     return {
         "test_log_likelihood": sum(parts.values()),
         "test_log_likelihood_parts": parts,
-        "impossible_test_events": impossible,
+        "impossible_test_events": impossible_events,
     }

@@ -62,6 +62,10 @@ class Settings:
             if self.validation >= 1:
                 raise CoevolveError(f"validation is a share of the window, below 1, not {self.validation}.")
 
+    def identity(self) -> list[Any]:
+        """What a checkpoint must agree on. The tolerance and the limit on steps may change."""
+        return [self.solver, self.precision, self.learning_rate, self.batches, self.validation, self.seed]
+
     def report(self, step: Step) -> None:
         if self.callback is not None:
             self.callback(step)

@@ -6,9 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from coevolve_torch.models.loading import class_of
+from coevolve_torch.models.additive.model import Model
 from coevolve_torch.fitting.shards.splitting import IDLE_WORK, balanced_parts
 from coevolve_torch.fitting.shards.workers import world
-from coevolve_torch.fitting.specification import specify
+from coevolve_torch.fitting.additive.specification import specify
 from coevolve_torch.models.additive.options import ModelKeywords
 from coevolve_torch.models.additive.terms import Term
 from coevolve_torch.storage.opening import read_trace
@@ -20,11 +22,11 @@ from coevolve_torch.trace.trace import Trace
 
 
 def trace_for_worker(folder: PathLike, model: Any, options: ModelKeywords) -> Trace:
-    """The whole, if there is one worker or the model needs it: the neural one, or one with weights for pairs."""
+    """The whole, if there is one worker or the model needs it: one that is no sum of terms, or has weights for pairs."""
     if not is_partitioned(folder):
         raise CoevolveError(f"Expected a Trace, or a partitioned trace's folder, not {folder}. Use read_trace first.")
     worker, workers = world()
-    if workers == 1 or getattr(model, "name", model) == "neural":
+    if workers == 1 or class_of(model) is not Model:
         return read_trace(folder)
     stored = Partitions(Path(folder).expanduser())
     no_partition = np.zeros(len(stored.rows), bool)

@@ -83,6 +83,10 @@ class History:
         """Whether the user follows the source."""
         return self.network.linked(pairs.user, pairs.source, pairs.ordinal)
 
+    def linked_since(self, pairs: Queries) -> Tensor:
+        """The ordinal from which the link has held, or -1 if it does not."""
+        return self.network.linked_since(pairs.user, pairs.source, pairs.ordinal)
+
     def followers(self, who: Tensor, ordinal: Tensor) -> Tensor:
         return self.network.degree("source", who, ordinal)
 

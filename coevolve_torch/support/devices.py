@@ -11,7 +11,7 @@ from torch import Tensor
 from coevolve_torch.support.arrays import Array
 from coevolve_torch.support.errors import CoevolveError
 from coevolve_torch.support.messages import Setting
-from coevolve_torch.support.placement import local_rank
+from coevolve_torch.support.placement import own_device
 
 _USE_THE_CPU = Setting("device", "cpu")
 
@@ -21,7 +21,7 @@ def choose_device(device: str | torch.device) -> torch.device:
     if device == "auto":
         device = "cuda" if torch.cuda.is_available() else "cpu"
     if str(device) == "cuda":
-        own_card = local_rank(torch.cuda.device_count())
+        own_card = own_device(torch.cuda.device_count())
         device = device if own_card is None else f"cuda:{own_card}"
     try:
         chosen = torch.device(device)

@@ -59,9 +59,14 @@ class Network:
 
     def linked(self, user: Tensor, source: Tensor, ordinal: Tensor) -> Tensor:
         """Whether each user follows her source."""
+        return self.linked_since(user, source, ordinal) >= 0
+
+    def linked_since(self, user: Tensor, source: Tensor, ordinal: Tensor) -> Tensor:
+        """When the spell opened that holds for each pair, or -1."""
         pair, spell = expand_ranges(*self.of_pairs(user, source))
         holds = rows_where(self.holding(spell, take(ordinal, pair)))
-        return torch.zeros_like(user, dtype=torch.bool).index_fill_(0, take(pair, holds), True)
+        opened = take(self.spells.opened, take(spell, holds))
+        return torch.full_like(user, -1, dtype=opened.dtype).index_copy_(0, take(pair, holds), opened)
 
     def degree(self, end: str, who: Tensor, ordinal: Tensor) -> Tensor:
         """How many links hold that have `who` at this end: her followees for "user", her followers for "source"."""

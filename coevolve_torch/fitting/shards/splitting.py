@@ -7,11 +7,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from coevolve_torch.storage.opening import read_trace
 from coevolve_torch.fitting.shards.spilling import Spill
 from coevolve_torch.fitting.shards.workers import total, world
-from coevolve_torch.models.interface import Fittable
+from coevolve_torch.models.interface import EventModel
 from coevolve_torch.signals.plan import Plan
-from coevolve_torch.signals.resident import BYTES_PER_ITEM
+from coevolve_torch.trace.columns import BYTES_PER_ITEM
 from coevolve_torch.support.arrays import Array
 from coevolve_torch.support.errors import CoevolveError
 from coevolve_torch.support.placement import ALONE
@@ -42,7 +43,12 @@ def balanced_parts(work: Array, parts: int) -> Array:
     return np.minimum(part, parts - 1)
 
 
-def bytes_needed(model: Fittable, trace: Trace) -> float:
+def whole_trace(trace: Trace) -> Trace:
+    """A worker's share is replaced by all that its folder holds."""
+    return trace if trace.share is None else read_trace(trace.share.folder)
+
+
+def bytes_needed(model: EventModel, trace: Trace) -> float:
     """Roughly, for the plan and the design of the whole trace."""
     columns = max(map(model.width, model.processes))
     return _events_and_links(trace) * (_PLAN_BYTES + _COLUMN_BYTES * columns)
@@ -60,7 +66,7 @@ class Shards:
     """
 
     def __init__(
-        self, model: Fittable, trace: Trace, memory: float | None = None, batches: int = 1, alone: bool = False
+        self, model: EventModel, trace: Trace, memory: float | None = None, batches: int = 1, alone: bool = False
     ) -> None:
         """`memory` is in bytes. `alone` ignores the other workers."""
         self.whole = model.plan(trace)

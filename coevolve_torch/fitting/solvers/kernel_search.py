@@ -236,14 +236,13 @@ class KernelSearch:
     def _subject(self) -> str:
         """The terms whose kernels are learned, for a note."""
         terms = self.job.model.terms_of(self.job.process)
-        return ", ".join(_described(term) for term in terms if term.name in self.kernels)
+        return ", ".join(term.description for term in terms if term.name in self.kernels)
 
     def _decay_setting(self) -> Setting:
         return Setting(f"model.{self.job.process}_decay")
 
 
-def _described(term: Term) -> str:
-    return term.name
+
 
 
 def _fastest_decay(kernel: Kernel) -> float:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from coevolve_torch.fitting.outcome import Outcome
 from coevolve_torch.fitting.checkpoints import Checkpoint
 from coevolve_torch.fitting.settings import Settings, Step
 from coevolve_torch.fitting.shards.splitting import Shards
@@ -40,26 +41,6 @@ class Solution(NamedTuple):
     def parts(self) -> list[Tensor]:
         """Each term's coefficients."""
         return list(self.problem.parts(self.point.weights))
-
-
-@dataclass
-class Outcome:
-    """How the fit of one process ended. `headroom` is in nats, and None where the problem is not concave.
-
-    `impossible` counts the events of intensity 0, which `log_likelihood` leaves out. `identified` has flags for each
-    term's coefficients. `kernel_errors` has standard errors, by the names of a term and of its kernel's parameter.
-    """
-
-    solver: str
-    stop_reason: str
-    steps: int
-    headroom: float | None
-    log_likelihood: float
-    impossible: int
-    prior: list[Prior] | None
-    identified: list[Tensor] | None = None
-    notes: list[str] = field(default_factory=list)
-    kernel_errors: dict[tuple[str, str], list[float]] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)

@@ -1,103 +1,124 @@
 """The simple predictors that a model has to beat. Each ranks with all strictly earlier events as history."""
 
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from coevolve_torch.fitting.fit import fit
-from coevolve_torch.models.additive.model import Model
 from coevolve_torch.models.additive.terms import Term
-from coevolve_torch.questions.prediction.leaderboard import leaderboard_ranks
-from coevolve_torch.questions.prediction.ranks import Ranks
-from coevolve_torch.signals.candidates import Asked, PairSearch
-from coevolve_torch.signals.streams import Index
-from coevolve_torch.support.arrays import Array, group_by
+from coevolve_torch.models.interface import EventModel
+from coevolve_torch.models.scores import ListedScores, Rest, listed_candidates
+from coevolve_torch.questions.prediction.leaderboard import Levels
+from coevolve_torch.questions.prediction.ranking import model_ranks, rank_answers
+from coevolve_torch.questions.prediction.ranks import METRICS, Ranks
+from coevolve_torch.questions.prediction.tasks import DAYS_PER_WINDOW, Task, make_task
+from coevolve_torch.signals.candidates import PairSearch, chunks, sparse_chunks
+from coevolve_torch.signals.history import History, Kinds
+from coevolve_torch.signals.queries import Asked, Queries, given_end, pairs_of
+from coevolve_torch.support.indexing import rows_where, take
 from coevolve_torch.trace.kinds import FOLLOW, RETWEET, TWEET, UNFOLLOW
 from coevolve_torch.trace.selection import take_events
 from coevolve_torch.trace.trace import Trace
 
-DAYS_PER_WINDOW = 300
-_EVENTS_FOR_DECAY = 100_000
+_EVENTS_FOR_DECAY = 100_000  # enough to find one number
+_STATIC_TOLERANCE = 1e-4  # the weights hardly change a rank
+_UNFOLLOWS_FOR_DIRECTION = 10_000  # enough to choose between two orders
 
 
-def running_levels(event: Array, user: Array, change: Array, users: int) -> tuple[Array, Array, Array]:
-    """Each user's running sum of changes, which are in time order."""
-    order, offsets = group_by(user, users)
-    sums = np.cumsum(change[order])
-    return event[order], user[order], sums - np.append(0, sums)[offsets[user[order]]]
-
-
-def _counts(trace: Trace, kind: int, column: Array) -> tuple[Array, Array, Array]:
-    event = np.flatnonzero(trace.kind == kind)
-    return running_levels(event, column[event], np.ones(len(event), np.int64), len(trace.ids))
-
-
-def trf(trace: Trace, asked: Asked, truth: Array) -> Ranks:
+def trf(history: History, task: Task) -> Ranks:
     """Sources by their share of the follows so far."""
-    return leaderboard_ranks(trace, "follow", asked, truth, _counts(trace, FOLLOW, trace.source))
+    return rank_answers(history, task, _no_scores(task.asked), _counts(history, "source", (FOLLOW,)))
 
 
-def link_recency(trace: Trace, asked: Asked, truth: Array) -> Ranks:
+def link_recency(history: History, task: Task) -> Ranks:
     """The sources that she retweeted within a day, latest first; then the rest by follower count."""
-    spells, search = trace.spells, PairSearch(Index(trace).streams((RETWEET,), "pair"))
-    ended = spells.closed < len(trace)
-    event = np.concatenate([spells.opened - 1, spells.closed[ended]])
-    order = np.argsort(event, kind="stable")
-    source, change = (
-        np.concatenate([spells.source, spells.source[ended]]),
-        np.repeat([1, -1], [len(ended), ended.sum()]),
-    )
-    followers = running_levels(event[order], source[order], change[order], len(trace.ids))
+    day = history.trace.observed / DAYS_PER_WINDOW
 
-    def lifts(some: Asked) -> tuple[Array, Array, Array]:
-        found = search(some.who, some.ordinal, "user")
-        latest = search.streams.event[found.high - 1]
-        recent = some.time[found.query] - trace.time[latest] <= trace.observed / DAYS_PER_WINDOW
-        return found.query[recent], found.candidate[recent], trace.ordinal[latest[recent]] + 1.0
+    def recency(pairs: Queries) -> Tensor:
+        last = history.last_event("pair", (RETWEET,), pairs)
+        is_recent = pairs.time - take(history.columns.time, last) <= day
+        return (take(history.columns.ordinal, last) + 1) * is_recent
 
-    return leaderboard_ranks(trace, "follow", asked, truth, followers, lifts)
+    source, due = history.network.degree_changes("source")
+    followers = Levels(due, source, history.followers(source, due))
+    return rank_answers(history, task, _of_retweeting_pairs(history, task, recency), followers)
 
 
-def activity_recency(trace: Trace, asked: Asked, truth: Array) -> Ranks:
+def activity_recency(history: History, task: Task) -> Ranks:
     """Users by their latest post."""
-    event = np.flatnonzero((trace.kind == TWEET) | (trace.kind == RETWEET))
-    return leaderboard_ranks(trace, "retweet", asked, truth, (event, trace.user[event], trace.ordinal[event] + 1))
+    posts = pairs_of(history.columns, rows_where(history.columns.is_of(TWEET, RETWEET)))
+    just_after = posts.ordinal + 1
+    return rank_answers(history, task, _no_scores(task.asked), Levels(just_after, posts.user, just_after))
 
 
-def pair_count(trace: Trace, asked: Asked, truth: Array) -> Ranks:
+def pair_count(history: History, task: Task) -> Ranks:
     """Users by their retweets of this source, then by all their retweets."""
-    search = PairSearch(Index(trace).streams((RETWEET,), "pair"))
-
-    def lifts(some: Asked) -> tuple[Array, Array, Array]:
-        found = search(some.who, some.ordinal, "source")
-        return found.query, found.candidate, (found.high - found.low).astype(np.float64)
-
-    return leaderboard_ranks(trace, "retweet", asked, truth, _counts(trace, RETWEET, trace.user), lifts)
+    scores = _of_retweeting_pairs(history, task, lambda pairs: history.heard("pair", (RETWEET,), pairs))
+    return rank_answers(history, task, scores, _counts(history, "user", (RETWEET,)))
 
 
-def static_hawkes(
-    trace: Trace, training: Trace, asked: Asked, truth: Array, decay: float | str, device: torch.device
-) -> Ranks:
+def link_age(history: History, training: Trace, task: Task) -> Ranks:
+    """A user's youngest link first, or her oldest, whichever ranked the training unfollows better."""
+    events = slice(training.history, len(training))
+    past = make_task(history.trace, "unfollow", events, _UNFOLLOWS_FOR_DIRECTION, 0)
+
+    def by_age(which: Task, sign: int) -> Ranks:
+        links = listed_candidates(history, "unfollow", which.asked, best_only=False)
+        scores = (run.scored(sign * history.linked_since(run.pairs).double()) for run in links)
+        return rank_answers(history, which, scores)
+
+    youngest_first, oldest_first = (by_age(past, sign).metrics()[METRICS.index("mrr")].sum() for sign in (1, -1))
+    return by_age(task, 1 if youngest_first >= oldest_first else -1)
+
+
+def _counts(history: History, end: str, kinds: Kinds) -> Levels:
+    """How many events of these kinds each user has had at this end."""
+    event = rows_where(history.columns.is_of(*kinds))
+    just_after = pairs_of(history.columns, event)._replace(ordinal=event + 1)
+    return Levels(just_after.ordinal, just_after.end(end), history.heard(end, kinds, just_after))
+
+
+def _no_scores(asked: Asked) -> Iterator[ListedScores]:
+    for run in chunks(asked, 1):
+        yield ListedScores(run, asked.who[:0].long(), asked.who[:0], asked.time[:0], Rest.TIED)
+
+
+def _of_retweeting_pairs(history: History, task: Task, score: Callable[[Queries], Tensor]) -> Iterator[ListedScores]:
+    """Scores for the candidates with whom the asked user has had a retweet."""
+    search = PairSearch(history.index.streams((RETWEET,), "pair"))
+    for run in sparse_chunks(task.asked, len(history.trace.ids)):
+        asked = task.asked.take(run)
+        found = search(asked.who, asked.ordinal, given_end(task.process))
+        pairs = asked.pairs(task.process, found.question, found.candidate)
+        yield ListedScores(run, found.question, found.candidate, score(pairs).double(), Rest.TIED)
+
+
+def static_hawkes(trace: Trace, training: Trace, task: Task, decay: float | str, device: torch.device) -> Ranks:
     """The paper's retweet model, with the graph at the cut taken to hold at all times."""
-    edges, kept = np.stack(trace.links_after(len(training)), axis=1), (trace.kind != FOLLOW) & (trace.kind != UNFOLLOW)
-    static = replace(take_events(trace, np.flatnonzero(kept)), edges=edges, edge_attributes=None)
-    past = static.head(int(kept[: len(training)].sum()), training.span)
+    edges = np.stack(trace.links_after(len(training)), axis=1)
+    is_kept = ~trace.is_of(FOLLOW, UNFOLLOW)
+    static = replace(take_events(trace, np.flatnonzero(is_kept)), edges=edges, edge_attributes=None)
+    past = static.head(int(is_kept[: len(training)].sum()), training.span)
     if decay == "auto" and len(past) > _EVENTS_FOR_DECAY:
-        decay = _fit_static(_some_sources(past, len(past) // _EVENTS_FOR_DECAY + 1), decay, device).decays["retweet"]
+        sample = _some_sources(past, len(past) // _EVENTS_FOR_DECAY + 1)
+        decay = _fit_static(sample, decay, device).decays["retweet"]
     model = _fit_static(past, decay, device)
-    asked = asked._replace(ordinal=np.append(0, np.cumsum(kept))[asked.ordinal])
-    lifts = model.sparse_scores(model.plan(static), "retweet")
-    return leaderboard_ranks(static, "retweet", asked, truth, None, lifts)
+
+    kept_before = torch.from_numpy(np.append(0, np.cumsum(is_kept)).astype(np.int32))
+    asked = task.asked._replace(ordinal=take(kept_before, task.asked.ordinal))
+    return model_ranks(model, model.plan(static), task._replace(asked=asked))
 
 
-def _fit_static(past: Trace, decay: float | str, device: torch.device) -> Model:
+def _fit_static(past: Trace, decay: float | str, device: torch.device) -> EventModel:
     terms = [Term("beta", "retweet", "exposure", "source", decay=decay), Term("rho", "retweet", per="source")]
-    return fit(past, terms, prior=1, tol=1e-4, device=device).model
+    return fit(past, terms, prior=1, tol=_STATIC_TOLERANCE, device=device).model
 
 
 def _some_sources(trace: Trace, step: int) -> Trace:
     """The events of every so many sources, and the links that can carry them."""
     some = take_events(trace, np.flatnonzero(trace.source % step == 0))
-    posted = np.bincount(some.user, minlength=len(trace.ids)) > 0
-    return replace(some, edges=trace.edges[posted[trace.edges[:, 1]]])
+    has_posted = np.bincount(some.user, minlength=len(trace.ids)) > 0
+    return replace(some, edges=trace.edges[has_posted[trace.edges[:, 1]]])

@@ -4,21 +4,17 @@ The model's figure assumes that nothing else happens first, and that its weights
 predicted from the starts of earlier periods, and a rising curve is fitted to which of them came true.
 """
 
-import copy
-
 import numpy as np
 import scipy.optimize
 
-from coevolve_torch.models.additive.compensator import expected_events
-from coevolve_torch.models.additive.model import Model
-from coevolve_torch.models.additive.weights import WeightTable
+from coevolve_torch.models.interface import EventModel
 from coevolve_torch.questions.forecasting.levels import Periods, checked_periods, levels_at, period_weights
-from coevolve_torch.questions.prediction.shortlist import shortlist
-from coevolve_torch.signals.candidates import Asked, given_end
+from coevolve_torch.questions.prediction.ranking import best_candidates
 from coevolve_torch.signals.plan import Plan
-from coevolve_torch.signals.risk import at_risk
-from coevolve_torch.signals.rows import Queries
+from coevolve_torch.signals.queries import Asked, Queries, given_end
 from coevolve_torch.support.arrays import Array, pair_key
+from coevolve_torch.support.devices import on_host
+from coevolve_torch.support.indexing import CPU, as_arrays, as_tensors
 from coevolve_torch.trace.kinds import KINDS
 from coevolve_torch.trace.trace import Trace
 
@@ -39,11 +35,11 @@ _SLOPE_BOUNDS = (-0.9, 1)  # above -1, so that the curve always rises
 _LEAST_EXPECTED = 1e-12  # keeps the logarithm finite
 
 
-def calibrated_chances(model: Model, plan: Plan, process: str, pairs: Queries, horizon: float, seed: int) -> Array:
+def calibrated_chances(model: EventModel, plan: Plan, process: str, pairs: Queries, horizon: float, seed: int) -> Array:
     """Each pair's probability of an event within the horizon. With too few to learn from, the model's own stands."""
     trace = plan.trace
     kind = KINDS.index(process)
-    expected = expected_events(model, plan, process, pairs, horizon)
+    expected = on_host(model.expected_events(plan, process, pairs, horizon))
     if len(trace.events_of(kind)) >= _FEWEST_EVENTS:
         periods = checked_periods(trace, horizon, _PERIODS)
         level = levels_at(model, plan, np.array([trace.bounds[1]]), periods.length)[0, kind]
@@ -54,33 +50,25 @@ def calibrated_chances(model: Model, plan: Plan, process: str, pairs: Queries, h
     return -np.expm1(-expected)
 
 
-def _learn_curve(model: Model, plan: Plan, process: str, periods: Periods, random: np.random.Generator) -> Array:
+def _learn_curve(model: EventModel, plan: Plan, process: str, periods: Periods, random: np.random.Generator) -> Array:
     """Predict from the start of each period, and fit the curve to what came true."""
-    shared = _with_shared_weights(model)
-    tried = _earlier_pairs(shared, plan, process, periods.starts, random)
-    period_of_pair = np.searchsorted(periods.starts, tried.time)
+    # A user's own weights have seen what she went on to do, and would make the past look too predictable.
+    shared = model.with_shared_weights()
+    tried = _earlier_pairs(shared, plan, process, periods, random)
+    period_of_pair = np.searchsorted(periods.starts, on_host(tried.time))
     level = levels_at(shared, plan, periods.starts, periods.length)[period_of_pair, KINDS.index(process)]
-    expected = level * expected_events(shared, plan, process, tried, periods.length)
+    expected = level * on_host(shared.expected_events(plan, process, tried, periods.length))
     weight = np.where(expected > 0, period_weights(len(periods.starts), _DISCOUNT)[period_of_pair], 0)
     return _fit_curve(expected, _came_true(plan.trace, process, tried, periods), weight)
 
 
-def _with_shared_weights(model: Model) -> Model:
-    """A user's own weights have seen what she went on to do, and would make the past look too predictable."""
-    shared = copy.deepcopy(model)
-    for table in shared.tables.values():
-        if isinstance(table, WeightTable) and table.term.side != "shared":
-            table.assign(table.fallback.expand(table.scale.shape))
-    return shared
-
-
-def _earlier_pairs(model: Model, plan: Plan, process: str, starts: Array, random: np.random.Generator) -> Queries:
+def _earlier_pairs(model: EventModel, plan: Plan, process: str, periods: Periods, random: np.random.Generator) -> Queries:
     """The best candidates of the users who are asked about at each start."""
-    asked = _sample_questions(plan.trace, process, starts, random)
-    question, candidate = shortlist(model, plan, process, asked, _CANDIDATES)
-    pairs = asked.pairs(process, question, candidate)
-    is_possible = at_risk(plan.trace, process, *pairs)
-    return Queries(*(column[is_possible] for column in pairs))
+    asked = _sample_questions(plan.trace, process, periods.starts, random).to(plan.device)
+    scores = model.candidate_scores(plan, process, asked, horizon=periods.length, best_only=True)
+    best = best_candidates(scores, _CANDIDATES, plan.device)
+    pairs = asked.pairs(process, best.question, best.candidate)
+    return pairs.take(plan.history.at_risk(process, pairs).nonzero()[:, 0])
 
 
 def _sample_questions(trace: Trace, process: str, starts: Array, random: np.random.Generator) -> Asked:
@@ -97,20 +85,22 @@ def _sample_questions(trace: Trace, process: str, starts: Array, random: np.rand
         activity = np.bincount(getattr(trace, role)[recent], minlength=users)
         leaning = (activity + (activity.sum() + 1) / users) * is_eligible  # half by activity, and half evenly
         chosen.append(random.choice(users, count, replace=False, p=leaning / leaning.sum()))
-    return Asked(np.concatenate(chosen).astype(np.int32), starts.repeat(count), ordinals.repeat(count).astype(np.int32))
+    who = np.concatenate(chosen).astype(np.int32)
+    return Asked(*as_tensors((who, starts.repeat(count), ordinals.repeat(count).astype(np.int32)), CPU))
 
 
 def _came_true(trace: Trace, process: str, pairs: Queries, periods: Periods) -> Array:
     """Whether each pair had an event in the period that starts at its time."""
     events = trace.events_of(KINDS.index(process))
     times = trace.time[events]
-    came_true = np.zeros(len(pairs.user), bool)
+    user, source, time, _ = as_arrays(pairs)
+    came_true = np.zeros(len(user), bool)
     for start in periods.starts:
         first, stop = np.searchsorted(times, [start, start + periods.length], "right")
         within = events[first:stop]
         happened = pair_key(trace.user[within], trace.source[within])
-        rows = pairs.time == start
-        came_true[rows] = np.isin(pair_key(pairs.user[rows], pairs.source[rows]), happened)
+        rows = time == start
+        came_true[rows] = np.isin(pair_key(user[rows], source[rows]), happened)
     return came_true
 
 

@@ -1,101 +1,43 @@
 """`evaluate`: fit on the first part of a trace, and rank the rest against the baselines."""
 
-import html
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from fractions import Fraction
 from functools import partial
 from typing import Any, Unpack
 
 import polars as pl
 
-from coevolve_torch.fitting.fit import FitKeywords, fit
+from coevolve_torch.fitting.fit import FitKeywords, Wanted, fit, neural_beside
 from coevolve_torch.fitting.held_out import held_out_likelihood, split_trace
-from coevolve_torch.fitting.multiplicative.neural_fit import NeuralFit
 from coevolve_torch.fitting.result import FitResult
-from coevolve_torch.models.additive.model import Model
-from coevolve_torch.models.additive.terms import Term
-from coevolve_torch.models.loading import AnyModel
-from coevolve_torch.models.multiplicative.neural import NeuralModel
+from coevolve_torch.models.interface import RATES, EventModel, unwrapped
+from coevolve_torch.models.loading import class_of
 from coevolve_torch.questions.prediction import baselines
-from coevolve_torch.questions.prediction.dyglib import SAMPLERS, Protocol
-from coevolve_torch.questions.prediction.neural_ranking import neural_ranks
-from coevolve_torch.questions.prediction.ranks import METRICS, Ranks, summarise
-from coevolve_torch.questions.prediction.tasks import (
-    RANKING_TASKS,
-    Task,
-    link_age,
-    make_task,
-    model_ranks,
-    repeats,
-)
+from coevolve_torch.questions.prediction.dyglib import Protocol
+from coevolve_torch.questions.prediction.evaluation import Evaluation
+from coevolve_torch.questions.prediction.ranking import model_ranks
+from coevolve_torch.questions.prediction.ranks import LEVEL, METRICS, Ranks, summarise
+from coevolve_torch.questions.prediction.tasks import RANKING_TASKS, Task, make_task, repeats
 from coevolve_torch.questions.prediction.weng import weng
+from coevolve_torch.signals.history import History
 from coevolve_torch.support.choices import PROTOCOLS
 from coevolve_torch.support.devices import determinism
-from coevolve_torch.support.errors import CoevolveError, check_choice, check_number
-from coevolve_torch.support.wording import all_worded
+from coevolve_torch.support.errors import CoevolveError, check_choice, check_number, warn
+from coevolve_torch.support.messages import Setting
+from coevolve_torch.support.progress import Progress
+from coevolve_torch.trace.clock import instant_text
 from coevolve_torch.trace.stamps import plain_time
-from coevolve_torch.trace.trace import Trace
+from coevolve_torch.trace.trace import Trace, check_trace
 
-_NOT_REFITTED = "The model was not refitted. If it was fitted on the test events, these scores flatter it."
-
-
-@dataclass(frozen=True, repr=False)
-class Evaluation:
-    """`metrics[task][method]` holds average_rank, top1, hits10 and mrr, their "intervals", and "without_repeats".
-
-    `fit` is None if the model was given. `curve` has the model's scores against the number of training events.
-    Under the dyglib protocol, `metrics["dyglib"][negatives][method]` holds average_precision and auc.
-    """
-
-    model: AnyModel
-    fit: FitResult | NeuralFit | None
-    metrics: dict[str, Any]
-    curve: pl.DataFrame
-    notes: list[str]
-
-    def table(self) -> pl.DataFrame:
-        """The scores, without their intervals.
-
-        Returns:
-            A row for each task and method.
-
-        Examples:
-            >>> print(ct.evaluate(ct.datasets.example()).table())
-        """
-        if found := self.metrics.get("dyglib"):
-            return pl.DataFrame([{"task": n, "method": m, **found[n][m]} for n in SAMPLERS for m in found[n]])
-        rows = [
-            {"task": task, "method": method, **{name: scores[name] for name in METRICS}}
-            | {f"{name}_without_repeats": scores["without_repeats"][name] for name in ("top1", "mrr")}
-            for task in RANKING_TASKS
-            for method, scores in self.metrics.get(task, {}).items()
-        ]
-        return pl.DataFrame(rows, infer_schema_length=None)
-
-    def __repr__(self) -> str:
-        if "dyglib" in self.metrics:
-            lines = [f"{n:12}{m:10}{100 * ap:18.2f}{100 * auc:8.2f}" for n, m, ap, auc in self.table().iter_rows()]
-            return "\n".join([f"{'negatives':12}{'method':10}{'average precision':>18}{'AUC':>8}", *lines, *self.notes])
-        lines = [
-            f"{'task':9}{'method':15}{'avg rank':>10}{'top-1':>8}{'hits@10':>8}{'MRR':>8}   without repeats: top-1, MRR"
-        ]
-        for task, method, rank, *rest in self.table().iter_rows():
-            if rank is not None:
-                cells = "".join("       -" if value is None else f"{value:8.3f}" for value in rest)
-                lines.append(f"{task:9}{method:15}{rank:10.1f}{cells}")
-        if (likelihood := self.metrics["test_log_likelihood"]) is not None:
-            lines.append(f"test log-likelihood: {likelihood:,.2f}")
-        return "\n".join([*lines, *self.notes])
-
-    def _repr_html_(self) -> str:
-        return f"<pre>{html.escape(repr(self))}</pre>"
+_USUAL_SPLIT = 0.85
 
 
 def evaluate(
     trace: Trace,
-    model: str | Sequence[Term] | AnyModel = "rich",
+    model: Wanted = "rich",
     *,
-    split: float = 0.85,
+    split: float = _USUAL_SPLIT,
     baselines: bool = True,
     network: bool = False,
     max_test_events: int | None = None,
@@ -110,7 +52,8 @@ def evaluate(
 
     Args:
         trace: The events, from `read_trace`.
-        model: What `fit` takes, or a fitted model, which is used as it is.
+        model: What `fit` takes. A model, or a fit's result, is used as it is, with a warning if that fit saw the test
+            events.
         split: The share of the retweets and follows that come before the cut.
         baselines: Also rank by simple rules, for comparison.
         network: Also rank by a neural model.
@@ -130,142 +73,193 @@ def evaluate(
     check_number("curve", curve, whole=True, zero=True)
     if max_test_events is not None:
         check_number("max_test_events", max_test_events, whole=True)
-    trace = model.align(trace) if isinstance(model, Model) else trace
-    if protocol == "dyglib" and (curve or network or split != 0.85):
+    check_trace(trace)
+    wanted = unwrapped(model)
+    if isinstance(wanted, EventModel):
+        trace = wanted.align(trace)
+    if protocol == "dyglib" and (curve or network or split != _USUAL_SPLIT):
         raise CoevolveError("The dyglib protocol has its own cuts, and one model. Leave out split, curve and network.")
     with determinism(fitting.get("deterministic", False)):
         if protocol == "dyglib":
-            return _dyglib(trace, model, baselines, seed, fitting)
-        return _ranking(trace, model, split, baselines, network, max_test_events, curve, seed, fitting)
+            return _dyglib(trace, wanted, baselines, seed, fitting)
+        training, test = split_trace(trace, split)
+        fitted, result = _fitted(training, wanted, seed, fitting)
+        exam = _Exam(trace, training, test, _tasks(trace, training, fitted, max_test_events, seed), seed)
+        if result is None:
+            exam.notes.append(_on_a_given_model(fitted, trace, test.span[0]))
+        found = exam.sit(fitted, exam.notes)
+        methods = {"coevolve": found.ranks}
+        if network:
+            ranker = neural_beside(fitted, training, seed)
+            methods["network"] = found.ranks if ranker is fitted else exam.sit(ranker, exam.notes).ranks
+        metrics = exam.metrics(found, methods, fitted if baselines else None)
+        points = [found.point(training)]
+        if result is not None:
+            points = exam.curve(wanted, curve, fitting) + points
+        return Evaluation(fitted, result, metrics, pl.DataFrame(points), exam.notes)
 
 
-def _ranking(
-    trace: Trace,
-    model: str | Sequence[Term] | AnyModel,
-    split: float,
-    baselines: bool,
-    network: bool,
-    max_test_events: int | None,
-    curve: int,
-    seed: int,
-    fitting: FitKeywords,
-) -> Evaluation:
-    training, test = split_trace(trace, split)
-    fitted, result = _fitted(training, model, seed, fitting)
-    events = slice(len(training), len(trace))
-    tasks = {
-        name: make_task(trace, p, events, max_test_events, seed)
-        for name, p in RANKING_TASKS.items()
-        if p in fitted.processes
-    }
-    notes = [] if result else [_NOT_REFITTED]
-    ranks, likelihood = _test(fitted, trace, test, tasks, notes)
-    networked: dict[str, Ranks] = {}
-    if network:
-        ranker = (
-            fitted
-            if isinstance(fitted, NeuralModel)
-            else fit(training, "neural", seed=seed, device=fitted.device).model
-        )
-        able = {name: task for name, task in tasks.items() if task.process in ranker.processes}
-        networked = ranks if ranker is fitted else _test(ranker, trace, test, able, notes)[0]
-    metrics: dict[str, Any] = {"cut": plain_time(test.span[0]), "training_events": len(training) - training.history}
-    metrics |= {"test_events": test.event_counts(), **likelihood}
-    for name, task in tasks.items():
-        others = _baselines(trace, training, task, fitted) if baselines else {}
-        methods: dict[str, Callable[[], Ranks]] = {"coevolve": partial(ranks.__getitem__, name), **others}
-        if name in networked:
-            methods["network"] = partial(networked.__getitem__, name)
-        fresh, metrics[name] = ~repeats(trace, task), {}
-        for method, rank in methods.items():
-            values = (rank() if len(task.event) else ranks[name]).metrics()
-            metrics[name][method] = summarise(values, seed) | {"without_repeats": summarise(values[:, fresh], seed)}
-        if len(task.event) < task.total:
-            notes.append(f"The {name} task ranks a sample of {len(task.event):,} of its {task.total:,} test events.")
-        if not task.total:
-            notes.append(f"The test part has no {task.process}s, so the {name} task has no scores.")
-    if likelihood.get("impossible_test_events"):
-        notes.append(
-            f"{likelihood['impossible_test_events']:,} test events have intensity 0, so the test log-likelihood is "
-            "-inf. Set model.prior=1 and model.background=true."
-        )
-    points = [_point(metrics["training_events"], ranks, likelihood)]
-    quiet: FitKeywords = {**fitting, "callback": None, "checkpoint": None}
-    for halvings in range(1, curve + 1):
-        cut = trace.stamps.exact(training.history + (metrics["training_events"] >> halvings))
-        if cut > trace.span[0] and not isinstance(model, AnyModel):
-            shorter = trace.before(cut)
-            scores = _test(fit(shorter, model, seed=seed, **quiet).model, trace, test, tasks, [])
-            points.insert(0, _point(len(shorter) - shorter.history, *scores))
-    return Evaluation(fitted, result, metrics, pl.DataFrame(points), all_worded(notes))
-
-
-def _fitted(
-    training: Trace, model: str | Sequence[Term] | AnyModel, seed: int, fitting: FitKeywords
-) -> tuple[AnyModel, FitResult | NeuralFit | None]:
-    if isinstance(model, AnyModel):
-        return model, None
-    result = fit(training, model, seed=seed, **fitting)
+def _fitted(training: Trace, wanted: Any, seed: int, fitting: FitKeywords) -> tuple[EventModel, FitResult | None]:
+    if isinstance(wanted, EventModel):
+        return wanted, None
+    result = fit(training, wanted, seed=seed, **fitting)
     return result.model, result
 
 
-def _dyglib(
-    trace: Trace, model: str | Sequence[Term] | AnyModel, baselines: bool, seed: int, fitting: FitKeywords
-) -> Evaluation:
-    protocol = Protocol(trace)
-    training, (first, second) = trace.window(end=protocol.cuts[0]), protocol.cuts
-    if model == "neural":  # which stops early by the rows between the cuts, and never learns from them
-        training, fitting = (
-            trace.window(end=second),
-            {**fitting, "validation": float((second - first) / (second - trace.span[0]))},
-        )
-    fitted, result = _fitted(training, model, seed, fitting)
-    check_choice("The dyglib protocol's process", "retweet", fitted.processes)
-    metrics = {"cut": plain_time(second), "test_rows": len(protocol.rows) - protocol.tested}
-    found = {**metrics, "dyglib": protocol.metrics(fitted, seed, baselines)}
-    notes = ["Published models also hide a tenth of the users from training; this run does not."]
-    return Evaluation(fitted, result, found, pl.DataFrame(), notes + [_NOT_REFITTED] * (result is None))
+def _on_a_given_model(model: EventModel, trace: Trace, first_tested: Fraction) -> str:
+    """A warning if its fit is known to have seen the test events, and else a note."""
+    if model.fitted_until is None:
+        return "The model was not refitted. If it was fitted on the test events, these scores flatter it."
+    if model.fitted_until < first_tested:
+        return "The model was not refitted. Its fit ended before the test events."
+    return warn(
+        f"The model was fitted on events up to {instant_text(trace, model.fitted_until)}, and the test starts at "
+        f"{instant_text(trace, first_tested)}, so these scores flatter it. Name the model instead, as in ",
+        Setting("model", "rich"),
+        ", to have it fitted on the training part alone.",
+    )
 
 
-def _test(
-    model: AnyModel, trace: Trace, test: Trace, tasks: dict[str, Task], notes: list[str]
-) -> tuple[dict[str, Ranks], dict[str, Any]]:
-    """The tasks' times are on the scale of the whole `trace`, whose origin may be earlier than the test part's."""
-    if isinstance(model, Model):
-        plan = model.plan(trace)
-        return {name: model_ranks(model, plan, task) for name, task in tasks.items()}, held_out_likelihood(model, test)
-    features, ranks, missed = model.plan(trace), {}, {}
-    for name, task in tasks.items():
-        ranks[name], missed[name] = neural_ranks(model, features, task)
-        if missed[name] is not None:
-            notes.append(
-                f"For the {name} task the neural model scored only the candidates that it fetched. That lost "
-                f"{missed[name]:.1%} of the true ones, which rank with all the rest."
+def _tasks(trace: Trace, training: Trace, model: EventModel, limit: int | None, seed: int) -> dict[str, Task]:
+    events = slice(len(training), len(trace))
+    processes = {name: process for name, process in RANKING_TASKS.items() if process in model.processes}
+    return {name: make_task(trace, process, events, limit, seed) for name, process in processes.items()}
+
+
+@dataclass
+class _Answers:
+    """One model's ranks in each task, and its held-out likelihood as entries of the metrics."""
+
+    ranks: dict[str, Ranks]
+    likelihood: dict[str, Any]
+
+    def point(self, training: Trace) -> dict[str, Any]:
+        """A row of the learning curve."""
+        point = {"training_events": len(training) - training.history}
+        point["test_log_likelihood"] = self.likelihood["test_log_likelihood"]
+        for name, ranks in self.ranks.items():
+            if len(ranks.above):
+                means = ranks.metrics().mean(1)
+                point |= {f"{name}_{metric}": mean for metric, mean in zip(METRICS, means, strict=True)}
+        return point
+
+
+@dataclass
+class _Exam:
+    """The ranking protocol on one split. The tasks' times are on the scale of the whole `trace`."""
+
+    trace: Trace
+    training: Trace
+    test: Trace
+    tasks: dict[str, Task]
+    seed: int
+    notes: list[str] = field(default_factory=list)
+
+    def sit(self, model: EventModel, notes: list[str]) -> _Answers:
+        tasks = {name: task for name, task in self.tasks.items() if task.process in model.processes}
+        plan = model.plan(self.trace)
+        ranks = {}
+        with Progress("Ranking", len(tasks), " tasks") as progress:
+            for name, task in tasks.items():
+                ranks[name] = model_ranks(model, plan, task)
+                progress.advance()
+                if ranks[name].missed is not None:
+                    notes.append(
+                        f"For the {name} task the {model.name} model scored only the candidates that it fetched. That "
+                        f"lost {ranks[name].missed:.1%} of the true ones, which rank with all the rest."
+                    )
+        likelihood = held_out_likelihood(model, self.test) if model.can(RATES) else {"test_log_likelihood": None}
+        return _Answers(ranks, likelihood)
+
+    def metrics(self, found: _Answers, methods: dict[str, dict[str, Ranks]], beside: EventModel | None) -> dict[str, Any]:
+        """With the baselines, if there is a model to set them `beside`."""
+        metrics = {
+            "cut": plain_time(self.test.span[0]),
+            "training_events": len(self.training) - self.training.history,
+            "test_events": self.test.event_counts(),
+            "interval_level": LEVEL,
+            **found.likelihood,
+            "missed_by_fetching": {name: ranks.missed for name, ranks in found.ranks.items()},
+        }
+        for name, task in self.tasks.items():
+            history = History(self.trace)
+            ranked = {"coevolve": found.ranks[name]}
+            for method, rank in self._baselines(history, task, beside).items():
+                with Progress(f"Ranking by {method}"):
+                    ranked[method] = rank() if len(task.event) else found.ranks[name]
+            ranked |= {method: ranks[name] for method, ranks in methods.items() if name in ranks}
+            is_fresh = ~repeats(history, task)
+            metrics[name] = {method: self._summary(ranks, is_fresh) for method, ranks in ranked.items()}
+            if len(task.event) < task.total:
+                self.notes.append(
+                    f"The {name} task ranks a sample of {len(task.event):,} of its {task.total:,} test events."
+                )
+            if not task.total:
+                self.notes.append(f"The test part has no {task.process}s, so the {name} task has no scores.")
+        impossible = found.likelihood.get("impossible_test_events")
+        if impossible:
+            self.notes.append(
+                warn(
+                    f"{impossible:,} test events have intensity 0, so the test log-likelihood is -inf. Set ",
+                    Setting("model.prior", 1),
+                    " and ",
+                    Setting("model.background", True),
+                    ".",
+                )
             )
-    return ranks, {"test_log_likelihood": None, "missed_by_fetching": missed}
+        return metrics
+
+    def _summary(self, ranks: Ranks, is_fresh: Any) -> dict[str, Any]:
+        values = ranks.metrics()
+        return summarise(values, self.seed) | {"without_repeats": summarise(values[:, is_fresh], self.seed)}
+
+    def _baselines(self, history: History, task: Task, model: EventModel | None) -> dict[str, Callable[[], Ranks]]:
+        if model is None:
+            return {}
+        if task.process == "follow":
+            return {
+                "trf": partial(baselines.trf, history, task),
+                "weng": partial(weng, history, self.training, task),
+                "recency": partial(baselines.link_recency, history, task),
+            }
+        if task.process == "retweet":
+            decay = model.decays.get("retweet", "auto")
+            return {
+                "static_hawkes": partial(baselines.static_hawkes, self.trace, self.training, task, decay, model.device),
+                "pair_count": partial(baselines.pair_count, history, task),
+                "recency": partial(baselines.activity_recency, history, task),
+            }
+        return {"link_age": partial(baselines.link_age, history, self.training, task)}
+
+    def curve(self, wanted: Any, halvings: int, fitting: FitKeywords) -> list[dict[str, Any]]:
+        """The points of fits on a half, a quarter and so on of the training events; the shortest first."""
+        quietly: FitKeywords = {**fitting, "callback": None, "checkpoint": None}
+        events = len(self.training) - self.training.history
+        points = []
+        for halving in range(halvings, 0, -1):
+            cut = self.trace.stamps.exact(self.training.history + (events >> halving))
+            if cut > self.trace.span[0]:
+                shorter = self.trace.before(cut)
+                model = fit(shorter, wanted, seed=self.seed, **quietly).model
+                points.append(self.sit(model, []).point(shorter))
+        return points
 
 
-def _point(events: int, ranks: dict[str, Ranks], likelihood: dict[str, Any]) -> dict[str, Any]:
-    point = {"training_events": events, "test_log_likelihood": likelihood["test_log_likelihood"]}
-    for name, found in ranks.items():
-        if len(found.above):
-            point |= {f"{name}_{metric}": value for metric, value in zip(METRICS, found.metrics().mean(1), strict=True)}
-    return point
-
-
-def _baselines(trace: Trace, training: Trace, task: Task, model: AnyModel) -> dict[str, Callable[[], Ranks]]:
-    asked, truth = task.asked, task.truth
-    if task.process == "follow":
-        return {
-            "trf": lambda: baselines.trf(trace, asked, truth),
-            "weng": lambda: weng(trace, training, asked, truth),
-            "recency": lambda: baselines.link_recency(trace, asked, truth),
-        }
-    if task.process == "retweet":
-        decay = model.decays.get("retweet", "auto") if isinstance(model, Model) else "auto"
-        return {
-            "static_hawkes": lambda: baselines.static_hawkes(trace, training, asked, truth, decay, model.device),
-            "pair_count": lambda: baselines.pair_count(trace, asked, truth),
-            "recency": lambda: baselines.activity_recency(trace, asked, truth),
-        }
-    return {"link_age": lambda: link_age(trace, training, task)}
+def _dyglib(trace: Trace, wanted: Any, baselines: bool, seed: int, fitting: FitKeywords) -> Evaluation:
+    protocol = Protocol(trace)
+    first, second = protocol.cuts
+    training = trace.window(end=first)
+    if class_of(wanted).stops_early:  # by the rows between the cuts, from which it never learns
+        training = trace.window(end=second)
+        fitting = {**fitting, "validation": float((second - first) / (second - trace.span[0]))}
+    fitted, result = _fitted(training, wanted, seed, fitting)
+    check_choice("The dyglib protocol's process", "retweet", fitted.processes)
+    metrics = {
+        "cut": plain_time(second),
+        "test_rows": len(protocol.rows) - protocol.tested,
+        "dyglib": protocol.metrics(fitted, seed, baselines),
+    }
+    notes = ["Published models also hide a tenth of the users from training; this run does not."]
+    if result is None:
+        notes.append(_on_a_given_model(fitted, trace, trace.stamps.exact(protocol.rows[protocol.tested])))
+    return Evaluation(fitted, result, metrics, pl.DataFrame(), notes)

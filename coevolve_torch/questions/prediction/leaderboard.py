@@ -1,55 +1,82 @@
-"""Ranking by a whole-number level that every user has, with a few users lifted above the rest for each question."""
+"""Ranking among all users when few have a score. The rest are ordered by a whole-number level, or all tie.
+
+A Fenwick tree counts the users at each level, so a question costs its list and not the number of users.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
+import torch
+from torch import Tensor
 
-from coevolve_torch.questions.prediction.ranks import TIE, Ranks, join_ranks
-from coevolve_torch.signals.candidates import Asked, SparseScores, candidate_ordinals, chunks, excluded
+from coevolve_torch.models.scores import ListedScores
+from coevolve_torch.questions.prediction.ranks import TIE
+from coevolve_torch.signals.candidates import candidate_stays, excluded
+from coevolve_torch.signals.history import History
+from coevolve_torch.signals.queries import Asked
 from coevolve_torch.support.arrays import Array, group_by
 from coevolve_torch.support.compiled import compiled, lean
+from coevolve_torch.support.devices import on_host
+from coevolve_torch.support.indexing import as_arrays
 from coevolve_torch.trace.links import NEVER
-from coevolve_torch.trace.trace import Trace
 
-_ARRIVES, _DEPARTS = -1, -2
+_ARRIVES = -1
+_DEPARTS = -2
 
 
-def leaderboard_ranks(
-    trace: Trace,
-    process: str,
-    asked: Asked,
-    truth: Array,
-    changes: tuple[Array, Array, Array] | None = None,
-    lifts: SparseScores | None = None,
-) -> Ranks:
-    """`changes` are (event, user, her level after it); event -1 sets a first level, which is otherwise 0.
+class Levels(NamedTuple):
+    """From the ordinal `due` on, `user` has this `level`. Before any such change it is 0."""
 
-    A Fenwick tree counts the users at each level, so a question costs its lifts and not the number of users.
-    """
-    users, links, (joined, left) = len(trace.ids), trace.links, candidate_ordinals(trace, process)
-    event, user, level = changes or (np.empty(0, np.int64),) * 3
-    gone = np.flatnonzero(left != NEVER)
-    due = np.concatenate([event + 1, joined, left[gone] + 1])
-    order = np.argsort(due, kind="stable")
-    user = np.concatenate([user, np.arange(users), gone])[order]
-    level = np.concatenate([level, np.full(users, _ARRIVES), np.full(len(gone), _DEPARTS)])[order]
-    state = (
-        np.zeros(level.max(initial=0) + 2, np.int64),
-        np.zeros(users, np.int64),
-        np.zeros(users, bool),
-        np.zeros(users),
-    )
-    due, done, parts = due[order], np.zeros(1, np.int64), []
-    for chunk in chunks(asked, 1 if lifts is None else min(users, 1 << 17)):
-        query, candidate = excluded(links, process, some := asked.take(chunk))
-        columns = [(query, candidate, np.full(len(query), -np.inf)), *([] if lifts is None else [lifts(some)])]
-        query, candidate, score = (np.concatenate(column) for column in zip(*columns, strict=True))
-        order, offsets = group_by(query, len(some.who))
-        lifted = offsets, candidate[order].astype(np.int64), score[order]
-        parts.append(
-            _answer(
-                *state, due, user, level, done, some.ordinal.astype(np.int64), truth[chunk].astype(np.int64), *lifted
-            )
-        )
-    return join_ranks(parts)
+    due: Tensor
+    user: Tensor
+    level: Tensor
+
+
+class _Changes(NamedTuple):
+    """Levels, arrivals and departures in the order in which they are due, and how many are `done`."""
+
+    due: Array
+    user: Array
+    level: Array
+    done: Array
+
+
+class _Board(NamedTuple):
+    """`tree` counts the `present` users by their `level`. `score` is scratch, and 0 between questions."""
+
+    tree: Array
+    level: Array
+    present: Array
+    score: Array
+
+
+class Leaderboard:
+    """Runs of questions must come in time order."""
+
+    def __init__(self, history: History, process: str, levels: Levels | None = None) -> None:
+        self.history = history
+        self.process = process
+        users = len(history.trace.ids)
+        joined, left = as_arrays(candidate_stays(history.index, process))
+        leaving = np.flatnonzero(left != NEVER)
+        due, user, level = np.empty((3, 0), np.int64) if levels is None else as_arrays(levels)
+        due = np.concatenate([due, joined, left[leaving] + 1], dtype=np.int64)
+        user = np.concatenate([user, np.arange(users), leaving])
+        level = np.concatenate([level, np.full(users, _ARRIVES), np.full(len(leaving), _DEPARTS)])
+        order = np.argsort(due, kind="stable")
+        self._changes = _Changes(due[order], user[order], level[order], np.zeros(1, np.int64))
+        tree = np.zeros(level.max(initial=0) + 2, np.int64)
+        self._board = _Board(tree, np.zeros(users, np.int64), np.zeros(users, bool), np.zeros(users))
+
+    def count(self, asked: Asked, truth: Tensor, listed: ListedScores) -> Array:
+        """Those above the truth and those tied with it; shape (2, questions)."""
+        barred_question, barred = excluded(self.history.index, self.process, asked)
+        question = on_host(torch.cat([barred_question, listed.question]))
+        candidate = on_host(torch.cat([barred, listed.candidate]).long())
+        score = on_host(torch.cat([listed.score.new_full(barred.shape, -torch.inf), listed.score]))
+        order, offsets = group_by(question, len(truth))
+        questions = on_host(asked.ordinal.long()), on_host(truth.long())
+        return _answer(self._board, self._changes, *questions, offsets, candidate[order], score[order])
 
 
 @lean
@@ -69,48 +96,46 @@ def _below(tree: Array, level: int) -> int:
     return count
 
 
+@lean
+def _catch_up(board: _Board, changes: _Changes, ordinal: int) -> None:
+    while changes.done[0] < len(changes.due) and changes.due[changes.done[0]] <= ordinal:
+        who = changes.user[changes.done[0]]
+        change = changes.level[changes.done[0]]
+        _add(board.tree, board.level[who], -1 if board.present[who] else 0)
+        if change >= 0:
+            board.level[who] = change
+        else:
+            board.present[who] = change == _ARRIVES
+        _add(board.tree, board.level[who], 1 if board.present[who] else 0)
+        changes.done[0] += 1
+
+
 @compiled
 def _answer(
-    tree: Array,
-    levels: Array,
-    present: Array,
-    lift: Array,
-    due: Array,
-    user: Array,
-    level: Array,
-    done: Array,
-    rank: Array,
-    truth: Array,
-    offsets: Array,
-    candidate: Array,
-    score: Array,
+    board: _Board, changes: _Changes, ordinal: Array, truth: Array, offsets: Array, candidate: Array, score: Array
 ) -> Array:
-    counts = np.zeros((2, len(rank)), np.int64)
-    for query in range(len(rank)):
-        while done[0] < len(due) and due[done[0]] <= rank[query]:
-            who, change = user[done[0]], level[done[0]]
-            _add(tree, levels[who], -1 if present[who] else 0)
-            if change >= 0:
-                levels[who] = change
-            else:
-                present[who] = change == _ARRIVES
-            _add(tree, levels[who], 1 if present[who] else 0)
-            done[0] += 1
-        for entry in range(offsets[query], offsets[query + 1]):
-            lift[candidate[entry]] += score[entry]
-        true_lift, true_level = lift[truth[query]], levels[truth[query]]
+    tree, levels, present, scores = board
+    counts = np.zeros((2, len(ordinal)), np.int64)
+    for question in range(len(ordinal)):
+        _catch_up(board, changes, ordinal[question])
+        for entry in range(offsets[question], offsets[question + 1]):
+            scores[candidate[entry]] += score[entry]
+        true_score = scores[truth[question]]
+        true_level = levels[truth[question]]
         above = tied = 0
-        if true_lift == 0:
+        if true_score == 0:
             above = _below(tree, len(tree) - 1) - _below(tree, true_level + 1)
             tied = _below(tree, true_level + 1) - _below(tree, true_level)
-        for entry in range(offsets[query], offsets[query + 1]):
+        for entry in range(offsets[question], offsets[question + 1]):
             who = candidate[entry]
-            if lift[who] != 0 and present[who]:
-                if true_lift == 0:  # the tree counted her by her level alone
-                    above, tied = above - (levels[who] > true_level), tied - (levels[who] == true_level)
-                near = abs(lift[who] - true_lift) <= TIE * true_lift
-                above += levels[who] > true_level if near else lift[who] > true_lift
-                tied += near and levels[who] == true_level
-            lift[who] = 0.0
-        counts[0, query], counts[1, query] = above, tied
+            if scores[who] != 0 and present[who]:
+                if true_score == 0:  # the tree counted her by her level alone
+                    above -= levels[who] > true_level
+                    tied -= levels[who] == true_level
+                is_near = abs(scores[who] - true_score) <= TIE * true_score
+                above += levels[who] > true_level if is_near else scores[who] > true_score
+                tied += is_near and levels[who] == true_level
+            scores[who] = 0.0
+        counts[0, question] = above
+        counts[1, question] = tied
     return counts

@@ -1,56 +1,60 @@
 """`predict`: what is likely to happen next, and why."""
 
-from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 import polars as pl
 import torch
 
-from coevolve_torch.fitting.fit import fit
-from coevolve_torch.models.additive.compensator import expected_events
-from coevolve_torch.models.additive.model import Model
-from coevolve_torch.models.interface import refuse_neural
-from coevolve_torch.models.multiplicative.neural import NeuralModel
+from coevolve_torch.fitting.fit import neural_beside
+from coevolve_torch.fitting.result import FitResult
+from coevolve_torch.models.asking import with_ids
+from coevolve_torch.models.interface import RATES, EventModel, as_model
+from coevolve_torch.models.scores import fetched_candidates
 from coevolve_torch.questions.forecasting.forecast import forecast
 from coevolve_torch.questions.forecasting.levels import is_calibrated
 from coevolve_torch.questions.prediction.chances import calibrated_chances
-from coevolve_torch.questions.prediction.neural_ranking import neural_top
-from coevolve_torch.questions.prediction.shortlist import shortlist
-from coevolve_torch.signals.candidates import Asked
-from coevolve_torch.signals.risk import at_risk
-from coevolve_torch.signals.rows import Queries
+from coevolve_torch.questions.prediction.ranking import Best, best_candidates
+from coevolve_torch.questions.prediction.tasks import make_task
+from coevolve_torch.signals.plan import Plan
+from coevolve_torch.signals.queries import Asked, Queries
+from coevolve_torch.support.arguments import listed_ids
+from coevolve_torch.support.arrays import Array
+from coevolve_torch.support.devices import on_device, on_host
 from coevolve_torch.support.errors import check_choice, check_number
+from coevolve_torch.support.indexing import take
 from coevolve_torch.trace.clock import Duration, in_time_units
 from coevolve_torch.trace.trace import Trace, check_trace
 
 PREDICTED = ("follow", "retweet", "unfollow", "leave")
-_CHURN_RUNS = 500
+_CHURN_RUNS = 500  # of the forecast that gives the chance of leaving, to within about 0.02
+_HORIZONS_PER_WINDOW = 100
+_CHECKED_EVENTS = 1000  # the latest, on which fetching is tried
 
 
 @torch.no_grad()
 def predict(
-    model: Model | NeuralModel,
+    model: EventModel | FitResult,
     trace: Trace,
     process: str = "follow",
-    ids: Iterable[Any] | None = None,
+    ids: Any = None,
     *,
     k: int = 10,
     horizon: Duration | None = None,
-    network: bool | NeuralModel = False,
+    network: bool | EventModel | FitResult = False,
     seed: int = 0,
     calibrate: bool | str = "auto",
 ) -> pl.DataFrame:
     """Whom users will follow next, or who will retweet a source, just after the trace's end.
 
-    An id that the model never saw has the shared weights. Among over 2,000 users, a neural model scores only the
-    candidates that it fetches.
+    Each one's candidates come in order of their probability within the horizon. An id that the model never saw has
+    the shared weights. Among over 2,000 users, a neural model scores only the candidates that it fetches.
 
     Args:
-        model: Any model.
+        model: Any model, or a fit's result.
         trace: The events, from `read_trace`.
         process: "follow", "retweet", "unfollow" or "leave".
-        ids: The users to predict for, or for "retweet" the sources; by default everyone.
+        ids: One id or several: the users to predict for, or for "retweet" the sources. By default everyone.
         k: How many candidates to give for each.
         horizon: The time within which a probability counts; by default a hundredth of the training window.
         network: Rank by a neural model, which is given or is trained now.
@@ -60,81 +64,108 @@ def predict(
             assumed first.
 
     Returns:
-        A table with each candidate's rate, each term's share of that, the largest as the `reason`, and the
-            `probability`. A neural model gives `choice`, the chance of being the next one, and `missed`, how often
-            fetching lost the true one lately. For "leave" each user has one row, from a forecast.
+        A table with each candidate's `probability`, her present rate, and each term's share of that. The largest is
+            the `reason`, which `because` puts in plain words. A neural model gives `choice`, the chance of being
+            the next one, and `missed`, how often fetching lost the true one lately. For "leave" each user has one row,
+            from a forecast.
 
     Examples:
         >>> trace = ct.datasets.example()
         >>> model = ct.fit(trace).model
         >>> print(ct.predict(model, trace, "follow", ["3"], k=3, horizon="1d"))
     """
+    model = as_model(model)
     check_choice("process", process, [name for name in PREDICTED if name in model.processes])
     check_number("k", k, whole=True)
     check_trace(trace)
     if ids is not None:
-        ids = list(dict.fromkeys(map(str, [ids] if isinstance(ids, str | int) else ids)))
-        trace = trace.including(pl.Series(ids, dtype=pl.String))
-    if isinstance(model, NeuralModel):
-        if horizon is not None or calibrate is True:
-            refuse_neural("give probabilities within a horizon")
-        features = model.plan(trace)
-        top = neural_top(model, features, process, asked := _at_the_end(features.trace, ids), k)
-        pairs = asked.pairs(process, top["query"].to_numpy(), top["other"].to_numpy())
-        return _ranked(_ends(features.trace, pairs).hstack(top.drop("other")), "choice", k)
-    horizon, calibrated = horizon_of(model, trace, horizon), is_calibrated(model, calibrate)
-    plan, chosen = model.plan(trace), None
-    trace, asked = plan.trace, _at_the_end(plan.trace, ids)
-    if network and process in PREDICTED[:2]:
-        ranker = (
-            network if isinstance(network, NeuralModel) else fit(trace, "neural", seed=seed, device=model.device).model
-        )
+        ids = list(dict.fromkeys(listed_ids(ids)))
+        trace = with_ids(trace, model.ids, ids)
+    if horizon is not None or calibrate is True:
+        model.require(RATES, "give probabilities within a horizon")
+    plan = model.plan(trace)
+    asked = _at_the_end(plan, ids)
+
+    ranker = None if model.can(RATES) else model
+    if ranker is None and network is not False and process in ("follow", "retweet"):
+        ranker = neural_beside(model, plan.trace, seed) if network is True else as_model(network)
         check_choice("With a network, process", process, ranker.processes)
-        top = neural_top(ranker, ranker.plan(trace), process, asked, k)
-        query, other, chosen = top["query"].to_numpy(), top["other"].to_numpy(), top.drop("query", "other", "reason")
+    length = horizon_of(model, trace, horizon)
+    if ranker is None:
+        ranker_plan = plan
+        scores = model.candidate_scores(plan, process, asked, horizon=length, best_only=True)
     else:
-        query, other = shortlist(model, plan, process, asked, k)
-    pairs = asked.pairs(process, query, other)
-    parts = {name: rate.cpu().numpy() for name, rate in model.rates(plan, process, pairs).items()}
-    rate = np.sum(list(parts.values()), axis=0)
+        ranker_plan = plan if ranker is model else ranker.plan(plan.trace)
+        scores = ranker.candidate_scores(ranker_plan, process, _at_the_end(ranker_plan, ids), best_only=True)
+    best = best_candidates(scores, k, ranker_plan.device, explained=ranker is model)
+    pairs = asked.pairs(process, best.question.to(plan.device), best.candidate.to(plan.device))
+
+    table = _ends(plan.trace, pairs, best)
+    if ranker is not None:
+        table = table.with_columns(choice=on_host(best.share))
+    if ranker is model:
+        table = table.with_columns(reason=pl.Series(best.reasons, dtype=pl.String))
+    if best.were_fetched:
+        table = table.with_columns(missed=pl.lit(_missed_lately(ranker_plan, process), pl.Float64))
+    if model.can(RATES):
+        chances = _chances(model, plan, process, pairs, length, is_calibrated(model, calibrate), seed)
+        table = table.hstack(_rates(model, plan, process, pairs, chances))
+    words = {reason: model.words_for(reason) for reason in table["reason"].drop_nulls().unique()}
+    table = table.with_columns(because=pl.Series([words.get(reason) for reason in table["reason"]], dtype=pl.String))
     if process == "leave":
-        future = forecast(model, trace, horizon, runs=_CHURN_RUNS, seed=seed, calibrate=calibrated)
-        chance = future.users["leaves_mean"].to_numpy()[pairs.user]
-    elif calibrated:
-        chance = calibrated_chances(model, plan, process, pairs, horizon, seed)
-    else:
-        chance = -np.expm1(-expected_events(model, plan, process, pairs, horizon))
+        return table.drop("question", "source").sort("probability", "rate", descending=True, maintain_order=True)
+    rank = pl.int_range(pl.len()).over("question") + 1
+    return table.insert_column(2, rank.alias("rank")).drop("question")
+
+
+def horizon_of(model: EventModel, trace: Trace, horizon: Duration | None) -> float:
+    """In the model's time unit; by default a hundredth of its training window, or of the trace if it had none."""
+    if horizon is not None:
+        return in_time_units("horizon", horizon, model.unit, trace.second)
+    window = (model.align(trace).observed or 1.0) if model.closed else model.duration
+    return window / _HORIZONS_PER_WINDOW
+
+
+def _at_the_end(plan: Plan, ids: list[str] | None) -> Asked:
+    trace = plan.trace
+    who = on_device(np.arange(len(trace.ids), dtype=np.int32) if ids is None else trace.positions(ids), plan.device)
+    return Asked(who, torch.full_like(who, trace.bounds[1], dtype=torch.float64), torch.full_like(who, len(trace)))
+
+
+def _ends(trace: Trace, pairs: Queries, best: Best) -> pl.DataFrame:
+    ends = {end: trace.ids.gather(on_host(pairs.end(end))) for end in ("user", "source")}
+    return pl.DataFrame({**ends, "question": on_host(best.question)})
+
+
+def _chances(
+    model: EventModel, plan: Plan, process: str, pairs: Queries, horizon: float, calibrated: bool, seed: int
+) -> Array:
+    """The probability of each pair's event within the horizon. It rises with the events that the model expects."""
+    if process == "leave":
+        future = forecast(model, plan.trace, horizon, runs=_CHURN_RUNS, seed=seed, calibrate=calibrated)
+        return future.users["leaves_mean"].to_numpy()[on_host(pairs.user)]
+    if calibrated:
+        return calibrated_chances(model, plan, process, pairs, horizon, seed)
+    return -np.expm1(-on_host(model.expected_events(plan, process, pairs, horizon)))
+
+
+def _rates(model: EventModel, plan: Plan, process: str, pairs: Queries, chances: Array) -> pl.DataFrame:
+    parts = {name: on_host(part) for name, part in model.rates(plan, process, pairs).items()}
+    rate = np.sum(list(parts.values()), axis=0)
+    largest = pl.Series(list(parts)).gather(np.argmax(list(parts.values()), axis=0))
+    table = pl.DataFrame({"rate": rate, "probability": chances, "reason": largest})
     shares = {
         f"share_{name}": np.divide(part, rate, out=np.zeros_like(rate), where=rate > 0) for name, part in parts.items()
     }
-    reason = pl.Series(list(parts)).gather(np.argmax(list(parts.values()), axis=0))
-    rest = pl.DataFrame({"rate": rate, "probability": chance, "reason": reason, **shares, "query": query})
-    table = _ends(trace, pairs).hstack(rest if chosen is None else chosen.hstack(rest))
-    table = table.filter(at_risk(trace, process, *pairs)).with_columns(
-        reason=pl.when(pl.col("rate") > 0).then("reason")
-    )
-    if process == "leave":
-        return table.drop("query", "source").sort("probability", "rate", descending=True, maintain_order=True)
-    return _ranked(table, "rate" if chosen is None else "choice", k)
+    return table.with_columns(reason=pl.when(pl.col("rate") > 0).then("reason"), **shares)
 
 
-def _at_the_end(trace: Trace, ids: Iterable[str] | None) -> Asked:
-    who = np.arange(len(trace.ids), dtype=np.int32) if ids is None else trace.positions(ids)
-    return Asked(who, np.full(len(who), trace.bounds[1]), np.full(len(who), len(trace), np.int32))
-
-
-def _ends(trace: Trace, pairs: Queries) -> pl.DataFrame:
-    return pl.DataFrame({"user": trace.ids.gather(pairs.user), "source": trace.ids.gather(pairs.source)})
-
-
-def _ranked(table: pl.DataFrame, by: str, k: int) -> pl.DataFrame:
-    table = table.sort("query", by, descending=[False, True], maintain_order=True)
-    table = table.insert_column(2, (pl.int_range(pl.len()).over("query") + 1).alias("rank"))
-    return table.filter(pl.col("rank") <= k).drop("query")
-
-
-def horizon_of(model: Model, trace: Trace, horizon: Duration | None) -> float:
-    """In the model's time unit; by default a hundredth of its training window."""
-    if horizon is None:
-        return (model.align(trace).observed or 1.0 if model.closed else model.duration) / 100
-    return in_time_units("horizon", horizon, model.unit, trace.second)
+def _missed_lately(plan: Plan, process: str) -> float | None:
+    """The share of the trace's latest events whose true candidate would not have been fetched."""
+    task = make_task(plan.trace, process, slice(0, len(plan.trace)), None, 0).to(plan.device)
+    latest = slice(-_CHECKED_EVENTS, None)
+    truth = task.truth[latest]
+    found = 0
+    for run in fetched_candidates(plan.history, process, task.asked.take(latest)):
+        found += int((run.candidate == take(truth[run.questions], run.question)).sum())
+    return 1 - found / len(truth) if len(truth) else None

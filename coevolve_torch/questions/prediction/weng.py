@@ -1,97 +1,141 @@
 """Our reading of Weng et al. (arXiv:1302.6276): a mixture of uniform choices among users not yet followed."""
 
-import numpy as np
+from collections.abc import Iterator
+from typing import NamedTuple
 
-from coevolve_torch.questions.prediction.leaderboard import leaderboard_ranks
+import numpy as np
+import torch
+from torch import Tensor
+
+from coevolve_torch.models.scores import ListedScores, Rest
+from coevolve_torch.questions.prediction.ranking import rank_answers
 from coevolve_torch.questions.prediction.ranks import Ranks
+from coevolve_torch.questions.prediction.tasks import Task
 from coevolve_torch.signals.audiences.followers import FeedSearch
-from coevolve_torch.signals.candidates import Asked, chunks, excluded
-from coevolve_torch.signals.streams import Index
-from coevolve_torch.support.arrays import (
-    Array,
+from coevolve_torch.signals.candidates import chunks, excluded, sparse_chunks
+from coevolve_torch.signals.history import History
+from coevolve_torch.signals.queries import Asked, ask_about
+from coevolve_torch.support.arrays import Array
+from coevolve_torch.support.devices import on_device
+from coevolve_torch.support.indexing import (
+    count_by,
     distinct,
     expand_ranges,
+    numbers,
     pair_key,
     position_in,
+    rows_where,
+    search,
     search_ranges,
+    sort,
     split_key,
+    take,
 )
 from coevolve_torch.trace.kinds import FOLLOW, RETWEET, TWEET
 from coevolve_torch.trace.trace import Trace
 
-_MAX_TRAINING = 10_000
+_MAX_TRAINING = 10_000  # follows, which is plenty for four shares
+_EM_STEPS = 200
+_CHOICES = 4  # the three strategies, and anyone
+
+
+class Members(NamedTuple):
+    """One strategy's sorted (question, candidate) `keys`, and how many each question has."""
+
+    keys: Tensor
+    sizes: Tensor
 
 
 class Strategies:
     """The sources of posts that she saw, the users that those came through, and her followees' followees."""
 
-    def __init__(self, trace: Trace) -> None:
-        self.trace, self.links, index = trace, trace.links, Index(trace)
-        self.seen = FeedSearch(index.streams((TWEET, RETWEET), "pair"), self.links, "user")
-        self.retweets = index.streams((RETWEET,), "user")
+    def __init__(self, history: History) -> None:
+        self.history = history
+        self.network = history.network
+        self.feed = FeedSearch(history.index.streams((TWEET, RETWEET), "pair"), self.network, "user")
+        self.retweets = history.index.streams((RETWEET,), "user")
+        parent = history.trace.parent
+        self.parent = None if parent is None else on_device(parent, history.device)
 
-    def sets(self, asked: Asked) -> tuple[list[Array], Array]:
-        """Each strategy's sorted (question, candidate) keys, and how many users each question rules out."""
-        spells, presence = self.trace.spells, self.trace.presence
-        seen = self.seen(asked, ever=True)
-        query, spell = self.links.followees(asked.who, asked.ordinal)
-        which, onward = self.links.followees(spells.source[spell], asked.ordinal[query])
-        members = [(seen.query, seen.candidate), self._relays(asked), (query[which], spells.source[onward])]
-        barred = np.sort(pair_key(*excluded(self.links, "follow", asked)))
-        sets = []
-        for query, candidate in members:
-            keys = distinct(pair_key(query, candidate)[asked.ordinal[query] <= presence.left[candidate]])
-            sets.append(keys[position_in(barred, keys) < 0])
-        return sets, np.bincount(barred >> 32)
+    def members(self, asked: Asked) -> tuple[list[Members], Tensor]:
+        """Each strategy's candidates, and how many users each question rules out."""
+        questions = len(asked.who)
+        barred_question, barred_user = excluded(self.history.index, "follow", asked)
+        barred = sort(pair_key(barred_question, barred_user))
+        seen = self.feed(asked, ever=True)
+        found = []
+        for question, candidate in ((seen.question, seen.candidate), self._relays(asked), self._two_away(asked)):
+            is_present = take(asked.ordinal, question) <= take(self.history.columns.presence.left, candidate)
+            keys = distinct(take(pair_key(question, candidate), rows_where(is_present)))
+            keys = take(keys, rows_where(position_in(barred, keys) < 0))
+            found.append(Members(keys, count_by(split_key(keys)[0], questions)))
+        return found, count_by(barred_question, questions)
 
-    def _relays(self, asked: Asked) -> tuple[Array, Array]:
-        trace, spells, streams = self.trace, self.trace.spells, self.retweets
-        if trace.parent is None:
-            return np.empty(0, np.int64), np.empty(0, np.int32)
-        query, spell = self.links.followees(asked.who, asked.ordinal, ever=True)
-        ends = streams.offsets[spells.source[spell]], streams.offsets[spells.source[spell] + 1]
-        bounds = spells.opened[spell], np.minimum(asked.ordinal[query], spells.closed[spell])
-        low, high = (search_ranges(streams.event, *ends, bound) for bound in bounds)
-        which, place = expand_ranges(low, np.maximum(low, high))
-        parent = trace.parent[streams.event[place]]
-        return query[which][parent >= 0], trace.user[parent[parent >= 0]]
+    def _two_away(self, asked: Asked) -> tuple[Tensor, Tensor]:
+        followee = self.network.spells.source
+        question, spell = self.network.followees(asked.who, asked.ordinal)
+        which, onward = self.network.followees(take(followee, spell), take(asked.ordinal, question))
+        return take(question, which), take(followee, onward)
+
+    def _relays(self, asked: Asked) -> tuple[Tensor, Tensor]:
+        """The users whose posts her followees passed on to her."""
+        if self.parent is None:
+            return asked.who[:0], asked.who[:0]
+        spells = self.network.spells
+        question, spell = self.network.followees(asked.who, asked.ordinal, ever=True)
+        first, stop = self.retweets.ranges(take(spells.source, spell))
+        until = torch.minimum(take(asked.ordinal, question), take(spells.closed, spell))
+        low = search_ranges(self.retweets.event, first, stop, take(spells.opened, spell))
+        high = search_ranges(self.retweets.event, low, stop, until)
+        which, place = expand_ranges(low, high)
+        parent = take(self.parent, take(self.retweets.event, place))
+        known = rows_where(parent >= 0)
+        return take(question, take(which, known)), take(self.history.columns.user, take(parent, known))
 
 
-def weng(trace: Trace, training: Trace, asked: Asked, truth: Array) -> Ranks:
-    strategies = Strategies(trace)
-    shares = _fit_shares(strategies, training)
+def weng(history: History, training: Trace, task: Task) -> Ranks:
+    strategies = Strategies(history)
+    shares = _fit_shares(strategies, training).tolist()
 
-    def lifts(some: Asked) -> tuple[Array, Array, Array]:
-        sets = strategies.sets(some)[0]
-        scores = [share / np.bincount(keys >> 32)[keys >> 32] for share, keys in zip(shares, sets, strict=False)]
-        return *split_key(np.concatenate(sets)), np.concatenate(scores)
+    def scores() -> Iterator[ListedScores]:
+        for run in sparse_chunks(task.asked, len(history.trace.ids)):
+            members, _ = strategies.members(task.asked.take(run))
+            question, candidate = split_key(torch.cat([one.keys for one in members]))
+            chances = [
+                share / take(one.sizes, split_key(one.keys)[0]).double()
+                for share, one in zip(shares, members, strict=False)
+            ]
+            yield ListedScores(run, question, candidate, torch.cat(chances), Rest.TIED)
 
-    return leaderboard_ranks(trace, "follow", asked, truth, None, lifts)
+    return rank_answers(history, task, scores())
 
 
 def _fit_shares(strategies: Strategies, training: Trace) -> Array:
-    """EM on evenly spaced training follows. A strategy with no candidates falls back on everyone."""
+    """By EM, on evenly spaced training follows."""
     event = training.events_of(FOLLOW)
-    event = event[:: len(event) // _MAX_TRAINING + 1]
-    asked, chances = Asked(training.user[event], training.time[event], training.ordinal[event]), [np.empty((0, 4))]
-    eligible = training.eligible("source", "follow")
-    joined, left = (np.sort(ranks[eligible]) for ranks in training.presence[:2])
-    for chunk in chunks(asked, 1):
-        sets, barred = strategies.sets(some := asked.take(chunk))
-        anyone = 1 / (
-            np.searchsorted(joined, some.ordinal, "right")
-            - np.searchsorted(left, some.ordinal)
-            - barred
-            + training.two_mode
-        )
-        true = pair_key(np.arange(len(anyone)), training.source[event[chunk]])
-        sizes = [np.bincount(keys >> 32, minlength=len(anyone)) for keys in sets]
-        hits = [
-            np.where(n > 0, (position_in(keys, true) >= 0) / np.maximum(n, 1), anyone)
-            for keys, n in zip(sets, sizes, strict=True)
-        ]
-        chances.append(np.stack([*hits, anyone], axis=1))
-    table, shares = np.concatenate(chances), np.full(4, 0.25)
-    for _ in range(200 if len(table) else 0):
+    table = _chances(strategies, torch.from_numpy(event[:: len(event) // _MAX_TRAINING + 1].copy())).numpy()
+    shares = np.full(_CHOICES, 1 / _CHOICES)
+    for _ in range(_EM_STEPS if len(table) else 0):
         shares = shares * (table / (table @ shares)[:, None]).mean(0)
     return shares
+
+
+def _chances(strategies: Strategies, event: Tensor) -> Tensor:
+    """Each follow's chance under each choice; shape (follows, choices). One with no candidates falls back on anyone."""
+    history = strategies.history
+    asked, truth = ask_about(history.columns, "follow", event)
+    eligible = history.eligible("source", "follow")
+    joined = sort(take(history.columns.presence.joined, eligible))
+    left = sort(take(history.columns.presence.left, eligible))
+    rows = [asked.time.new_empty(0, _CHOICES)]
+    for run in chunks(asked, 1):
+        some = asked.take(run)
+        members, barred = strategies.members(some)
+        present = search(joined, some.ordinal, "right") - search(left, some.ordinal)
+        anyone = 1 / (present - barred + history.trace.two_mode).double()  # among items, she herself was not present
+        true = pair_key(numbers(len(anyone), history.device), truth[run])
+        hits = [
+            torch.where(one.sizes > 0, (position_in(one.keys, true) >= 0).double() / one.sizes, anyone) for one in members
+        ]
+        rows.append(torch.stack([*hits, anyone], 1))
+    return torch.cat(rows)

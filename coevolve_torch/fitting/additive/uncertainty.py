@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from coevolve_torch.support.intervals import Z95
 from coevolve_torch.fitting.shards.splitting import Shards
 from coevolve_torch.fitting.solvers.design import process_design
 from coevolve_torch.fitting.solvers.prior import TINY, Prior
@@ -17,7 +18,7 @@ from coevolve_torch.models.additive.weights import Network, WeightTable, natural
 from coevolve_torch.signals.plan import Plan
 from coevolve_torch.support.arrays import Array
 
-Z95 = 1.959963984540054  # standard errors on either side, for a 95% interval
+
 _CELLS_AT_ONCE = 1 << 21  # bounds the memory of a batch of owners' matrices
 _LOWEST_TILE = 4  # rows; lower tiles make too many small products
 _HIGHEST_TILE = 16  # and higher ones are mostly padding, as most owners have few events

@@ -14,14 +14,6 @@ from coevolve_torch.support.devices import on_device
 from coevolve_torch.trace.trace import Trace, check_trace, locate_ids
 
 
-def in_its_units(trace: Trace, earlier: Model) -> Trace:
-    """The trace as the earlier model would see it: with its unit of time, and two-mode if it is."""
-    check_trace(trace)
-    if earlier.two_mode and not trace.two_mode:
-        trace = as_two_mode(trace)
-    return trace if trace.unit == earlier.unit else replace(trace, unit=earlier.unit)
-
-
 def take_over(built: Model, earlier: Model) -> set[str]:
     """Copy what fits into a blank model. Returns the processes that now have a start."""
     rows = locate_ids(built.ids, earlier.ids)

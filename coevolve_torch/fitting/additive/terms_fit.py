@@ -1,0 +1,77 @@
+"""The way of `fit` for a sum of terms: options to terms, trace to plans, plans to designs, and a solver for each."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+
+from coevolve_torch.fitting.additive.background import settle_background, unscored_kinds
+from coevolve_torch.fitting.additive.estimates import TermEstimates
+from coevolve_torch.fitting.additive.specification import Specification, specify
+from coevolve_torch.fitting.additive.warm_start import take_over
+from coevolve_torch.fitting.job import Job
+from coevolve_torch.fitting.outcome import Outcome
+from coevolve_torch.fitting.result import FitResult
+from coevolve_torch.fitting.retrying import within_memory
+from coevolve_torch.fitting.shards.splitting import Shards, bytes_needed
+from coevolve_torch.fitting.solvers.adam import fit_with_adam
+from coevolve_torch.fitting.solvers.connections import refit_with_connections
+from coevolve_torch.fitting.solvers.kernel_search import KernelSearch, learned_kernels
+from coevolve_torch.fitting.solvers.process_fit import ProcessFit
+from coevolve_torch.models.additive.model import Model
+from coevolve_torch.models.additive.options import ModelKeywords
+from coevolve_torch.models.additive.terms import Term
+from coevolve_torch.models.additive.weights import Network
+from coevolve_torch.support.errors import CoevolveError
+from coevolve_torch.support.indexing import CPU
+from coevolve_torch.trace.trace import Trace
+
+
+def fit_terms(
+    model: str | Sequence[Term] | Model, trace: Trace, options: ModelKeywords, job: Job, budget: float | None
+) -> FitResult:
+    earlier = model if isinstance(model, Model) else None
+    if earlier is not None:
+        trace = earlier.in_its_units(trace)
+    wanted = specify(trace, model, options)
+    attempt = partial(_attempt, wanted, trace, earlier, job)
+    return within_memory(attempt, budget, lambda: bytes_needed(wanted.blank(trace, CPU), trace), job.device)
+
+
+def _attempt(wanted: Specification, trace: Trace, earlier: Model | None, job: Job, budget: float | None) -> FitResult:
+    model = wanted.blank(trace, job.device)
+    started = set() if earlier is None else take_over(model, earlier)
+    identity = wanted.identity()
+    if started:
+        identity["start"] = model.decays
+    job.checkpoint.open(trace, identity, job.settings.identity())
+    with job.checkpoint.catching_signals():
+        shards = Shards(model, trace, budget)
+        notes = settle_background(model, shards, wanted.background) + unscored_kinds(model, trace)
+        fits = [
+            ProcessFit(model, process, shards, wanted.prior, job.settings, job.checkpoint, warm=process in started)
+            for process in model.processes
+        ]
+        outcomes = {one.process: _fit_process(one, wanted.terms) for one in fits}
+        outcomes |= refit_with_connections(fits, outcomes, wanted.terms, trace)
+        job.checkpoint.write()
+    return job.result(model, trace, outcomes, notes, TermEstimates(model, trace, outcomes, budget is not None))
+
+
+def _fit_process(job: ProcessFit, asked: Sequence[Term]) -> Outcome:
+    solver = job.settings.solver
+    terms = job.model.terms_of(job.process)
+    networks = [term.name for term in terms if isinstance(job.model.table_of(term), Network)]
+    if networks and solver in ("mm", "newton"):
+        raise CoevolveError(f"{networks[0]} is not linear in its features, so {solver} cannot fit it. Use auto.")
+    if networks and any(term.is_connected and term.process == job.process for term in asked):
+        raise CoevolveError(
+            f"Pair and path weights are fitted by a concave solver, and {networks[0]} is not linear in its features. "
+            "Use non-negative features, or no connections."
+        )
+    if networks or solver == "adam":
+        return fit_with_adam(job)
+    search = KernelSearch(job)
+    if learned_kernels(job):
+        search.run()
+    outcome = job.adopt(*job.weights(job.design(last=True)))
+    return replace(outcome, notes=search.notes, kernel_errors=search.errors)

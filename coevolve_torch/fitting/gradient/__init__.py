@@ -1,0 +1,1 @@
+"""The one loop of gradient steps, and with it the fit of any model that has a likelihood."""

@@ -1,0 +1,41 @@
+"""One call of `fit`: what every way of fitting is given, and how each hands in its result."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache
+
+import torch
+
+from coevolve_torch.fitting.checkpoints import Checkpoint
+from coevolve_torch.fitting.outcome import Estimates, Outcome
+from coevolve_torch.fitting.result import FitResult
+from coevolve_torch.fitting.settings import Settings, Step
+from coevolve_torch.models.interface import EventModel
+from coevolve_torch.storage.opening import read_trace
+from coevolve_torch.trace.trace import Trace
+
+
+@dataclass(frozen=True)
+class Job:
+    """`history` gathers the steps that the settings report."""
+
+    settings: Settings
+    device: torch.device
+    checkpoint: Checkpoint
+    history: list[Step]
+
+    def result(
+        self,
+        model: EventModel,
+        trace: Trace,
+        outcomes: dict[str, Outcome],
+        notes: list[str],
+        estimates: Estimates | None = None,
+        validation_score: float | None = None,
+    ) -> FitResult:
+        """Mark the model as fitted on the trace."""
+        model.fitted = True
+        model.fitted_until = trace.stamps.exact(len(trace) - 1) if len(trace) and trace.share is None else trace.span[1]
+        if self.checkpoint.resumed:
+            notes = [*notes, f"Resumed from {self.checkpoint.path}."]
+        return FitResult(model, trace, outcomes, notes, self.history, estimates, validation_score)
