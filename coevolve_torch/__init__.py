@@ -19,42 +19,46 @@ _HOMES = {
     "models.additive.terms": ["Term"],
     "models.loading": ["load_model"],
     "models.multiplicative.neural": ["NeuralModel"],
-    "questions.diagnostics.residuals": ["check_residuals"],
-    "questions.diagnostics.shares": ["explain"],
+    "questions.diagnostics.residuals": ["Residuals", "check_residuals"],
+    "questions.diagnostics.shares": ["Explanation", "explain"],
     "questions.diagnostics.stability": ["cascade_ratio", "stationary_activity"],
     "questions.effects.effects": ["effects"],
     "questions.effects.result": ["Effects"],
     "questions.forecasting.backtest": ["Backtest", "backtest"],
-    "questions.forecasting.forecast": ["forecast"],
+    "questions.forecasting.forecast": ["Forecast", "forecast"],
     "questions.forecasting.scenario": ["Scenario"],
-    "questions.influence.association": ["exposure_test"],
+    "questions.influence.association": ["ExposureTest", "exposure_test"],
     "questions.influence.influence": ["influence"],
-    "questions.influence.result": ["Influence"],
-    "questions.prediction.evaluate": ["Evaluation", "evaluate"],
+    "questions.influence.result": ["ProcessInfluence", "Influence"],
+    "questions.prediction.evaluate": ["evaluate"],
+    "questions.prediction.evaluation": ["Evaluation"],
     "questions.prediction.predict": ["predict"],
-    "questions.structure.cascades": ["cascades"],
-    "questions.structure.networks": ["network_statistics"],
-    "reporting.report": ["report"],
-    "signals.kernels": ["Kernel"],
-    "signals.schedules": ["Schedule"],
+    "questions.structure.cascades": ["Cascades", "cascades"],
+    "questions.structure.networks": ["NetworkStatistics", "network_statistics"],
+    "reporting.report": ["Report", "report"],
+    "signals.fading.kernels": ["Kernel"],
+    "signals.plan": ["Plan"],
+    "signals.fading.schedules": ["Schedule"],
     "signals.signal": ["Signal"],
     "simulation.simulate": ["simulate"],
-    "support.errors": ["CoevolveError"],
+    "support.errors": ["CoevolveWarning", "CoevolveError"],
 }
 _MODULES = {"datasets": "storage.datasets", "figures": "reporting.figures"}
 _HOME_OF = {name: home for home, names in _HOMES.items() for name in names}
 
 if TYPE_CHECKING:  # the same names, for editors and type checkers
+    from coevolve_torch.fitting.additive.unfitted import build_model as build_model
     from coevolve_torch.fitting.fit import fit as fit
     from coevolve_torch.fitting.result import FitResult as FitResult
-    from coevolve_torch.fitting.additive.unfitted import build_model as build_model
     from coevolve_torch.models.additive.building import draw_parameters as draw_parameters
     from coevolve_torch.models.additive.building import paper_model as paper_model
     from coevolve_torch.models.additive.model import Model as Model
     from coevolve_torch.models.additive.terms import Term as Term
     from coevolve_torch.models.loading import load_model as load_model
     from coevolve_torch.models.multiplicative.neural import NeuralModel as NeuralModel
+    from coevolve_torch.questions.diagnostics.residuals import Residuals as Residuals
     from coevolve_torch.questions.diagnostics.residuals import check_residuals as check_residuals
+    from coevolve_torch.questions.diagnostics.shares import Explanation as Explanation
     from coevolve_torch.questions.diagnostics.shares import explain as explain
     from coevolve_torch.questions.diagnostics.stability import cascade_ratio as cascade_ratio
     from coevolve_torch.questions.diagnostics.stability import stationary_activity as stationary_activity
@@ -62,20 +66,27 @@ if TYPE_CHECKING:  # the same names, for editors and type checkers
     from coevolve_torch.questions.effects.result import Effects as Effects
     from coevolve_torch.questions.forecasting.backtest import Backtest as Backtest
     from coevolve_torch.questions.forecasting.backtest import backtest as backtest
+    from coevolve_torch.questions.forecasting.forecast import Forecast as Forecast
     from coevolve_torch.questions.forecasting.forecast import forecast as forecast
     from coevolve_torch.questions.forecasting.scenario import Scenario as Scenario
+    from coevolve_torch.questions.influence.association import ExposureTest as ExposureTest
     from coevolve_torch.questions.influence.association import exposure_test as exposure_test
     from coevolve_torch.questions.influence.influence import influence as influence
     from coevolve_torch.questions.influence.result import Influence as Influence
-    from coevolve_torch.questions.prediction.evaluate import Evaluation as Evaluation
+    from coevolve_torch.questions.influence.result import ProcessInfluence as ProcessInfluence
     from coevolve_torch.questions.prediction.evaluate import evaluate as evaluate
+    from coevolve_torch.questions.prediction.evaluation import Evaluation as Evaluation
     from coevolve_torch.questions.prediction.predict import predict as predict
+    from coevolve_torch.questions.structure.cascades import Cascades as Cascades
     from coevolve_torch.questions.structure.cascades import cascades as cascades
+    from coevolve_torch.questions.structure.networks import NetworkStatistics as NetworkStatistics
     from coevolve_torch.questions.structure.networks import network_statistics as network_statistics
     from coevolve_torch.reporting import figures as figures
+    from coevolve_torch.reporting.report import Report as Report
     from coevolve_torch.reporting.report import report as report
-    from coevolve_torch.signals.kernels import Kernel as Kernel
-    from coevolve_torch.signals.schedules import Schedule as Schedule
+    from coevolve_torch.signals.fading.kernels import Kernel as Kernel
+    from coevolve_torch.signals.fading.schedules import Schedule as Schedule
+    from coevolve_torch.signals.plan import Plan as Plan
     from coevolve_torch.signals.signal import Signal as Signal
     from coevolve_torch.simulation.simulate import simulate as simulate
     from coevolve_torch.storage import datasets as datasets
@@ -86,6 +97,7 @@ if TYPE_CHECKING:  # the same names, for editors and type checkers
     from coevolve_torch.storage.folder import write_trace as write_trace
     from coevolve_torch.storage.opening import read_trace as read_trace
     from coevolve_torch.support.errors import CoevolveError as CoevolveError
+    from coevolve_torch.support.errors import CoevolveWarning as CoevolveWarning
     from coevolve_torch.trace.trace import Trace as Trace
 else:
     __all__ = sorted([*_HOME_OF, *_MODULES])

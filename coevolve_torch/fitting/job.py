@@ -1,8 +1,6 @@
 """One call of `fit`: what every way of fitting is given, and how each hands in its result."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache
 
 import torch
 
@@ -11,7 +9,6 @@ from coevolve_torch.fitting.outcome import Estimates, Outcome
 from coevolve_torch.fitting.result import FitResult
 from coevolve_torch.fitting.settings import Settings, Step
 from coevolve_torch.models.interface import EventModel
-from coevolve_torch.storage.opening import read_trace
 from coevolve_torch.trace.trace import Trace
 
 

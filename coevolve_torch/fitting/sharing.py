@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from coevolve_torch.models.loading import class_of
-from coevolve_torch.models.additive.model import Model
+from coevolve_torch.fitting.additive.specification import specify
 from coevolve_torch.fitting.shards.splitting import IDLE_WORK, balanced_parts
 from coevolve_torch.fitting.shards.workers import world
-from coevolve_torch.fitting.additive.specification import specify
+from coevolve_torch.models.additive.model import Model
 from coevolve_torch.models.additive.options import ModelKeywords
 from coevolve_torch.models.additive.terms import Term
+from coevolve_torch.models.loading import class_of
 from coevolve_torch.storage.opening import read_trace
 from coevolve_torch.storage.partitions.shares import Needs, read_share
 from coevolve_torch.storage.partitions.storage import Partitions, is_partitioned

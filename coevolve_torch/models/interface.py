@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import replace
 from fractions import Fraction
-from typing import Any, ClassVar, NamedTuple, NoReturn
+from typing import Any, ClassVar, NamedTuple, NoReturn, Protocol
 
 import numpy as np
 import polars as pl
@@ -61,7 +61,7 @@ class EventModel(nn.Module):
     def __init__(
         self, name: str, ids: pl.Series | None = None, unit: Fraction = Fraction(1), duration: float = 1.0
     ) -> None:
-        """`ids` are the users whom it knows by name. `unit` and `duration` are those of the trace that it is built on."""
+        """`ids` are the users whom it knows by name. `unit` and `duration` are those of the training trace."""
         super().__init__()
         self.name = name
         self.ids = pl.Series("user", [], dtype=pl.String) if ids is None else ids
@@ -105,6 +105,10 @@ class EventModel(nn.Module):
     def decays(self) -> dict[str, float]:
         """The decay of each process that has just one."""
         return {}
+
+    def weights(self) -> dict[str, Tensor]:
+        """Its parameters, by name."""
+        return dict(self.named_parameters())
 
     def plan(self, trace: Trace) -> Plan:
         """Index a trace once, for repeated calls of `log_likelihood`.
@@ -338,9 +342,24 @@ class EventModel(nn.Module):
         """One of its `terms`, with its weights on this plan."""
         raise NotImplementedError
 
+    def signals(self, trace: Trace) -> list[WeightedSignal]:
+        """All its terms, with their weights on an aligned trace."""
+        plan = self.plan_aligned(trace)
+        return [self.weighted(plan, term) for term in self.terms]
+
     def with_shared_weights(self) -> "EventModel":
         """The model as it treats a user whom it never saw, for everyone."""
         return self
+
+
+class HoldsModel(Protocol):
+    """The result of a fit or of an evaluation."""
+
+    @property
+    def model(self) -> EventModel: ...
+
+
+GivenModel = EventModel | HoldsModel
 
 
 def refuse(name: str, abilities: frozenset[str], wish: str) -> NoReturn:

@@ -41,7 +41,9 @@ def fetch(history: History, process: str, asked: Asked) -> tuple[Tensor, Tensor]
     met, known = history.contacts_on_host
     fetched = _fetch(met, known, on_host(asked.who), on_host(asked.ordinal), busy, earlier, able)
     question, place = np.nonzero(fetched >= 0)
-    return on_device(np.ascontiguousarray(question), history.device), on_device(fetched[question, place], history.device)
+    return on_device(np.ascontiguousarray(question), history.device), on_device(
+        fetched[question, place], history.device
+    )
 
 
 @lean

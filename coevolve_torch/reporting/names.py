@@ -2,24 +2,6 @@
 
 from collections.abc import Sequence
 
-from coevolve_torch.models.additive.terms import Term
-
-_SIGNALS = {
-    "exposure": "posts seen in her feed",
-    "triadic": "her followees following the source",
-    "contagion": "her followees unfollowing the source",
-    "own": "her own retweets of the source",
-    "followed": "her having followed the source",
-    "retweeted_back": "the source having retweeted her",
-    "followed_back": "the source having followed her",
-    "buzz": "everyone's posts of the source",
-    "popularity": "the source's new followers",
-    "activity": "her own recent posts",
-    "following": "her own recent follows",
-    "traffic": "all recent posts",
-    "idleness": "her being idle",
-}
-_STEADY_RATES = {"shared": "a steady rate", "user": "her steady rate"}
 METHODS = {
     "coevolve": "this model",
     "network": "the neural model",
@@ -33,18 +15,6 @@ METHODS = {
     "naive": "mean of four periods",
     "last_period": "the last period",
 }
-TASKS = {
-    "link": "whom a user follows next",
-    "activity": "who retweets a source next",
-    "unfollow": "which link ends next",
-}
-
-
-def cause_of(term: Term) -> str:
-    """What the model puts a term's events down to."""
-    if term.audience.is_constant:
-        return _STEADY_RATES.get(term.per, "the source's steady rate")
-    return _SIGNALS.get(str(term.signal), term.name.replace("_", " "))
 
 
 def method_name(method: str) -> str:

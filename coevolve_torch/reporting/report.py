@@ -8,22 +8,21 @@ from typing import Any
 
 import polars as pl
 
-from coevolve_torch.fitting.multiplicative.neural_fit import NeuralFit
 from coevolve_torch.fitting.result import FitResult
 from coevolve_torch.fitting.settings import history_table
-from coevolve_torch.models.loading import AnyModel
+from coevolve_torch.models.interface import EventModel
 from coevolve_torch.questions.diagnostics.overview import overview
 from coevolve_torch.questions.effects.result import Effects, effects_together
 from coevolve_torch.questions.forecasting.backtest import Backtest
 from coevolve_torch.questions.forecasting.forecast import Forecast
 from coevolve_torch.questions.influence.result import Influence
-from coevolve_torch.questions.prediction.evaluate import Evaluation
+from coevolve_torch.questions.prediction.evaluation import Evaluation
 from coevolve_torch.reporting.page.markup import page
 from coevolve_torch.support.errors import CoevolveError
 from coevolve_torch.support.files import PathLike, write_text
 from coevolve_torch.trace.trace import Trace
 
-_KINDS = (Trace, FitResult, NeuralFit, AnyModel, Evaluation, Influence, Effects, Forecast, Backtest)
+_KINDS = (Trace, FitResult, EventModel, Evaluation, Influence, Effects, Forecast, Backtest)
 
 
 @dataclass(frozen=True, repr=False)
@@ -83,9 +82,9 @@ def _first(results: tuple[Any, ...], kind: Any) -> Any:
     return next((result for result in results if isinstance(result, kind)), None)
 
 
-def _subject(results: tuple[Any, ...]) -> tuple[Trace, AnyModel | None, FitResult | NeuralFit | None]:
+def _subject(results: tuple[Any, ...]) -> tuple[Trace, EventModel | None, FitResult | None]:
     """The trace, the model and the fit to report on. One that is given goes before one that a result holds."""
-    fitted = _first(results, FitResult | NeuralFit)
+    fitted = _first(results, FitResult)
     trace = _first(results, Trace)
     if trace is None:
         if fitted is None:  # an evaluation's own fit would not do, as it has only the training events
@@ -95,7 +94,7 @@ def _subject(results: tuple[Any, ...]) -> tuple[Trace, AnyModel | None, FitResul
     evaluation = _first(results, Evaluation)
     if fitted is None and evaluation is not None:
         fitted = evaluation.fit
-    model = _first(results, AnyModel)
+    model = _first(results, EventModel)
     if model is None and fitted is not None:
         model = fitted.model
     if model is None and evaluation is not None:
@@ -104,7 +103,7 @@ def _subject(results: tuple[Any, ...]) -> tuple[Trace, AnyModel | None, FitResul
 
 
 def _as_a_run(
-    results: tuple[Any, ...], trace: Trace, fitted: FitResult | NeuralFit | None
+    results: tuple[Any, ...], trace: Trace, fitted: FitResult | None
 ) -> tuple[dict[str, Any], dict[str, pl.DataFrame]]:
     """The metrics and tables that the command would have written."""
     metrics: dict[str, Any] = {"task": "report", "converged": None, "data": overview(trace)}

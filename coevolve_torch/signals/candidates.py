@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from coevolve_torch.signals.decayed_counts import DecayedCounts, slice_values
+from coevolve_torch.signals.fading.decayed_counts import DecayedCounts, slice_values
 from coevolve_torch.signals.queries import Asked, sought_end
 from coevolve_torch.signals.streams import Index, Streams
 from coevolve_torch.support.devices import on_host

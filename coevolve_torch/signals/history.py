@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from coevolve_torch.signals.audiences import AUDIENCES
-from coevolve_torch.signals.decayed_counts import DecayedCounts, slice_values
+from coevolve_torch.signals.fading.decayed_counts import DecayedCounts, slice_values
 from coevolve_torch.signals.graph.contacts import Contacts, by_other, first_meetings, meetings_of
 from coevolve_torch.signals.graph.paths import Neighbours, count_paths, neighbours_of
 from coevolve_torch.signals.queries import Queries
@@ -36,7 +36,7 @@ class Latest(NamedTuple):
     """For each pair, how many events of these `streams` it heard, and one more than the latest one's place, or 0."""
 
     streams: Streams
-    count: Tensor
+    heard: Tensor
     stop: Tensor
 
 
@@ -127,7 +127,9 @@ class History:
     def last_event(self, audience: str, kinds: Kinds, pairs: Queries) -> Tensor:
         """The trace's row of the event that `latest` finds, or -1."""
         found = self.latest(audience, kinds, pairs)
-        rows = self.once(("rows", found.streams), lambda: torch.nn.functional.pad(found.streams.event, (1, 0), value=-1))
+        rows = self.once(
+            ("rows", found.streams), lambda: torch.nn.functional.pad(found.streams.event, (1, 0), value=-1)
+        )
         return take(rows, found.stop)
 
     def _join(self, audience: str, kinds: Kinds, pairs: Queries) -> tuple[Streams, Slices]:

@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from coevolve_torch.signals.audiences.audience import Covariate, Mass, RowPlan
-from coevolve_torch.signals.decayed_counts import DecayedCounts
+from coevolve_torch.signals.fading.decayed_counts import DecayedCounts
+from coevolve_torch.signals.fading.kernels import Kernel
 from coevolve_torch.signals.history import History
-from coevolve_torch.signals.kernels import Kernel
 from coevolve_torch.signals.queries import Queries, pairs_of
 from coevolve_torch.signals.risk import Risk
 from coevolve_torch.signals.rows import Rows, mixed
@@ -142,7 +142,7 @@ class Plan:
         self.count(process)
         risk = Risk(self.index, process)
         _, queries = run_all([lambda: self.history.network, lambda: self._sorted_events(covariates)])
-        jobs = []
+        jobs: list[Callable[[], Any]] = []
         for covariate in covariates:
             slots = self.slots[covariate.name]
             jobs.append(partial(covariate.audience.mass, risk, covariate, slots, self.device))

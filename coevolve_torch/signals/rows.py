@@ -7,9 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from coevolve_torch.signals.decayed_counts import DecayedCounts
+from coevolve_torch.signals.fading.decayed_counts import DecayedCounts
+from coevolve_torch.signals.fading.scan import LOWEST_EXPONENT, exponents, faded, product
 from coevolve_torch.signals.queries import Queries
-from coevolve_torch.signals.scan import LOWEST_EXPONENT, exponents, faded, product
 from coevolve_torch.signals.streams import Index, Slices, Streams
 from coevolve_torch.signals.weight_index import WeightIndex
 from coevolve_torch.support.arrays import Array

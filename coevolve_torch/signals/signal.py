@@ -6,7 +6,6 @@ from typing import NamedTuple
 from coevolve_torch.signals.audiences import AUDIENCES
 from coevolve_torch.support.arguments import listed
 from coevolve_torch.support.errors import check_choice
-from coevolve_torch.trace.kinds import KINDS
 
 _COUNTABLE = ("tweet", "retweet", "follow", "unfollow")
 

@@ -16,7 +16,7 @@ _MAX_USERS_WITH_PATHS = 2**21 - 1  # so that three users make one int64
 
 
 class Pieces(NamedTuple):
-    """Intervals, cut where their owner's slot changes. `interval` says whose piece each is, or is None if none was cut."""
+    """Intervals, cut where their owner's slot changes. `interval` says whose each is, or is None if none was cut."""
 
     interval: Tensor | None
     slot: Tensor
@@ -50,6 +50,10 @@ class WeightIndex:
         if self.side == "shared":
             return 1
         return self.users if self.timeline is None else len(self.timeline.since)
+
+    @property
+    def has_features(self) -> bool:
+        return self.lookup is not None and self.lookup.ndim == 2
 
     def __len__(self) -> int:
         return self.owned + len(self.keys)
@@ -86,6 +90,11 @@ class WeightIndex:
     def at(self, owner: Tensor, time: Tensor) -> Tensor:
         """Each owner's slot at a time."""
         return owner if self.timeline is None else self.timeline.at(owner, time)
+
+    def of_everyone(self, time: float) -> Tensor:
+        """Each user's slot at a time, as an owner."""
+        everyone = numbers(self.users, self.keys.device)
+        return self.at(self.owner(everyone, everyone), torch.full_like(everyone, time, dtype=torch.float64))
 
     def override(self, slot: Tensor, user: Tensor, source: Tensor, via: Tensor | None) -> Tensor:
         """Replace the owner's slot wherever the pair or path has its own."""

@@ -7,10 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from coevolve_torch.models.interface import Simulating, WeightedSignal
+from coevolve_torch.models.interface import EventModel, WeightedSignal
 from coevolve_torch.signals.audiences.audience import ANYONE, Offspring
 from coevolve_torch.simulation.alias import alias_table
 from coevolve_torch.support.arrays import Array
+from coevolve_torch.support.devices import on_host
 from coevolve_torch.support.errors import CoevolveError
 from coevolve_torch.trace.kinds import KINDS, PAIR_KINDS
 from coevolve_torch.trace.trace import Trace
@@ -69,11 +70,11 @@ class Channels(NamedTuple):
 
 @torch.no_grad()
 def build_channels(
-    model: Simulating, trace: Trace, begin: float, end: float, gain: Array | None = None
+    model: EventModel, trace: Trace, begin: float, end: float, gain: Array | None = None
 ) -> tuple[Channels, Array]:
     """The channels, and the (users, columns) bounds to add up along follower lists. `gain` scales users' tweets."""
     builder = _Builder(trace, begin, end)
-    for signal in model.excitations(trace):
+    for signal in model.signals(trace):
         builder.add(signal, gain)
     return builder.finish()
 
@@ -122,19 +123,19 @@ class _Builder:
         if not np.isfinite(table).all():
             raise CoevolveError(f"The weights of {term.name} are not finite. Check its features, or fit again.")
         side = slots.side
-        owners = slots.owners
+        owners = on_host(slots.owners)
         if gain is not None and term.process == "tweet":
             if side == "shared":
                 owners = np.arange(slots.users)
             side = "user"
             table = table * gain[owners, None]
-        if slots.offsets is not None and slots.since is not None:
-            self.epoch_offsets = slots.offsets
-            self.epoch_since = slots.since
+        if slots.timeline is not None:
+            self.epoch_offsets = on_host(slots.timeline.offsets).astype(np.int64)
+            self.epoch_since = on_host(slots.timeline.since)
 
         offspring = _offspring_of(signal)
-        timed = slots.since is not None
-        keys_start = self.keys.add(slots.keys)
+        timed = slots.timeline is not None
+        keys_start = self.keys.add(on_host(slots.keys))
         of_signal = {
             **offspring._asdict(),
             "share": 1.0,

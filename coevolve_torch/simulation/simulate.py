@@ -9,8 +9,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from coevolve_torch.models.additive.model import Model
-from coevolve_torch.models.interface import check_rates
+from coevolve_torch.models.interface import TERMS, EventModel, GivenModel, as_model
 from coevolve_torch.simulation.loop import Events
 from coevolve_torch.simulation.simulator import Future, Simulator
 from coevolve_torch.storage.opening import read_trace
@@ -44,7 +43,7 @@ _EARLY_STOPS = {
 
 
 def simulate(
-    model: Model,
+    model: GivenModel,
     *,
     end: Duration | None = None,
     max_events: int | None = None,
@@ -58,7 +57,7 @@ def simulate(
     """Sample events from a model, exactly, from time 0 until the first of the three rules stops it.
 
     Args:
-        model: Any model but the neural one.
+        model: A model with rates, or a fit's result.
         end: The time at which to stop. One such as "7d" takes the model's clock to count seconds.
         max_events: Stop after so many events.
         sparsity: Stop when this share of all possible links holds.
@@ -75,9 +74,7 @@ def simulate(
         >>> model = ct.paper_model(ct.draw_parameters(50), retweet_decay=1, follow_decay=1)
         >>> print(ct.simulate(model, end=20.0, seed=1))
     """
-    check_rates(model, "simulate")
-    if not isinstance(model, Model):
-        raise CoevolveError(f"Expected a Model, not {type(model).__name__}. A fit's is result.model.")
+    model = as_model(model, TERMS, "simulate")
     if end is None and max_events is None and sparsity is None:
         raise CoevolveError(
             "A simulation needs a rule to stop: ",
@@ -96,7 +93,7 @@ def simulate(
     max_links = None
     if sparsity is not None:
         max_links = math.ceil(sparsity * len(cast.ids) * (len(cast.ids) - 1) - _ROUNDING)
-    with Progress("Simulating", max_events, " events", progress) as simulating:
+    with Progress("EventModel", max_events, " events", progress) as simulating:
         future = simulator.run(seed, max_events or DEFAULT_EVENT_LIMIT, max_links, simulating)
     if future.reason == "max_events" and max_events is None:
         future = future._replace(reason="event_limit")
@@ -115,7 +112,7 @@ def _check_numbers(max_events: int | None, sparsity: float | None, seed: int) ->
         raise CoevolveError(f"sparsity is at most 1, and max_events at most {MAX_EVENTS:,}. Ask for less.")
 
 
-def resimulate(model: Model, trace: Trace, *, seed: int = 0, max_events: int = DEFAULT_EVENT_LIMIT) -> Trace:
+def resimulate(model: EventModel, trace: Trace, *, seed: int = 0, max_events: int = DEFAULT_EVENT_LIMIT) -> Trace:
     """Another run as long as the trace's observed time, from the same users, links and history.
 
     Without a model of joins, those who joined in the window are there from its start.
@@ -178,7 +175,7 @@ def _after_the_past(past: Trace, new: Events) -> Events:
     )
 
 
-def _cast(model: Model, edges: Any, users: Any) -> Trace:
+def _cast(model: EventModel, edges: Any, users: Any) -> Trace:
     """A trace with no events, whose users start with the model's own."""
     if isinstance(edges, Trace):
         given = edges

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import polars as pl
 
-from coevolve_torch.models.interface import Simulating
+from coevolve_torch.models.interface import EventModel
 from coevolve_torch.simulation import loop
 from coevolve_torch.simulation.channels import Channels, build_channels
 from coevolve_torch.simulation.graph import Graph, new_graph, with_room
@@ -70,7 +70,7 @@ class Simulator:
 
     def __init__(
         self,
-        model: Simulating,
+        model: EventModel,
         past: Trace,
         length: float,
         newcomers: Any = None,
@@ -253,7 +253,7 @@ def _scaled(channels: Channels, factors: Array) -> Channels:
     return channels._replace(rows=rows)
 
 
-def _with_newcomers(model: Simulating, past: Trace, newcomers: Any) -> tuple[Trace, Array]:
+def _with_newcomers(model: EventModel, past: Trace, newcomers: Any) -> tuple[Trace, Array]:
     """The trace with any users that had to be made up, and the positions of those who may join, in order.
 
     A bare number is a count, and never an id.
@@ -274,7 +274,7 @@ def _with_newcomers(model: Simulating, past: Trace, newcomers: Any) -> tuple[Tra
             raise CoevolveError("A newcomer has a link or an event already. Name only users who have neither.")
         return past, chosen
 
-    if any(signal.slots.has_features for signal in model.excitations(past)):
+    if any(signal.slots.has_features for signal in model.signals(past)):
         raise CoevolveError("New users have no features. List them in the users table, and name them in newcomers.")
     count = max(len(past.ids), _FEWEST_NEWCOMERS) if newcomers is None else newcomers
     check_number("newcomers", count, whole=True, also="a list of ids")

@@ -186,6 +186,8 @@ def _stored_log(events: Table, description: dict[str, Any], reading: Reading) ->
     if "parent" in events.frame.columns:
         parent = try_numbers(events, "parent")
         is_row = parent.is_between(-1, len(parent) - 1).fill_null(False)
-        events.refuse_first(~is_row, parent, "the parent {} is no row of this table. Remove the parent column.")
+        events.refuse_first(
+            ~is_row, parent, lambda cell: f"the parent {cell} is no row of this table. Remove the parent column."
+        )
         log = replace(log, parent=parent.to_numpy().astype(np.int32))
     return log

@@ -8,7 +8,7 @@ import scipy.stats
 from matplotlib.axes import Axes
 
 from coevolve_torch.fitting.fit import fit
-from coevolve_torch.models.additive.model import Model
+from coevolve_torch.models.interface import EventModel
 from coevolve_torch.questions.diagnostics.covariance import (
     binned_rates,
     busiest_sources,
@@ -63,7 +63,7 @@ def simulated(study: Study) -> None:
     study.write("coevolution", pl.DataFrame({"lag": lag, **means}))
 
 
-def _whole_run(study: Study, model: Model, run: int) -> Trace:
+def _whole_run(study: Study, model: EventModel, run: int) -> Trace:
     trace = simulate(model, end=study["end"], max_events=study["max_events"], seed=study.seed + run)
     if trace.stop_reason != "end":
         raise CoevolveError(f"Run {run} exploded by time {trace.end:.4g}. Lower study.end, or raise study.max_events.")
@@ -126,14 +126,14 @@ def real(study: Study) -> None:
     study.write("sources", pl.DataFrame(by_source))
 
 
-def _replicas(study: Study, model: Model, trace: Trace) -> list[Trace]:
+def _replicas(study: Study, model: EventModel, trace: Trace) -> list[Trace]:
     """The simulations of the trace's window that reached its end."""
     limit = _MOST_GROWTH * len(trace)
     runs = (resimulate(model, trace, seed=study.seed + run, max_events=limit) for run in range(study["runs"]))
     return [run for run in runs if run.stop_reason == "end"]
 
 
-def _weights_of(sources: Array, model: Model, trace: Trace) -> dict[str, Array]:
+def _weights_of(sources: Array, model: EventModel, trace: Trace) -> dict[str, Array]:
     """α belongs to the follower, so a source is given the mean α of those who followed her."""
     weights = model.weights()
     alpha = weights["alpha"].detach().numpy()

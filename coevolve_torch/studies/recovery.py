@@ -10,7 +10,7 @@ import scipy.stats
 
 from coevolve_torch.fitting.fit import fit
 from coevolve_torch.fitting.held_out import held_out_likelihood
-from coevolve_torch.models.additive.model import Model
+from coevolve_torch.models.interface import EventModel
 from coevolve_torch.reporting.plots.style import series
 from coevolve_torch.simulation.simulate import simulate
 from coevolve_torch.studies.study import KNOWN_DECAYS, Study, synthetic
@@ -44,7 +44,7 @@ def _one_run(study: Study, trigger: str, seed: int) -> Iterator[dict[str, Any]]:
     test = trace.window(start=trace.time[-test_events])
     options = {**KNOWN_DECAYS, "trigger": trigger, "device": study.device}
 
-    def per_test_event(model: Model) -> float:
+    def per_test_event(model: EventModel) -> float:
         return held_out_likelihood(model, test)["test_log_likelihood"] / test_events
 
     for events in study["events"]:

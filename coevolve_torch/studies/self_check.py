@@ -18,9 +18,11 @@ import torch
 from coevolve_torch import __version__
 from coevolve_torch.fitting.fit import fit
 from coevolve_torch.fitting.shards.workers import alone, total, world
-from coevolve_torch.signals.candidates import ask_about
+from coevolve_torch.models.scores import AllScores
+from coevolve_torch.signals.queries import ask_about
 from coevolve_torch.storage.made_up import made_up_trace
 from coevolve_torch.support.arrays import Array
+from coevolve_torch.support.devices import on_device
 from coevolve_torch.support.segments import backend
 from coevolve_torch.trace.kinds import RETWEET
 from coevolve_torch.trace.trace import Trace
@@ -95,7 +97,7 @@ def _of_rates(name: str, long: Trace, short: Trace, device: torch.device) -> Ite
     options = {"tol": _TOLERANCE, "prior": 1, **_OPTIONS[name]}
     with alone():
         model = fit(short, name, device="cpu", **options).model
-    asked = ask_about(short, "retweet", short.events_of(RETWEET)[-_RANKED_EVENTS:])[0]
+    latest = short.events_of(RETWEET)[-_RANKED_EVENTS:]
 
     def gradient(on: torch.device) -> torch.Tensor:
         """Over the second half of the trace, since over all of it the gradient is 0."""
@@ -111,8 +113,10 @@ def _of_rates(name: str, long: Trace, short: Trace, device: torch.device) -> Ite
 
     def ranking(on: torch.device) -> torch.Tensor:
         moved = copy.deepcopy(model).to(on)
-        chunks = moved.candidate_scores(moved.plan(short), "retweet", asked)
-        return torch.cat([scores.clamp(min=0) for _, scores in chunks])
+        plan = moved.plan(short)
+        asked, _ = ask_about(plan.history.columns, "retweet", on_device(latest, plan.history.device))
+        runs = moved.candidate_scores(plan, "retweet", asked, best_only=True)
+        return torch.cat([run.scores.clamp(min=0) for run in runs if isinstance(run, AllScores)])
 
     yield _on_both(f"{name}: fit", _SOLVED, device, partial(_fitted_likelihood, long, name, options))
     yield _on_both(f"{name}: gradient", _ROUNDING, device, gradient)
@@ -135,7 +139,7 @@ def _of_the_network(trace: Trace, device: torch.device) -> Iterator[Comparison]:
     yield _on_both("neural: an epoch", _TRAINED, device, epoch)
 
 
-def among_ranks(device: torch.device) -> Iterator[Comparison]:
+def among_workers(device: torch.device) -> Iterator[Comparison]:
     """Each worker alone, against all together."""
     worker, workers = world()
     trace = _trace(EVENTS)

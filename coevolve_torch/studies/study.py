@@ -1,7 +1,7 @@
 """What a study is given, and what it leaves."""
 
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -25,7 +25,6 @@ class Study:
     device: str
     evaluation: dict[str, Any]
     read_trace: Callable[[], Trace] | None
-    progress: Callable[[str, int], AbstractContextManager[Any]]  # from a label and a total to a bar with `update`
     note: Callable[[str], Any]
     tables: dict[str, pl.DataFrame] = field(default_factory=dict)
     metrics: dict[str, Any] = field(default_factory=dict)

@@ -22,7 +22,7 @@ from coevolve_torch.support.progress import Progress
 if TYPE_CHECKING:
     import polars as pl
 
-    from coevolve_torch.models.loading import AnyModel
+    from coevolve_torch.models.interface import EventModel
     from coevolve_torch.questions.influence.result import Influence
     from coevolve_torch.reporting.tensorboard import TensorBoardLog
     from coevolve_torch.trace.trace import Trace
@@ -33,7 +33,7 @@ FORMAT_VERSION = 1
 class Subject(NamedTuple):
     """What a task's report is about."""
 
-    model: "AnyModel | None"
+    model: "EventModel | None"
     trace: "Trace"
     influence: "Influence | None" = None
 

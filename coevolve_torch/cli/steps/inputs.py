@@ -8,9 +8,8 @@ import numpy as np
 from coevolve_torch.cli.jobs.run import Run
 from coevolve_torch.cli.schema import defaults
 from coevolve_torch.models.additive.building import paper_model
-from coevolve_torch.models.additive.model import Model
-from coevolve_torch.models.interface import refuse_neural
-from coevolve_torch.models.loading import AnyModel, load_model
+from coevolve_torch.models.interface import EventModel
+from coevolve_torch.models.loading import check_ability, load_model
 from coevolve_torch.questions.diagnostics.overview import overview
 from coevolve_torch.storage import datasets
 from coevolve_torch.storage.opening import read_trace
@@ -83,7 +82,7 @@ def model_keywords(config: dict[str, Any]) -> dict[str, Any]:
     return {key: value for key, value in config["model"].items() if key not in ("name", "path", "params")}
 
 
-def given_model(config: dict[str, Any]) -> AnyModel | None:
+def given_model(config: dict[str, Any]) -> EventModel | None:
     """The saved model or the table of parameters, if the config names one."""
     chosen = config["model"]
     if chosen["path"] is not None:
@@ -106,20 +105,17 @@ def _refuse_changes(chosen: dict[str, Any]) -> None:
             )
 
 
-def given_rates(config: dict[str, Any], wish: str) -> Model | None:
-    """As `given_model`, for a task that the neural model cannot do. It is refused before anything is fitted."""
+def given_able(config: dict[str, Any], ability: str, wish: str) -> EventModel | None:
+    """As `given_model`, for a task that not every model can do. One that cannot is refused before it is fitted."""
     model = given_model(config)
-    if isinstance(model, Model) or (model is None and config["model"]["name"] != "neural"):
-        return model
-    refuse_neural(wish)
+    check_ability(model or config["model"]["name"], ability, wish)
+    return model
 
 
-def note_strangers(run: Run, model: AnyModel, trace: Trace) -> None:
+def note_strangers(run: Run, model: EventModel, trace: Trace) -> None:
     """Say where a model meets users or a time unit that are not its own."""
-    if not isinstance(model, Model):  # the neural one knows nobody by name
-        return
     new = int(np.sum(locate_ids(trace.ids, model.ids) < 0))
-    if new and not model.closed:
+    if new and len(model.ids) and not model.closed:
         run.note(f"{new:,} of the {len(trace.ids):,} users are new to the model, and have its shared weights.")
     if run.config["data"]["time_unit"] is not None and trace.unit != model.unit:
         run.note(f"Rates and horizons are in the model's own time unit, {float(model.unit):g} on the trace's clock.")

@@ -4,7 +4,7 @@ import math
 
 from coevolve_torch.cli.jobs.run import Run
 from coevolve_torch.fitting.held_out import held_out_likelihood
-from coevolve_torch.models.additive.model import Model
+from coevolve_torch.models.interface import EventModel
 from coevolve_torch.questions.diagnostics.overview import affordable_head
 from coevolve_torch.questions.diagnostics.shares import explain
 from coevolve_torch.storage.folder import write_tables
@@ -17,7 +17,7 @@ def record_trace(run: Run, trace: Trace) -> None:
         write_tables(trace, run.config["format"], run.path)
 
 
-def record_score(run: Run, model: Model, trace: Trace) -> None:
+def record_score(run: Run, model: EventModel, trace: Trace) -> None:
     """Print the trace's log-likelihood, and add it to the metrics."""
     with Progress("Scoring"):
         total, by_process, impossible = held_out_likelihood(model, trace).values()
@@ -31,7 +31,7 @@ def record_score(run: Run, model: Model, trace: Trace) -> None:
         )
 
 
-def record_shares(run: Run, model: Model, trace: Trace) -> None:
+def record_shares(run: Run, model: EventModel, trace: Trace) -> None:
     """Each term's share of the events, unless the trace is so large that this would rival the fit."""
     if len(affordable_head(trace)) == len(trace):
         shares = explain(model, trace)

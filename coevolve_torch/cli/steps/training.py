@@ -12,10 +12,10 @@ from coevolve_torch.cli.schema import defaults
 from coevolve_torch.cli.steps.inputs import model_keywords, note_strangers, read_input
 from coevolve_torch.fitting.fit import fit
 from coevolve_torch.fitting.held_out import held_out_likelihood, split_trace
-from coevolve_torch.fitting.multiplicative.neural_fit import NeuralFit
 from coevolve_torch.fitting.result import FitResult
 from coevolve_torch.fitting.settings import Step, history_table
-from coevolve_torch.models.loading import AnyModel
+from coevolve_torch.models.interface import RATES, EventModel
+from coevolve_torch.models.loading import class_of
 from coevolve_torch.questions.influence.association import exposure_test
 from coevolve_torch.storage.opening import read_trace
 from coevolve_torch.storage.partitions.storage import Partitions
@@ -24,8 +24,8 @@ from coevolve_torch.support.progress import Progress
 from coevolve_torch.trace.trace import Trace
 
 _MAX_TESTED_EVENTS = 200_000  # on a longer trace the test of exposure would rival the fit
-_NEURAL_METRICS = ("converged", "stop_reason", "steps", "validation_score")
-_METRICS = ("log_likelihood", "impossible_events", "converged", "gap", "stop_reason", "steps", "solvers", "decays")
+_OF_ANY_FIT = ("converged", "stop_reason", "steps")
+_OF_RATES = ("log_likelihood", "impossible_events", "gap", "solvers", "decays")
 
 
 def fit_options(config: dict[str, Any]) -> dict[str, Any]:
@@ -37,12 +37,12 @@ def fit_options(config: dict[str, Any]) -> dict[str, Any]:
 
 
 @contextmanager
-def training(run: Run, trace: Trace | Path) -> Iterator[dict[str, Any]]:
+def training(run: Run, trace: Trace | Path, earlier: EventModel | None = None) -> Iterator[dict[str, Any]]:
     """Yield the keywords for `fit`. On leaving, score a validation split cut from `trace`, if that is wanted."""
-    is_neural = run.config["model"]["name"] == "neural"
+    stops_early = class_of(earlier or run.config["model"]["name"]).stops_early
     checkpoint = run.path(CHECKPOINT, listed=False)
     if run.leads:
-        run.tensorboard.begin(is_neural, *_size_of(trace))
+        run.tensorboard.begin(stops_early, *_size_of(trace))
 
     def log_step(step: Step) -> None:
         """Every worker has it, since a callback makes each step compute the likelihood, which they do together."""
@@ -52,7 +52,7 @@ def training(run: Run, trace: Trace | Path) -> Iterator[dict[str, Any]]:
     with together(run):
         yield {**fit_options(run.config), "callback": log_step, "checkpoint": checkpoint}
         wanted = run.in_sweep if run.config["validation"] == "auto" else run.config["validation"] is True
-        if wanted and not is_neural:  # whose training gives its own
+        if wanted and not stops_early:  # whose training gives its own
             _validate(run, trace if isinstance(trace, Trace) else read_trace(trace))
 
 
@@ -85,16 +85,18 @@ def _validate(run: Run, trace: Trace) -> None:
     run.metrics["validation_score"] = held_out_likelihood(model, later)["test_log_likelihood"] / max(events, 1)
 
 
-def record_fit(run: Run, result: FitResult | NeuralFit) -> None:
+def record_fit(run: Run, result: FitResult) -> None:
     """Say how the fit went, and write the model, its parameters and its history."""
     run.say(result)
     run.voice.keep(result.notes)
     result.model.save(run.path("model.safetensors"))
     run.write("history", history_table(result.history))
-    if isinstance(result, NeuralFit):
-        run.metrics |= {name: getattr(result, name) for name in _NEURAL_METRICS}
+    run.metrics |= {name: getattr(result, name) for name in _OF_ANY_FIT}
+    if result.model.stops_early:
+        run.metrics["validation_score"] = result.validation_score
+    if not result.model.can(RATES):
         return
-    run.metrics |= {name: getattr(result, name) for name in _METRICS}
+    run.metrics |= {name: getattr(result, name) for name in _OF_RATES}
     run.metrics["unidentified"] = {name: int((~flags).sum()) for name, flags in result.identified.items()}
     intervals = run.config["intervals"]
     if intervals == "auto":  # they need the whole design in one process's memory
@@ -114,9 +116,9 @@ def _record_exposure_test(run: Run, result: FitResult) -> None:
         run.metrics["exposure_test"] = {**test._asdict(), "note": test.note}
 
 
-def fitted(run: Run, trace: Trace | Path, earlier: AnyModel | None = None) -> FitResult | NeuralFit:
+def fitted(run: Run, trace: Trace | Path, earlier: EventModel | None = None) -> FitResult:
     """Fit and record. An `earlier` model keeps its own options, but for those that the user has changed."""
-    with training(run, trace) as options:
+    with training(run, trace, earlier) as options:
         if earlier is None:
             result = fit(trace, run.config["model"]["name"], **options)
         else:
@@ -132,7 +134,7 @@ def _is_models_default(option: str, value: Any) -> bool:
     return key in defaults() and defaults()[key] == value
 
 
-def model_and_trace(run: Run, model: AnyModel | None) -> tuple[AnyModel, Trace]:
+def model_and_trace(run: Run, model: EventModel | None) -> tuple[EventModel, Trace]:
     """The config's trace, with the given model, or else with one fitted now."""
     trace = read_input(run)
     if model is None:

@@ -36,7 +36,7 @@ def perform(run: Run) -> None:
     faults = _show(run, self_check.against_the_cpu(device), "cpu", str(device))
     if run.workers > 1:
         with together(run):
-            faults += _show(run, self_check.among_ranks(device), "alone", "together")
+            faults += _show(run, self_check.among_workers(device), "alone", "together")
             faults = _of_all_workers(run, device, faults)
     if faults:
         raise CoevolveError(

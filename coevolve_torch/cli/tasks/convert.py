@@ -4,7 +4,6 @@ from coevolve_torch.cli.jobs.run import Run
 from coevolve_torch.cli.steps.inputs import describe_partitions, read_input, trace_from
 from coevolve_torch.cli.steps.outputs import record_trace
 from coevolve_torch.storage.partitioning import partition
-from coevolve_torch.support.progress import Progress
 
 
 def perform(run: Run) -> None:
@@ -13,8 +12,5 @@ def perform(run: Run) -> None:
         record_trace(run, read_input(run))
         return
     data = run.config["data"]
-    with Progress("Partitioning", unit=" rows") as work:
-        index = partition(
-            data, lambda: trace_from(data), count, run.folder, run.path, lambda rows: work.advance(by=rows)
-        )
+    index = partition(data, lambda: trace_from(data), count, run.folder, run.path)
     describe_partitions(run, index)

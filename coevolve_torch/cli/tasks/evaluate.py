@@ -4,11 +4,9 @@ from coevolve_torch.cli.jobs.run import Run, Subject
 from coevolve_torch.cli.steps.inputs import given_model, note_strangers, read_input
 from coevolve_torch.cli.steps.training import record_fit, training
 from coevolve_torch.fitting.held_out import split_trace
-from coevolve_torch.models.additive.model import Model
-from coevolve_torch.models.loading import AnyModel
+from coevolve_torch.models.interface import RATES, EventModel
 from coevolve_torch.questions.prediction.dyglib import Protocol
 from coevolve_torch.questions.prediction.evaluate import evaluate
-from coevolve_torch.support.progress import Progress
 from coevolve_torch.trace.trace import Trace
 
 
@@ -17,7 +15,7 @@ def perform(run: Run) -> Subject | None:
     return evaluate_on(run, read_input(run), model)
 
 
-def evaluate_on(run: Run, trace: Trace, model: AnyModel | None) -> Subject | None:
+def evaluate_on(run: Run, trace: Trace, model: EventModel | None) -> Subject | None:
     """Without a model, one is fitted on the part that is not tested."""
     settings = run.config["evaluation"]
     if model is None:
@@ -29,15 +27,14 @@ def evaluate_on(run: Run, trace: Trace, model: AnyModel | None) -> Subject | Non
             found = evaluate(trace, run.config["model"]["name"], **settings, **options)
     else:
         note_strangers(run, model, trace)
-        with Progress("Ranking"):
-            found = evaluate(trace, model, **settings, seed=run.config["seed"])
+        found = evaluate(trace, model, **settings, seed=run.config["seed"])
     if not run.leads:
         return None
     if found.fit is not None:
         record_fit(run, found.fit)
     run.say(found)
     run.metrics |= found.metrics
-    if isinstance(found.model, Model):
+    if found.model.can(RATES):
         run.metrics["decays"] = found.model.decays
     run.voice.keep(found.notes)
     run.write("scores", found.table())

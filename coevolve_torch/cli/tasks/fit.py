@@ -4,7 +4,7 @@ from coevolve_torch.cli.jobs.run import Run, Subject
 from coevolve_torch.cli.steps.inputs import describe_partitions, folder_to_share, read_input
 from coevolve_torch.cli.steps.outputs import record_shares
 from coevolve_torch.cli.steps.training import fitted
-from coevolve_torch.models.additive.model import Model
+from coevolve_torch.models.interface import TERMS
 from coevolve_torch.models.loading import load_model
 from coevolve_torch.storage.partitions.storage import Partitions
 from coevolve_torch.support.errors import CoevolveError
@@ -26,6 +26,6 @@ def perform(run: Run) -> Subject | None:
         return None
     trace = read_input(run)
     model = fitted(run, trace, earlier).model
-    if run.leads and isinstance(model, Model):
+    if run.leads and model.can(TERMS):
         record_shares(run, model, trace)
     return Subject(model, trace)

@@ -8,18 +8,16 @@ import polars as pl
 from coevolve_torch.cli.jobs.run import Run
 from coevolve_torch.cli.steps.inputs import given_model
 from coevolve_torch.cli.steps.training import model_and_trace
-from coevolve_torch.fitting.fit import fit
-from coevolve_torch.models.additive.model import Model
-from coevolve_torch.models.loading import AnyModel
-from coevolve_torch.models.multiplicative.neural import NeuralModel
+from coevolve_torch.fitting.fit import neural_beside
+from coevolve_torch.models.interface import RATES, EventModel
 from coevolve_torch.questions.prediction.predict import PREDICTED, horizon_of, predict
-from coevolve_torch.signals.candidates import given_end
+from coevolve_torch.signals.queries import given_end
 from coevolve_torch.support.progress import Progress
 from coevolve_torch.trace.clock import duration_text
 from coevolve_torch.trace.trace import Trace
 
 _MOST_ACTIVE = 1000  # to predict for when nobody is named, as each costs a pass over her candidates
-_SHOWN = 5  # rows or ids that are printed; the files have them all
+_SHOWN = 5  # rows that are printed; the files have them all
 _ROLES = ("user", "source")
 
 
@@ -30,14 +28,14 @@ def perform(run: Run) -> None:
     wanted = run.config["predict"]
     horizon = wanted["horizon"]
     when = "next"
-    network: bool | NeuralModel = False
-    if isinstance(model, Model):
+    network: bool | EventModel = False
+    if model.can(RATES):
         horizon = horizon_of(model, trace, horizon)
         run.metrics["horizon"] = horizon
         when = f"within {duration_text(model.align(trace), horizon)}"
         if wanted["network"]:
-            network = fit(trace, "neural", seed=run.config["seed"], device=model.device).model
-    ids_by_role = _whom_for(run, model, trace)
+            network = neural_beside(model, trace, run.config["seed"])
+    ids_by_role = _whom_for(run, trace)
     for process in PREDICTED:
         ids = ids_by_role[given_end(process)] if process in model.processes else None
         if not ids:
@@ -55,12 +53,12 @@ def perform(run: Run) -> None:
                 calibrate=run.config["calibrate"],
             )
         run.write(f"predicted_{process}s", table)
-        likeliest = _likeliest(table, by="probability" if isinstance(model, Model) else "choice")
+        likeliest = _likeliest(table, by="probability" if model.can(RATES) else "choice")
         run.say(f"Likeliest {process}s {when}:\n{likeliest}")
         _note_missed(run, process, table)
 
 
-def _whom_for(run: Run, model: AnyModel, trace: Trace) -> dict[str, Any]:
+def _whom_for(run: Run, trace: Trace) -> dict[str, Any]:
     """The ids that the config names for each role, or the most active if it names none at all."""
     named = {role: run.config["predict"][f"{role}s"] for role in _ROLES}
     if all(ids is None for ids in named.values()):
@@ -69,12 +67,6 @@ def _whom_for(run: Run, model: AnyModel, trace: Trace) -> dict[str, Any]:
                 f"Predicting for the {_MOST_ACTIVE:,} most active; name others in predict.users or predict.sources."
             )
         return {role: _most_active(trace, role) for role in _ROLES}
-    known = set(trace.users)
-    if isinstance(model, Model):
-        known.update(model.users)
-    unseen = sorted({str(one) for ids in named.values() for one in ids or ()} - known)
-    if unseen:
-        run.note(f"Neither the model nor the trace knows {', '.join(unseen[:_SHOWN])}: predicting as for any newcomer.")
     return named
 
 
@@ -84,7 +76,7 @@ def _most_active(trace: Trace, role: str) -> list[str]:
 
 
 def _likeliest(table: pl.DataFrame, by: str) -> str:
-    top = table.select(pl.exclude("^share_.*$", "missed")).sort(by, descending=True).head(_SHOWN)
+    top = table.select(pl.exclude("^share_.*$", "missed", "reason")).sort(by, descending=True).head(_SHOWN)
     with pl.Config(tbl_hide_dataframe_shape=True, tbl_hide_column_data_types=True):
         return str(top)
 

@@ -1,13 +1,14 @@
 """The log-likelihood of a trace under a given model."""
 
 from coevolve_torch.cli.jobs.run import Run
-from coevolve_torch.cli.steps.inputs import given_rates, note_strangers, read_input
+from coevolve_torch.cli.steps.inputs import given_able, note_strangers, read_input
 from coevolve_torch.cli.steps.outputs import record_score, record_shares
+from coevolve_torch.models.interface import RATES
 from coevolve_torch.support.errors import CoevolveError
 
 
 def perform(run: Run) -> None:
-    model = given_rates(run.config, "give a likelihood")
+    model = given_able(run.config, RATES, "give a likelihood")
     if model is None:
         raise CoevolveError("score needs a model. Add model.path=RUN/model.safetensors, or model.params=TABLE.")
     trace = read_input(run)

@@ -11,7 +11,6 @@ from coevolve_torch.reporting.plots.style import drawing, save_png
 from coevolve_torch.studies.catalogue import STUDIES
 from coevolve_torch.studies.study import Study
 from coevolve_torch.support.errors import CoevolveError, check_choice
-from coevolve_torch.support.progress import Progress
 
 
 def perform(run: Run) -> None:
@@ -25,7 +24,7 @@ def perform(run: Run) -> None:
         study = OmegaConf.to_container(OmegaConf.merge(study, smaller))
         config["study"] = study  # so that config.yaml has the sizes that were used
     reader = partial(read_input, run) if names_trace(config) else None
-    done = Study(study, config["seed"], config["device"], config["evaluation"], reader, Progress, run.note)
+    done = Study(study, config["seed"], config["device"], config["evaluation"], reader, run.note)
     STUDIES[study["name"]](done)
     if done.drawn is not None:
         with drawing():

@@ -6,7 +6,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from coevolve_torch.support.intervals import Z95
 from coevolve_torch.fitting.shards.splitting import Shards
 from coevolve_torch.fitting.solvers.design import process_design
 from coevolve_torch.fitting.solvers.prior import TINY, Prior
@@ -17,7 +16,7 @@ from coevolve_torch.models.additive.model import Model
 from coevolve_torch.models.additive.weights import Network, WeightTable, natural_coefficients
 from coevolve_torch.signals.plan import Plan
 from coevolve_torch.support.arrays import Array
-
+from coevolve_torch.support.intervals import Z95
 
 _CELLS_AT_ONCE = 1 << 21  # bounds the memory of a batch of owners' matrices
 _LOWEST_TILE = 4  # rows; lower tiles make too many small products

@@ -5,13 +5,13 @@ from typing import Unpack
 
 import torch
 
+from coevolve_torch.fitting.additive.specification import specify
 from coevolve_torch.fitting.checkpoints import Checkpoint
 from coevolve_torch.fitting.settings import Settings
 from coevolve_torch.fitting.shards.splitting import Shards
 from coevolve_torch.fitting.shards.workers import alone
 from coevolve_torch.fitting.solvers.connections import add_connections
 from coevolve_torch.fitting.solvers.process_fit import ProcessFit
-from coevolve_torch.fitting.additive.specification import specify
 from coevolve_torch.models.additive.model import Model
 from coevolve_torch.models.additive.options import ModelKeywords
 from coevolve_torch.models.additive.terms import Term

@@ -1,17 +1,14 @@
 """Fitting again from an earlier model: its terms on a new trace, and its weights as the solvers' start."""
 
-from dataclasses import replace
-
 import torch
 from torch import nn
 
 from coevolve_torch.models.additive.model import Model
 from coevolve_torch.models.additive.terms import Term
 from coevolve_torch.models.additive.weights import WeightTable
-from coevolve_torch.models.interface import as_two_mode
-from coevolve_torch.signals.kernels import is_learned
+from coevolve_torch.signals.fading.kernels import is_learned
 from coevolve_torch.support.devices import on_device
-from coevolve_torch.trace.trace import Trace, check_trace, locate_ids
+from coevolve_torch.trace.trace import locate_ids
 
 
 def take_over(built: Model, earlier: Model) -> set[str]:

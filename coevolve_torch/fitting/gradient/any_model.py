@@ -1,13 +1,12 @@
 """The fit of a model of which nothing is known but the interface: its likelihood, climbed in all its parameters."""
 
 import copy
-from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
 import polars as pl
 import torch
-from torch import Tensor, nn
+from torch import nn
 
 from coevolve_torch.fitting.gradient.curvature import information
 from coevolve_torch.fitting.gradient.likelihood import Likelihood, learned_parameters, split_shards
@@ -32,7 +31,9 @@ def fit_any_model(start: EventModel, trace: Trace, job: Job, budget: float | Non
     start.require(RATES, "be fitted by its likelihood")
     settings = job.settings
     if settings.solver not in ("auto", "adam"):
-        raise CoevolveError(f"The {start.name} model is not a sum of terms, so {settings.solver} cannot fit it. Use auto.")
+        raise CoevolveError(
+            f"The {start.name} model is not a sum of terms, so {settings.solver} cannot fit it. Use auto."
+        )
     model = copy.deepcopy(start).to(job.device)
     parameters = learned_parameters(model)
     if not parameters:
@@ -65,7 +66,9 @@ class PlainEstimates:
 
     def table(self, intervals: bool, long: bool) -> pl.DataFrame:
         names = [name for name, values in self.parameters.items() for _ in range(values.numel())]
-        places = [",".join(map(str, at)) or None for values in self.parameters.values() for at in np.ndindex(values.shape)]
+        places = [
+            ",".join(map(str, at)) or None for values in self.parameters.values() for at in np.ndindex(values.shape)
+        ]
         value = on_host(nn.utils.parameters_to_vector(self.parameters.values()).double())
         table = pl.DataFrame({"parameter": names, "column": pl.Series(places, dtype=pl.String), "value": value})
         if intervals and self.degrees_of_freedom <= _MOST_WITH_ERRORS:
@@ -79,5 +82,3 @@ class PlainEstimates:
         likelihood = self.model.log_likelihood(self.trace)
         covariance = torch.linalg.pinv(information(likelihood, list(self.parameters.values())), hermitian=True)
         return on_host(covariance.diagonal().sqrt())
-
-

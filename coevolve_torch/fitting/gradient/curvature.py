@@ -14,5 +14,7 @@ def information(likelihood: Tensor, parameters: Sequence[Tensor]) -> Tensor:
 
 def slopes(value: Tensor, parameters: Sequence[Tensor], differentiable: bool = False) -> Tensor:
     """The gradient. The graph is kept."""
-    found = torch.autograd.grad(value, parameters, retain_graph=True, create_graph=differentiable, materialize_grads=True)
+    found = torch.autograd.grad(
+        value, parameters, retain_graph=True, create_graph=differentiable, materialize_grads=True
+    )
     return torch.cat([part.reshape(-1) for part in found])

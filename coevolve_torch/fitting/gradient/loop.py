@@ -145,7 +145,9 @@ def _restore(objective: Objective, state: State) -> tuple[Course, State]:
     fresh = objective.optimiser.state_dict()
     parameters = [number for group in fresh["param_groups"] for number in group["params"]]
     moments = {number: _copied(within(state, f"moments/{number}")) for number in parameters}
-    objective.optimiser.load_state_dict(fresh | {"state": {number: found for number, found in moments.items() if found}})
+    objective.optimiser.load_state_dict(
+        fresh | {"state": {number: found for number, found in moments.items() if found}}
+    )
     return Course(int(round), int(best_round), best_score, bool(is_measured)), within(state, "best")
 
 

@@ -53,7 +53,9 @@ def draw_examples(features: Features, process: str, rows: Array, random: np.rand
         return torch.cat([with_other_sources, with_other_users, met.end(name).view(len(event), -1)], 1).flatten()
 
     own = pairs_of(history.columns, event)
-    pairs = Queries(ends("user"), ends("source"), own.time.repeat_interleave(WIDTH), own.ordinal.repeat_interleave(WIDTH))
+    pairs = Queries(
+        ends("user"), ends("source"), own.time.repeat_interleave(WIDTH), own.ordinal.repeat_interleave(WIDTH)
+    )
     block = torch.empty(len(pairs.user), len(features.names), dtype=torch.float16, device=history.device)
     step = PAIRS_AT_ONCE // WIDTH * WIDTH
     for start in range(0, len(block), step):

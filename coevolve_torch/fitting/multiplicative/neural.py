@@ -88,7 +88,9 @@ def _notes(shape: Shape, events: int) -> list[str]:
     if shape.encoding:
         notes.append(f"It uses these columns of the users: {', '.join(column['name'] for column in shape.encoding)}.")
     if shape.interactions:
-        notes.append("These are interactions, so score sets a retweet against decoys; decoys=False gives its intensity.")
+        notes.append(
+            "These are interactions, so score sets a retweet against decoys; decoys=False gives its intensity."
+        )
     return notes
 
 

@@ -216,7 +216,9 @@ class Training(Objective):
         features = torch.cat([part.features for part in batch.values()])
         outputs = model(features.flatten(0, 1)).unflatten(0, (-1, WIDTH))
         by_process = outputs.split([len(part.features) for part in batch.values()])
-        return torch.stack([losses(own, batch[process], process) for process, own in zip(batch, by_process, strict=True)])
+        return torch.stack(
+            [losses(own, batch[process], process) for process, own in zip(batch, by_process, strict=True)]
+        )
 
     @torch.no_grad()
     def _shrink(self) -> None:
@@ -241,7 +243,9 @@ class Training(Objective):
         table = on_host(total(torch.cat([sums, sizes], 1))).astype(np.float64)
         if not np.isfinite(table).all():
             raise CoevolveError(
-                "The neural model's loss is not finite. Lower ", Setting("solver.learning_rate"), ", and check your module."
+                "The neural model's loss is not finite. Lower ",
+                Setting("solver.learning_rate"),
+                ", and check your module.",
             )
         for process, (choices, _, events) in zip(processes, table.tolist(), strict=True):
             self.settings.report(Step(process, stage, epoch, -choices / events, None))

@@ -7,15 +7,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from coevolve_torch.storage.opening import read_trace
 from coevolve_torch.fitting.shards.spilling import Spill
 from coevolve_torch.fitting.shards.workers import total, world
 from coevolve_torch.models.interface import EventModel
 from coevolve_torch.signals.plan import Plan
-from coevolve_torch.trace.columns import BYTES_PER_ITEM
+from coevolve_torch.storage.opening import read_trace
 from coevolve_torch.support.arrays import Array
 from coevolve_torch.support.errors import CoevolveError
 from coevolve_torch.support.placement import ALONE
+from coevolve_torch.trace.columns import BYTES_PER_ITEM
 from coevolve_torch.trace.trace import Trace
 
 _PLAN_BYTES = 120  # of a shard's plan, for each event or link

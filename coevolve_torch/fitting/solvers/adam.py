@@ -61,7 +61,9 @@ class TermLikelihood(Likelihood):
         modules = nn.ModuleDict()  # whose names the checkpoints hold
         for term, table in zip(terms, self.tables, strict=True):
             modules[term.name] = nn.ModuleList([table, model.kernel_of(term) or nn.Identity()])
-        super().__init__(model, [job.process], learned_parameters(modules), job.shards, validation, job.settings, events)
+        super().__init__(
+            model, [job.process], learned_parameters(modules), job.shards, validation, job.settings, events
+        )
         self.notes += search.notes
 
     def _start(self, earlier: list[dict[str, Tensor]]) -> int:

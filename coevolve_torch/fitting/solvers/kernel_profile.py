@@ -12,7 +12,7 @@ from coevolve_torch.fitting.solvers.concave import relative_change
 from coevolve_torch.fitting.solvers.prior import TINY, log_density
 from coevolve_torch.fitting.solvers.process_fit import ProcessFit, Solution
 from coevolve_torch.models.additive.likelihood import process_log_likelihood
-from coevolve_torch.signals.kernels import Kernel
+from coevolve_torch.signals.fading.kernels import Kernel
 from coevolve_torch.support.arrays import Array
 
 _GRADIENT_TOLERANCE = 1e-8  # the gradient takes the weights to be optimal, and is only as exact as they are

@@ -11,8 +11,7 @@ import torch
 from coevolve_torch.fitting.shards.workers import total
 from coevolve_torch.fitting.solvers.kernel_profile import Profile, Visit
 from coevolve_torch.fitting.solvers.process_fit import ProcessFit
-from coevolve_torch.models.additive.terms import Term
-from coevolve_torch.signals.kernels import Exponential, Kernel, is_learned
+from coevolve_torch.signals.fading.kernels import Exponential, Kernel, is_learned
 from coevolve_torch.support.arrays import Array
 from coevolve_torch.support.messages import Message, Setting
 from coevolve_torch.trace.clock import duration_text
@@ -240,9 +239,6 @@ class KernelSearch:
 
     def _decay_setting(self) -> Setting:
         return Setting(f"model.{self.job.process}_decay")
-
-
-
 
 
 def _fastest_decay(kernel: Kernel) -> float:

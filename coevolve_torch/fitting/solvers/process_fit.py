@@ -1,14 +1,14 @@
 """Fitting one process at fixed kernels: the shared weights that centre the prior, then each user's own."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from coevolve_torch.fitting.outcome import Outcome
 from coevolve_torch.fitting.checkpoints import Checkpoint
+from coevolve_torch.fitting.outcome import Outcome
 from coevolve_torch.fitting.settings import Settings, Step
 from coevolve_torch.fitting.shards.splitting import Shards
 from coevolve_torch.fitting.solvers.concave import choose_solver

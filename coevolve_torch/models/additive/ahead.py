@@ -7,12 +7,12 @@ from torch import Tensor
 
 from coevolve_torch.models.interface import WeightedSignal
 from coevolve_torch.signals.audiences.constant import Spans, span_lengths
-from coevolve_torch.signals.decayed_counts import DecayedCounts
+from coevolve_torch.signals.fading.decayed_counts import DecayedCounts
+from coevolve_torch.signals.fading.scan import integrated
+from coevolve_torch.signals.fading.schedules import Schedule
 from coevolve_torch.signals.plan import Plan
 from coevolve_torch.signals.queries import Queries
 from coevolve_torch.signals.rows import Rows
-from coevolve_torch.signals.scan import integrated
-from coevolve_torch.signals.schedules import Schedule
 
 
 def signals_ahead(plan: Plan, signal: WeightedSignal, pairs: Queries, horizon: float) -> Rows:

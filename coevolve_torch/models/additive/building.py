@@ -10,8 +10,6 @@ import numpy as np
 import polars as pl
 import torch
 
-from coevolve_torch.support.arguments import listed, plain
-from coevolve_torch.support.messages import Setting
 from coevolve_torch.models.additive.features import choose_encoding, feature_values
 from coevolve_torch.models.additive.model import Model
 from coevolve_torch.models.additive.options import ModelKeywords, build_terms, model_options
@@ -19,8 +17,10 @@ from coevolve_torch.models.additive.terms import Term, term_from_row
 from coevolve_torch.models.additive.weights import Network, WeightTable
 from coevolve_torch.reading.tables.options import Reading
 from coevolve_torch.reading.tables.side_tables import read_parameters
-from coevolve_torch.signals.kernels import is_learned
+from coevolve_torch.signals.fading.kernels import is_learned
+from coevolve_torch.support.arguments import listed, plain
 from coevolve_torch.support.errors import CoevolveError, check_number
+from coevolve_torch.support.messages import Setting
 from coevolve_torch.support.tensor_files import refuse_mismatch, restore, text_from_tensor
 from coevolve_torch.trace.clock import Duration
 from coevolve_torch.trace.dates import parse_unit

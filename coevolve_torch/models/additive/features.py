@@ -88,7 +88,8 @@ def feature_slots(encoding: Encoding, side: str, trace: Trace) -> WeightIndex:
     if has_edge_features and timeline is not None:
         raise CoevolveError("One term cannot use both features of edges and features that change. Use two terms.")
     edges = trace.edges if has_edge_features else trace.edges[:0]
-    keys, order = connection_keys(*on_device(edges, CPU).T, None, users).sort()
+    follower, followee = on_device(edges, CPU).T
+    keys, order = connection_keys(follower, followee, None, users).sort()
     edge_rows = order.numpy()
     owners = edges[edge_rows, int(side == "source")]
 

@@ -17,8 +17,8 @@ from coevolve_torch.models.additive.terms import Term
 from coevolve_torch.models.additive.weights import Linear, Network, WeightTable, new_weights
 from coevolve_torch.models.interface import RATES, TERMS, EventModel, WeightedSignal
 from coevolve_torch.models.scores import Scores
-from coevolve_torch.signals.decayed_counts import DecayedCounts
-from coevolve_torch.signals.kernels import Exponential, Kernel
+from coevolve_torch.signals.fading.decayed_counts import DecayedCounts
+from coevolve_torch.signals.fading.kernels import Exponential, Kernel
 from coevolve_torch.signals.plan import Design, Plan
 from coevolve_torch.signals.queries import Asked, Queries
 from coevolve_torch.signals.risk import Risk
@@ -196,7 +196,7 @@ class Model(EventModel):
 
     def align(self, trace: Trace) -> Trace:
         check_trace(trace)
-        unknown = np.flatnonzero(locate_ids(trace.ids, self.ids) < 0) if self.closed else []
+        unknown = np.flatnonzero(locate_ids(trace.ids, self.ids) < 0) if self.closed else np.empty(0)
         if len(unknown):
             raise CoevolveError(
                 f"The table of parameters has no row for the user {trace.ids[int(unknown[0])]!r} "

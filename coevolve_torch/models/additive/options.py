@@ -11,13 +11,13 @@ from torch import nn
 from coevolve_torch.models.additive.features import feature_names
 from coevolve_torch.models.additive.terms import Term, term_from_row
 from coevolve_torch.models.interface import refuse
+from coevolve_torch.signals.fading.kernels import Kernel
+from coevolve_torch.signals.fading.schedules import Schedule
 from coevolve_torch.support.arguments import listed
-from coevolve_torch.support.messages import Setting
-from coevolve_torch.signals.kernels import Kernel
-from coevolve_torch.signals.schedules import Schedule
 from coevolve_torch.support.choices import BACKGROUNDS, CONNECTIONS, MODELS, TRIGGERS
 from coevolve_torch.support.errors import CoevolveError, check_choice, check_number
 from coevolve_torch.support.files import config_folder
+from coevolve_torch.support.messages import Setting
 from coevolve_torch.trace.trace import Trace
 
 _AGE_BINS = (1 / 64, 1 / 16, 1 / 4)  # of the training window

@@ -10,10 +10,10 @@ from coevolve_torch.models.additive.ahead import time_in_bins, unit_integrals
 from coevolve_torch.models.interface import WeightedSignal
 from coevolve_torch.models.scores import AllScores, ListedScores, Rest
 from coevolve_torch.signals.candidates import candidate_stays, candidate_values, chunks, excluded, sparse_chunks
-from coevolve_torch.signals.decayed_counts import DecayedCounts
+from coevolve_torch.signals.fading.decayed_counts import DecayedCounts
+from coevolve_torch.signals.fading.scan import faded
 from coevolve_torch.signals.plan import Plan
 from coevolve_torch.signals.queries import Asked, Queries, given_end, sought_end
-from coevolve_torch.signals.scan import faded
 from coevolve_torch.signals.weight_index import WeightIndex
 from coevolve_torch.support.indexing import distinct, expand_ranges, group_by, numbers, search, take
 from coevolve_torch.support.segments import gather, segment_sum

@@ -9,8 +9,8 @@ from torch import nn
 
 from coevolve_torch.signals.audiences import AUDIENCES
 from coevolve_torch.signals.audiences.audience import Audience
-from coevolve_torch.signals.kernels import TIMESCALES, Exponential, Kernel, Mixture, PowerLaw, spread
-from coevolve_torch.signals.schedules import Schedule
+from coevolve_torch.signals.fading.kernels import TIMESCALES, Exponential, Kernel, Mixture, PowerLaw, spread
+from coevolve_torch.signals.fading.schedules import Schedule
 from coevolve_torch.signals.signal import SIGNALS, Signal, words_for
 from coevolve_torch.support.arguments import is_several, listed, plain
 from coevolve_torch.support.choices import KERNELS, LINKS

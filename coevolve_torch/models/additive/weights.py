@@ -8,11 +8,11 @@ import polars as pl
 import torch
 from torch import Tensor, nn
 
-from coevolve_torch.support.messages import Setting
 from coevolve_torch.models.additive.features import Encoding, encoded_names, feature_slots
 from coevolve_torch.models.additive.terms import Term
 from coevolve_torch.signals.weight_index import WeightIndex, connection_keys
 from coevolve_torch.support.errors import CoevolveError
+from coevolve_torch.support.messages import Setting
 from coevolve_torch.trace.trace import Trace, locate_ids
 
 
@@ -112,7 +112,9 @@ class Linear(Featured):
         if is_negative.any():
             name = encoded_names(self.encoding)[int(is_negative.nonzero()[0])]
             raise CoevolveError(
-                f"The feature {name} is negative, and {self.term.name} is linear. Set ", Setting("model.link", "exp"), "."
+                f"The feature {name} is negative, and {self.term.name} is linear. Set ",
+                Setting("model.link", "exp"),
+                ".",
             )
         return slots
 

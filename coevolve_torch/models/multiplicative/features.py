@@ -15,7 +15,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from coevolve_torch.models.multiplicative.encoding import Encoding, encoded
-from coevolve_torch.signals.decayed_counts import DecayedCounts
+from coevolve_torch.signals.fading.decayed_counts import DecayedCounts
 from coevolve_torch.signals.graph.contacts import Contacts, contacts_before
 from coevolve_torch.signals.graph.walks import meeting_chances
 from coevolve_torch.signals.history import History
@@ -114,7 +114,8 @@ class Features:
         for name, kinds, spans in (("exposure", _POSTS, _ALL), ("triadic", (FOLLOW,), _FEW)):
             heard = history.decayed("followers", kinds, tuple(1 / (_SPANS[spans] * self.duration)), pairs).float()
             yield name, torch.cat([heard, _FAINT * heard], 1).log1p_()
-        for contacts, weights in zip(history.contacts_on_host, (_RECENT, _KNOWN), strict=True):
+        meetings, acquaintances = history.contacts_on_host
+        for contacts, weights in ((meetings, _RECENT), (acquaintances, _KNOWN)):
             yield "walks", meeting_chances(contacts, weights, pairs).mul_(_WALK_SCALE).log1p_()
         yield CONTEXT, self._stream("everyone", _POSTS, pairs, _FEW)
         yield CONTEXT, _columns(pairs.user == pairs.source)

@@ -3,10 +3,10 @@
 import numpy as np
 import scipy.signal
 
-from coevolve_torch.models.additive.compensator import compensator
-from coevolve_torch.models.additive.model import Model
+from coevolve_torch.models.interface import EventModel
 from coevolve_torch.signals.plan import Plan
 from coevolve_torch.support.arrays import Array
+from coevolve_torch.support.devices import on_host
 from coevolve_torch.trace.kinds import FOLLOW, KINDS, RETWEET
 from coevolve_torch.trace.trace import Trace
 
@@ -25,12 +25,12 @@ def spikes(trace: Trace, process: str, source: int) -> Array:
     return trace.time[window][is_wanted]
 
 
-def source_intensity(model: Model, plan: Plan, process: str, source: int, bins: int) -> Array:
+def source_intensity(model: EventModel, plan: Plan, process: str, source: int, bins: int) -> Array:
     """The intensity summed over all users, and averaged in each bin of the window."""
     is_source = np.arange(len(plan.trace.ids)) == source
-    her_plan = Plan(plan.trace, plan.slots, plan.device, is_source)
+    her_plan = plan.part(is_source)
     edges = bin_edges(plan.trace, bins)
-    expected = np.diff(compensator(model, her_plan, process, edges))
+    expected = np.diff(on_host(model.compensator(her_plan, process, edges)))
     return np.maximum(expected, 0) / np.diff(edges)
 
 

@@ -4,9 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from coevolve_torch.signals.audiences.followers import Followers
-from coevolve_torch.signals.streams import Index
-from coevolve_torch.support.arrays import Array, run_starts
+from coevolve_torch.signals.history import History
+from coevolve_torch.signals.queries import pairs_of
+from coevolve_torch.support.arrays import Array
+from coevolve_torch.support.devices import on_device
 from coevolve_torch.trace.kinds import RETWEET, TWEET
 from coevolve_torch.trace.trace import Trace
 
@@ -39,11 +40,9 @@ def _unexposed_share(trace: Trace, retweets: Array) -> float | None:
     """Of these retweets, the share whose user had seen no post of the source."""
     if not len(retweets):
         return None
-    seen = Followers().join(
-        Index(trace), (TWEET, RETWEET), trace.user[retweets], trace.source[retweets], trace.ordinal[retweets]
-    )
-    exposed = int(run_starts(seen.query).sum())
-    return 1 - exposed / len(retweets)
+    history = History(trace)
+    seen = history.heard("followers", (TWEET, RETWEET), pairs_of(history.columns, on_device(retweets, history.device)))
+    return 1 - int(seen.count_nonzero()) / len(retweets)
 
 
 def affordable_head(trace: Trace, scale: float = 1.0) -> Trace:

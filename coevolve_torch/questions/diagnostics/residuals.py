@@ -7,11 +7,10 @@ import numpy as np
 import polars as pl
 import scipy.stats
 
-from coevolve_torch.models.additive.compensator import compensator
-from coevolve_torch.models.additive.model import Model
-from coevolve_torch.models.interface import check_rates
+from coevolve_torch.models.interface import RATES, GivenModel, as_model
 from coevolve_torch.support.arguments import listed_ids, plain
 from coevolve_torch.support.arrays import Array
+from coevolve_torch.support.devices import on_host
 from coevolve_torch.trace.trace import Trace
 
 _MOST_FOR_EXACT_TEST = 1000  # beyond so many waits the exact p-value is slow, and the asymptotic one close to it
@@ -39,13 +38,13 @@ class Residuals(NamedTuple):
         return self.gaps
 
 
-def check_residuals(model: Model, trace: Trace, users: int | Iterable[Any] = 0) -> Residuals:
+def check_residuals(model: GivenModel, trace: Trace, users: int | Iterable[Any] = 0) -> Residuals:
     """Check the timing of events against a model. If it is right, it expects one event between one and the next.
 
     Tied times give waits of 0, so a coarse clock alone can fail the test.
 
     Args:
-        model: A fitted or given model with rates, which is any but the neural one.
+        model: A model with rates, or a fit's result.
         trace: The events, from `read_trace`.
         users: Also check this id or these ids. A whole number on its own is a count of the most active. Each costs
             about one likelihood.
@@ -58,22 +57,22 @@ def check_residuals(model: Model, trace: Trace, users: int | Iterable[Any] = 0) 
         >>> model = ct.fit(trace).model
         >>> print(ct.check_residuals(model, trace).tests)
     """
-    check_rates(model, "have its timing checked")
+    model = as_model(model, RATES, "have its timing checked")
     plan = model.plan(trace)
     trace = plan.trace
     chosen = _chosen_users(trace, users)
     waits = {}
     tests = []
     for process in model.processes:
-        events = np.sort(plan.events(process))
-        waits[process] = np.diff(compensator(model, plan, process, trace.time[events]), prepend=0)
+        events = np.sort(on_host(plan.events(process)))
+        waits[process] = np.diff(on_host(model.compensator(plan, process, trace.time[events])), prepend=0)
         tests.append({"process": process, **_test(waits[process])})
         if process == "join":  # it is nobody's own process
             continue
         for user in chosen:
             her_times = trace.time[events[trace.user[events] == user]]
             is_her = np.arange(len(trace.ids)) == user
-            her_waits = np.diff(compensator(model, plan, process, her_times, is_her), prepend=0)
+            her_waits = np.diff(on_host(model.compensator(plan, process, her_times, is_her)), prepend=0)
             tests.append({"process": process, "user": trace.ids[int(user)], **_test(her_waits)})
     return Residuals(waits, pl.DataFrame(tests, _SCHEMA))
 

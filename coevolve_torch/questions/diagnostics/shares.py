@@ -6,11 +6,11 @@ import numpy as np
 import polars as pl
 import torch
 
-from coevolve_torch.models.additive.model import Model
 from coevolve_torch.models.additive.terms import Term
-from coevolve_torch.models.interface import check_rates
+from coevolve_torch.models.interface import TERMS, EventModel, GivenModel, as_model
 from coevolve_torch.signals.signal import SIGNALS
 from coevolve_torch.support.arrays import Array
+from coevolve_torch.support.devices import on_host
 from coevolve_torch.trace.trace import Trace
 
 _SCHEMA = {"process": pl.String, "term": pl.String, "events": pl.Float64, "share": pl.Float64}
@@ -27,13 +27,13 @@ class Explanation(NamedTuple):
 
 
 @torch.no_grad()
-def explain(model: Model, trace: Trace) -> Explanation:
+def explain(model: GivenModel, trace: Trace) -> Explanation:
     """Split each event among the terms, in proportion to their intensities at that moment.
 
     This describes the fit. What a term is given, it need not have caused: for that, use `influence`.
 
     Args:
-        model: A fitted or given model with rates, which is any but the neural one.
+        model: A model with rates, or a fit's result.
         trace: The events, from `read_trace`.
 
     Returns:
@@ -45,45 +45,43 @@ def explain(model: Model, trace: Trace) -> Explanation:
         >>> model = ct.fit(trace).model
         >>> print(ct.explain(model, trace).terms)
     """
-    check_rates(model, "divide events among terms")
+    model = as_model(model, TERMS, "divide events among terms")
     plan = model.plan(trace)
     users = len(plan.trace.ids)
     term_rows = []
     user_columns = {"user": plan.trace.ids}
     for process in model.processes:
         pairs = plan.queries(process)
-        events = len(pairs.user)
+        user = on_host(pairs.user)
+        events = len(user)
         parts = {name: part.cpu().numpy() for name, part in model.scaled_rates(plan, process, pairs)[0].items()}
         rate = np.sum(list(parts.values()), axis=0)
-        events_by_user = pl.Series(np.bincount(pairs.user, minlength=users))
+        events_by_user = pl.Series(np.bincount(user, minlength=users))
         user_columns[f"{process}s"] = events_by_user
         for name, part in parts.items():
             share_of_event = np.divide(part, rate, out=np.zeros(events), where=rate > 0)
-            due_by_user = np.bincount(pairs.user, share_of_event, users)
+            due_by_user = np.bincount(user, share_of_event, users)
             due = float(due_by_user.sum())
             term_rows.append((process, name, due, due / events if events else None))
             user_columns[f"share_{name}"] = (pl.Series(due_by_user).cast(pl.Float64) / events_by_user).fill_nan(None)
     return Explanation(pl.DataFrame(term_rows, _SCHEMA, orient="row"), pl.DataFrame(user_columns))
 
 
-def is_exposure(term: Term, to: str = "retweet") -> bool:
-    """Whether followers hear this kind of post through the term, however its signal is spelled."""
-    return term.audience.offspring.to_followers and to in term.resolved_signal.counts
-
-
-def is_seen(term: Term, model: Model | None = None) -> bool:
+def is_seen(term: Term, model: EventModel) -> bool:
     """Whether the term stands for what a user saw in her feed. Only its model can tell that of the trigger "own"."""
     if term.audience.offspring.to_followers:
         return True
     # With trigger="own", the paper's model has a user's own retweets stand in for her exposure: she passed on what
     # she saw. Beside a term of exposure, or in any other model, the same signal is only her habit.
-    if model is None or model.name != "paper" or term.process != "follow":
+    if model.name != "paper" or term.process != "follow":
         return False
-    return term.resolved_signal == SIGNALS["own"] and not any(map(is_exposure, model.terms_of("follow")))
+    return term.resolved_signal == SIGNALS["own"].signal and not any(
+        other.is_exposure for other in model.terms_of("follow")
+    )
 
 
 @torch.no_grad()
-def mean_kernel(model: Model, trace: Trace, process: str) -> tuple[Array, Array] | None:
+def mean_kernel(model: EventModel, trace: Trace, process: str) -> tuple[Array, Array] | None:
     """Decays and heights of the average user's response to the process's first term that `is_seen`, if any."""
     seen = [term for term in model.terms_of(process) if is_seen(term, model)]
     if not seen:

@@ -9,15 +9,14 @@ import scipy.sparse
 import torch
 from scipy.sparse import csr_array
 
-from coevolve_torch.models.additive.model import Model
 from coevolve_torch.models.additive.terms import Term
-from coevolve_torch.models.interface import check_rates
-from coevolve_torch.questions.diagnostics.shares import is_exposure
+from coevolve_torch.models.interface import TERMS, EventModel, GivenModel, as_model
 from coevolve_torch.signals.plan import Plan
 from coevolve_torch.signals.signal import POSTS
 from coevolve_torch.storage.export import to_scipy
 from coevolve_torch.support.arguments import listed_ids
 from coevolve_torch.support.arrays import Array
+from coevolve_torch.support.devices import on_host
 from coevolve_torch.support.errors import CoevolveError
 from coevolve_torch.trace.trace import Trace
 
@@ -42,28 +41,26 @@ class _Gains(NamedTuple):
 
 
 @torch.no_grad()
-def _gains(model: Model, plan: Plan, terms: Iterable[Term]) -> _Gains:
+def _gains(model: EventModel, plan: Plan, terms: Iterable[Term]) -> _Gains:
     """Summed over these terms, at the trace's end. A schedule's bins are averaged."""
     users = len(plan.trace.ids)
-    everyone = np.arange(users, dtype=np.int32)
-    now = np.full(users, plan.trace.bounds[1])
     gains = _Gains(np.zeros(users), np.zeros(users))
     for term in terms:
         signal = model.weighted(plan, term)
         slots = signal.slots
         by_slot = signal.weights.mean(1) if signal.decays is None else (signal.heights / signal.decays).sum(1)
         by_owner = gains.user if slots.side == "user" else gains.source
-        by_owner += by_slot.cpu().numpy()[slots.at(slots.owner(everyone, everyone), now)]
+        by_owner += by_slot.cpu().numpy()[on_host(slots.of_everyone(plan.trace.bounds[1]))]
     return gains
 
 
-def cascade_ratio(model: Model, trace: Trace) -> float:
+def cascade_ratio(model: GivenModel, trace: Trace) -> float:
     """How near cascades are to exploding on the trace's final graph, which they do past 1.
 
     It covers exposure alone, at each source's own weight.
 
     Args:
-        model: A fitted or given model with rates, which is any but the neural one.
+        model: A model with rates, or a fit's result.
         trace: The events, from `read_trace`.
 
     Returns:
@@ -73,9 +70,9 @@ def cascade_ratio(model: Model, trace: Trace) -> float:
         >>> model = ct.paper_model(ct.draw_parameters(50), retweet_decay=1, follow_decay=1)
         >>> print(ct.cascade_ratio(model, ct.simulate(model, end=40.0)))
     """
-    check_rates(model, "say how cascades grow")
+    model = as_model(model, TERMS, "say how cascades grow")
     plan = model.plan(trace)
-    feeding_back = [term for term in model.terms_of("retweet") if is_exposure(term, to="retweet")]
+    feeding_back = [term for term in model.terms_of("retweet") if term.is_exposure]
     gains = _gains(model, plan, feeding_back)
     strongest = gains.user + gains.source.max()
     return _spectral_radius(scipy.sparse.diags_array(strongest) @ to_scipy(plan.trace))
@@ -102,7 +99,7 @@ def _spectral_radius(matrix: csr_array) -> float:
     return float(radius)
 
 
-def stationary_activity(model: Model, trace: Trace, sources: Any = None) -> pl.DataFrame:
+def stationary_activity(model: GivenModel, trace: Trace, sources: Any = None) -> pl.DataFrame:
     """Long-run rates of each source's tweets, and of retweets of them, if the final graph stayed as it is.
 
     The rates r of passing on source s solve r = η e + ρ + (β / ω) A r, where s herself only tweets.
@@ -119,7 +116,7 @@ def stationary_activity(model: Model, trace: Trace, sources: Any = None) -> pl.D
         >>> model = ct.paper_model(ct.draw_parameters(50), retweet_decay=1, follow_decay=1)
         >>> print(ct.stationary_activity(model, ct.simulate(model, end=40.0), ["0"]))
     """
-    check_rates(model, "give long-run rates")
+    model = as_model(model, TERMS, "give long-run rates")
     plan = model.plan(trace)
     ids = plan.trace.ids
     cascades = _SteadyCascades(model, plan)
@@ -135,7 +132,7 @@ def stationary_activity(model: Model, trace: Trace, sources: Any = None) -> pl.D
 class _SteadyCascades:
     """Rates of posting on the final graph, generation by generation. A generation has shape (users, sources)."""
 
-    def __init__(self, model: Model, plan: Plan) -> None:
+    def __init__(self, model: EventModel, plan: Plan) -> None:
         _check_steady(model, plan)
         terms = model.terms_of("retweet")
 
@@ -149,7 +146,7 @@ class _SteadyCascades:
         self.from_any_post = counting(*POSTS)
         self.from_tweets_alone = counting("tweet")
         self.from_retweets_alone = counting("retweet")
-        self.from_retweets = _gains(model, plan, [term for term in terms if is_exposure(term, to="retweet")])
+        self.from_retweets = _gains(model, plan, [term for term in terms if term.is_exposure])
 
     def retweet_rates(self, sources: Array) -> Array:
         """Summed over users and generations; infinite where that does not settle."""
@@ -189,7 +186,7 @@ def _without_source(retweets: Array, sources: Array) -> Array:
     return retweets
 
 
-def _check_steady(model: Model, plan: Plan) -> None:
+def _check_steady(model: EventModel, plan: Plan) -> None:
     """Refuse a model whose posting depends on more than baselines and exposure, or on weights of single pairs."""
     for term in model.terms:
         if term.process not in POSTS:

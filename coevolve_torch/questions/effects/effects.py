@@ -7,11 +7,10 @@ import numpy as np
 import torch
 
 from coevolve_torch.fitting.multiplicative.logit import Inestimable, Logit, fit_logit
-from coevolve_torch.models.multiplicative.history import History
-from coevolve_torch.models.multiplicative.statistics import Statistic, parse_statistic
 from coevolve_torch.questions.effects.choices import ChoiceBlocks
 from coevolve_torch.questions.effects.result import Effects, effects_table
-from coevolve_torch.questions.effects.words import words_of
+from coevolve_torch.signals.history import History
+from coevolve_torch.signals.statistics import Statistic, parse_statistic
 from coevolve_torch.support.arguments import listed
 from coevolve_torch.support.devices import choose_device
 from coevolve_torch.support.errors import CoevolveError, check_choice, check_number
@@ -77,7 +76,7 @@ def effects(
         null_log_likelihood=found.null,
         rivals=blocks.rivals,
         notes=[*of_statistics, *left_out, *_cautions(trace, blocks, found)],
-        words={names[column]: words_of(statistics[column]) for column in columns},
+        words={names[column]: statistics[column].words for column in columns},
     )
 
 

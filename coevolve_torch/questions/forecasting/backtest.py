@@ -9,10 +9,9 @@ from typing import Any, NamedTuple, Unpack
 import numpy as np
 import polars as pl
 
-from coevolve_torch.fitting.fit import FitKeywords, fit
-from coevolve_torch.models.additive.model import Model
-from coevolve_torch.models.additive.terms import Term
-from coevolve_torch.models.interface import check_rates
+from coevolve_torch.fitting.fit import FitKeywords, Wanted, fit
+from coevolve_torch.models.interface import TERMS, EventModel, unwrapped
+from coevolve_torch.models.loading import check_ability
 from coevolve_torch.questions.forecasting.distributions import check_level
 from coevolve_torch.questions.forecasting.levels import is_calibrated, until
 from coevolve_torch.questions.forecasting.measures import MEASURES, in_words
@@ -105,7 +104,7 @@ def intervals_held(table: pl.DataFrame) -> Held:
 
 def backtest(
     trace: Trace,
-    model: str | Sequence[Term] | Model = "rich",
+    model: Wanted = "rich",
     *,
     horizon: Duration | None = None,
     cuts: int | float | Sequence[float] | Array = 10,
@@ -120,7 +119,7 @@ def backtest(
 
     Args:
         trace: The events, from `read_trace`.
-        model: What `fit` takes, or a `Model`, which is used as it is.
+        model: What `fit` takes, or a model or a fit's result, which is used as it is.
         horizon: How far each forecast looks; by default 1/40 of the observed time.
         cuts: A share of that time or several, or a whole number: how many to spread from 50% to 95%.
         runs: How many futures each forecast simulates.
@@ -136,13 +135,14 @@ def backtest(
     Examples:
         >>> print(ct.backtest(ct.datasets.example(), horizon="2d", cuts=[0.9], runs=20))
     """
-    check_rates(model, "forecast")
+    model = unwrapped(model)
+    check_ability(model, TERMS, "forecast")
     check_trace(trace)
     check_level(level)
     check_runs(runs, seed)
     if options.get("checkpoint") is not None:
         raise CoevolveError("A backtest makes several fits, which cannot share a checkpoint. Leave it out.")
-    if isinstance(model, Model):
+    if isinstance(model, EventModel):
         trace = model.align(trace)
     length = _horizon_length(trace, horizon)
     times, notes = _cut_times(trace, length, cuts)
@@ -152,7 +152,7 @@ def backtest(
     with Progress("Backtesting", len(times), " cuts", progress) as running:
         for time in times:
             past = until(trace, time)
-            trained = model if isinstance(model, Model) else fit(past, model, seed=seed, **options).model
+            trained = model if isinstance(model, EventModel) else fit(past, model, seed=seed, **options).model
             outlook = Forecaster(trained, past, length, runs, seed=seed).outlook(is_calibrated(trained, calibrate))
             capped += outlook.capped
             cut = {"cut": float(past.span[1]), "cut_text": instant_text(trace, past.span[1])}
@@ -163,7 +163,7 @@ def backtest(
     if not rows:
         raise CoevolveError("The window has no posts or follows to forecast. ", _CHECK_THE_WINDOW)
 
-    if isinstance(model, Model) and model.fitted:
+    if isinstance(model, EventModel) and model.fitted:
         notes.append(warn("The model was not fitted anew at each cut, so it may have seen what it forecasts."))
     if capped:
         notes.append(warn(f"{capped:,} runs stopped early, so some forecasts are too low."))

@@ -6,8 +6,7 @@ from typing import Any
 
 import polars as pl
 
-from coevolve_torch.models.additive.model import Model
-from coevolve_torch.models.interface import check_rates
+from coevolve_torch.models.interface import TERMS, GivenModel, as_model
 from coevolve_torch.questions.forecasting.distributions import check_level, interval_held, interval_levels
 from coevolve_torch.questions.forecasting.levels import is_calibrated
 from coevolve_torch.questions.forecasting.measures import in_words
@@ -70,7 +69,7 @@ class Forecast:
 
 
 def forecast(
-    model: Model,
+    model: GivenModel,
     trace: Trace,
     horizon: Duration,
     *,
@@ -86,7 +85,7 @@ def forecast(
     """Continue the trace many times from the end of its window, and count what comes.
 
     Args:
-        model: A fitted or given model with rates, which is any but the neural one.
+        model: A model with rates, or a fit's result.
         trace: The events, from `read_trace`.
         horizon: How far ahead: "7d", a timedelta, or a number of time units.
         runs: How many futures to simulate.
@@ -108,7 +107,7 @@ def forecast(
         >>> model = ct.fit(trace).model
         >>> print(ct.forecast(model, trace, "2d", runs=50))
     """
-    check_rates(model, "forecast")
+    model = as_model(model, TERMS, "forecast")
     check_level(level)
     check_runs(runs, seed, max_events)
     trace = model.align(trace)

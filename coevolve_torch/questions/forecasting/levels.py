@@ -4,11 +4,12 @@ from fractions import Fraction
 from typing import NamedTuple
 
 import numpy as np
+import torch
 
-from coevolve_torch.models.additive.compensator import compensator
-from coevolve_torch.models.additive.model import Model
+from coevolve_torch.models.interface import EventModel
 from coevolve_torch.signals.plan import Plan
 from coevolve_torch.support.arrays import Array
+from coevolve_torch.support.devices import on_host
 from coevolve_torch.support.errors import check_choice
 from coevolve_torch.trace.kinds import KINDS
 from coevolve_torch.trace.trace import Trace
@@ -20,7 +21,7 @@ _SHORTEST_MEMORY = 0.01  # of the observed time: a tiny horizon must not leave a
 _BINS = 1000  # ten to the shortest memory, so that the discount is smooth
 
 
-def is_calibrated(model: Model, calibrate: bool | str) -> bool:
+def is_calibrated(model: EventModel, calibrate: bool | str) -> bool:
     """The switch `calibrate`. "auto" corrects fitted weights, and takes given ones at their word."""
     check_choice("calibrate", calibrate, ("auto", True, False))
     return model.fitted if calibrate == "auto" else bool(calibrate)
@@ -83,7 +84,8 @@ def until(trace: Trace, time: float) -> Trace:
     return trace.head(events, (start, end))
 
 
-def levels_at(model: Model, plan: Plan, times: Array, period: float) -> Array:
+@torch.no_grad()
+def levels_at(model: EventModel, plan: Plan, times: Array, period: float) -> Array:
     """Each process's level, from what came before each time alone. Shape (times, kinds of event).
 
     No term is negative, so slow signals keep rising while a community cools, and a fitted model expects too much.
@@ -102,6 +104,6 @@ def levels_at(model: Model, plan: Plan, times: Array, period: float) -> Array:
         kind = KINDS.index(process)
         event_times = trace.time[trace.events_of(kind)]
         observed = np.diff(np.searchsorted(event_times, bin_ends, "right"), prepend=0)
-        expected = np.diff(compensator(model, plan, process, bin_ends), prepend=0).clip(0)
+        expected = np.diff(on_host(model.compensator(plan, process, bin_ends)), prepend=0).clip(0)
         levels[:, kind] = level_of(weight @ observed, weight @ expected, _PSEUDO_EVENTS)
     return levels

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 
-from coevolve_torch.models.additive.model import Model
+from coevolve_torch.models.interface import EventModel
 from coevolve_torch.questions.forecasting.calibration import Moments, Record, ceiling
 from coevolve_torch.questions.forecasting.distributions import Distribution, Sampled
 from coevolve_torch.questions.forecasting.levels import Periods, checked_periods, levels_at, until
@@ -69,7 +69,7 @@ def check_runs(runs: int, seed: int, max_events: int | None = None) -> None:
 class Forecaster:
     """`trace` is aligned with the model. `progress` advances with each run of the future."""
 
-    model: Model
+    model: EventModel
     trace: Trace
     horizon: float
     runs: int

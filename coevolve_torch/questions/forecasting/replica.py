@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from coevolve_torch.models.additive.model import Model
+from coevolve_torch.models.interface import EventModel
 from coevolve_torch.questions.forecasting.levels import level_of
 from coevolve_torch.simulation.simulate import as_trace
 from coevolve_torch.simulation.simulator import Future, Simulator
@@ -20,7 +20,7 @@ _LEVEL_RANGE = (1e-3, 30)  # a kind that the model cannot match must not push it
 _LIMIT_OVER_OBSERVED = 5  # a try with so many times the stage's events has exploded
 
 
-def paced_replica(model: Model, trace: Trace, seed: int = 0) -> Trace:
+def paced_replica(model: EventModel, trace: Trace, seed: int = 0) -> Trace:
     """Simulate the observed time in stages. In each, the processes' levels are tuned to the observed counts."""
     trace = model.align(trace)
     start = trace.span[0]

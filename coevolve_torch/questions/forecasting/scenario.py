@@ -6,12 +6,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from coevolve_torch.signals.risk import at_risk
+from coevolve_torch.signals.history import History
+from coevolve_torch.signals.queries import Queries
 from coevolve_torch.simulation.loop import QUIET_CUT, QUIET_LINK, Events
 from coevolve_torch.simulation.simulator import events_of
 from coevolve_torch.support.arguments import is_several, listed
 from coevolve_torch.support.arrays import Array
 from coevolve_torch.support.errors import CoevolveError, check_number
+from coevolve_torch.support.indexing import CPU, as_tensors
 from coevolve_torch.trace.clock import in_time_units
 from coevolve_torch.trace.kinds import TWEET
 from coevolve_torch.trace.trace import Trace
@@ -59,9 +61,11 @@ def _link_cues(links: Any, process: str, trace: Trace) -> Iterator[_Cue]:
     """The links change as by this process, but quietly: nobody hears of it."""
     now = trace.bounds[1]
     kind = QUIET_CUT if process == "unfollow" else QUIET_LINK
+    history = History(trace)
     for pair in _listed_pairs(links):
         user, source = trace.positions(pair)[:, None]
-        if not at_risk(trace, process, user, source, np.array([now]), np.array([len(trace)]))[0]:
+        at_the_end = Queries(*as_tensors((user, source, np.array([now]), np.array([len(trace)], np.int32)), CPU))
+        if not history.at_risk(process, at_the_end):
             raise CoevolveError(
                 f"At the trace's end {pair[0]} cannot {process} {pair[1]}. Take it out of the scenario."
             )

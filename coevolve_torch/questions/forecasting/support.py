@@ -6,18 +6,17 @@ import numpy as np
 import polars as pl
 import torch
 
-from coevolve_torch.models.additive.model import Model
+from coevolve_torch.models.interface import EventModel
 from coevolve_torch.questions.diagnostics.overview import affordable_head
 from coevolve_torch.questions.diagnostics.shares import is_seen
 from coevolve_torch.questions.influence.influence import influence
-from coevolve_torch.questions.influence.result import percent
+from coevolve_torch.questions.influence.result import INTERVAL_LEVEL, percent
 from coevolve_torch.signals.plan import Plan
-from coevolve_torch.signals.risk import at_risk
+from coevolve_torch.support.devices import on_host
 from coevolve_torch.support.errors import warn
 from coevolve_torch.trace.trace import Trace
 
 _HEAD_SCALE = 10  # a share takes one pass over the events, so it can afford more of them than a report's checks
-_INFLUENCE_LEVEL = 0.9  # of the intervals that `influence` gives
 _SCHEMA = {
     "process": pl.String,
     "model_share": pl.Float64,
@@ -39,7 +38,7 @@ class _Support(NamedTuple):
     supported: bool | None
 
 
-def scenario_support(model: Model, trace: Trace) -> tuple[pl.DataFrame, list[str]]:
+def scenario_support(model: EventModel, trace: Trace) -> tuple[pl.DataFrame, list[str]]:
     """A row and a note for follows, and for retweets. It warns of each that the data does not support."""
     plan = model.plan(affordable_head(trace, _HEAD_SCALE))
     rows = []
@@ -53,7 +52,7 @@ def scenario_support(model: Model, trace: Trace) -> tuple[pl.DataFrame, list[str
 
 
 @torch.no_grad()
-def _relayed_share(model: Model, plan: Plan, process: str) -> float:
+def _relayed_share(model: EventModel, plan: Plan, process: str) -> float:
     """The model's share of exposure, where that is what `influence` measures: not a source's posts to her followers."""
     pairs = plan.queries(process)
     seen = [term.name for term in model.terms_of(process) if is_seen(term, model)]
@@ -62,7 +61,7 @@ def _relayed_share(model: Model, plan: Plan, process: str) -> float:
     parts = model.scaled_rates(plan, process, pairs)[0]
     total = torch.stack(list(parts.values())).sum(0)
     share = (sum(parts[name] for name in seen) / total).nan_to_num(0)
-    is_unlinked = at_risk(plan.trace, "follow", *pairs)
+    is_unlinked = on_host(plan.history.at_risk("follow", pairs))
     return float(np.mean(share.cpu().numpy() * is_unlinked))
 
 
@@ -74,7 +73,7 @@ def _sentence(row: _Support) -> str:
             f"Do not rely on the scenario's effect on {events}: the {claim}, and the trace cannot tell whether "
             "exposure causes any."
         )
-    interval = f"{_INFLUENCE_LEVEL:.0%} interval {percent(row.caused_low)} to {percent(row.caused_high)}"
+    interval = f"{INTERVAL_LEVEL:.0%} interval {percent(row.caused_low)} to {percent(row.caused_high)}"
     evidence = f"the test of influence finds {percent(row.caused_share)} ({interval})"
     if row.supported:
         return f"The {claim}, and {evidence}."

@@ -57,12 +57,12 @@ def exposure_test(
     """
     check_choice("trigger", trigger, TRIGGERS)
     baseline = Term("mu", "follow")
-    null_likelihood = fit(trace, [baseline], device=device).outcomes["follow"].log_likelihood
+    null_likelihood = fit(trace, [baseline], device=device).log_likelihood["follow"]
 
     decays = [decay] if decay is not None else decay_grid(quick_pace(trace.time), trace.observed).tolist()
     exposure_terms = [Term("alpha", "follow", trigger, "shared", decay=rate) for rate in decays]
     fits = [fit(trace, [baseline, term], tol=_TOLERANCE, device=device) for term in exposure_terms]
-    likelihoods = [result.outcomes["follow"].log_likelihood for result in fits]
+    likelihoods = [result.log_likelihood["follow"] for result in fits]
     best = likelihoods.index(max(likelihoods))
 
     statistic = max(0.0, 2 * (likelihoods[best] - null_likelihood))

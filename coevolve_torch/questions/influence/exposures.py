@@ -12,7 +12,7 @@ from coevolve_torch.questions.influence.streams import Streams, fill, listen, sc
 from coevolve_torch.support.arrays import Array, first_at_least, group_by, search_ranges
 from coevolve_torch.support.compiled import in_threads, kernel, lean
 from coevolve_torch.trace.kinds import RETWEET
-from coevolve_torch.trace.links import Spells
+from coevolve_torch.trace.links import Spells, holds_at
 from coevolve_torch.trace.trace import Trace
 
 VOICES = 3  # followees told apart on each side of an event; more than that seldom speak at once
@@ -272,7 +272,7 @@ def _split_by_poster(poster: Array, as_one: Streams, room: _Room) -> int:
 
 @lean
 def _holds(spells: Spells, spell: int, ordinal: int) -> bool:
-    return spells.opened[spell] <= ordinal <= spells.closed[spell]
+    return holds_at(spells.opened[spell], spells.closed[spell], ordinal)
 
 
 @lean

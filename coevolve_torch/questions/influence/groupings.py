@@ -6,9 +6,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import polars as pl
 
+from coevolve_torch.signals.history import History
+from coevolve_torch.signals.queries import Queries, pairs_of
+from coevolve_torch.signals.user_columns import UserRows
 from coevolve_torch.support.arguments import listed
-from coevolve_torch.support.arrays import Array, pair_key
+from coevolve_torch.support.arrays import Array
+from coevolve_torch.support.devices import on_device, on_host
 from coevolve_torch.support.errors import CoevolveError, check_choice
+from coevolve_torch.support.indexing import CPU
 from coevolve_torch.trace.clock import instant_text
 from coevolve_torch.trace.trace import Trace
 
@@ -48,9 +53,11 @@ def _makes_groups(column: pl.Series) -> bool:
 
 
 def groupings(trace: Trace, events: Array, columns: Sequence[str]) -> Iterator[Grouping]:
-    yield _by_quantile(BY_SIZE, _followers_of_sources(trace, events))
+    history = History(trace)
+    pairs = pairs_of(history.columns, on_device(events, CPU))
+    yield _by_quantile(BY_SIZE, on_host(history.followers(pairs.source, pairs.ordinal)))
     for name in columns:
-        cells = _cells_of_users(trace, events, name)
+        cells = _cells_of_users(trace, pairs, name)
         if cells.dtype.is_numeric() and cells.n_unique() > _MAX_LEVELS:
             yield _by_quantile(name, cells.cast(pl.Float64).to_numpy())
         else:
@@ -58,25 +65,12 @@ def groupings(trace: Trace, events: Array, columns: Sequence[str]) -> Iterator[G
     yield _by_period(trace, events)
 
 
-def _followers_of_sources(trace: Trace, events: Array) -> Array:
-    """How many followers each event's source had at its instant."""
-    spells = trace.spells
-    asked = pair_key(trace.source[events], trace.ordinal[events])
-    opened = np.sort(pair_key(spells.source, spells.opened))
-    closed = np.sort(pair_key(spells.source, spells.closed))
-    return np.searchsorted(opened, asked, "right") - np.searchsorted(closed, asked)
-
-
-def _cells_of_users(trace: Trace, events: Array, name: str) -> pl.Series:
-    """The value of each event's user at its time. Her first row also holds before its time."""
+def _cells_of_users(trace: Trace, pairs: Queries, name: str) -> pl.Series:
+    """The value of each pair's user at its time."""
     table = trace.user_attributes
     assert table is not None
-    since = np.zeros(len(table.owner)) if table.since is None else table.since.offsets(trace.origin, trace.unit)
-    rows = pl.DataFrame({"user": table.owner.astype(np.int64), "time": since, "value": table.columns[name]})
-    is_first = pl.col("time") == pl.col("time").min().over("user")
-    rows = rows.with_columns(time=pl.when(is_first).then(-np.inf).otherwise("time")).sort("time")
-    asked = pl.DataFrame({"user": trace.user[events].astype(np.int64), "time": trace.time[events]})
-    return asked.join_asof(rows, on="time", by="user", check_sortedness=False)["value"]
+    rows = UserRows(table, trace, CPU).at(pairs.user, pairs.time)
+    return table.columns[name].clone().extend_constant(None, 1).gather(on_host(rows))
 
 
 def _by_quantile(name: str, values: Array) -> Grouping:

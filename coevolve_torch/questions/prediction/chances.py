@@ -62,7 +62,9 @@ def _learn_curve(model: EventModel, plan: Plan, process: str, periods: Periods, 
     return _fit_curve(expected, _came_true(plan.trace, process, tried, periods), weight)
 
 
-def _earlier_pairs(model: EventModel, plan: Plan, process: str, periods: Periods, random: np.random.Generator) -> Queries:
+def _earlier_pairs(
+    model: EventModel, plan: Plan, process: str, periods: Periods, random: np.random.Generator
+) -> Queries:
     """The best candidates of the users who are asked about at each start."""
     asked = _sample_questions(plan.trace, process, periods.starts, random).to(plan.device)
     scores = model.candidate_scores(plan, process, asked, horizon=periods.length, best_only=True)

@@ -171,7 +171,9 @@ class _Exam:
         likelihood = held_out_likelihood(model, self.test) if model.can(RATES) else {"test_log_likelihood": None}
         return _Answers(ranks, likelihood)
 
-    def metrics(self, found: _Answers, methods: dict[str, dict[str, Ranks]], beside: EventModel | None) -> dict[str, Any]:
+    def metrics(
+        self, found: _Answers, methods: dict[str, dict[str, Ranks]], beside: EventModel | None
+    ) -> dict[str, Any]:
         """With the baselines, if there is a model to set them `beside`."""
         metrics = {
             "cut": plain_time(self.test.span[0]),

@@ -7,9 +7,8 @@ import polars as pl
 import torch
 
 from coevolve_torch.fitting.fit import neural_beside
-from coevolve_torch.fitting.result import FitResult
 from coevolve_torch.models.asking import with_ids
-from coevolve_torch.models.interface import RATES, EventModel, as_model
+from coevolve_torch.models.interface import RATES, EventModel, GivenModel, as_model
 from coevolve_torch.models.scores import fetched_candidates
 from coevolve_torch.questions.forecasting.forecast import forecast
 from coevolve_torch.questions.forecasting.levels import is_calibrated
@@ -34,14 +33,14 @@ _CHECKED_EVENTS = 1000  # the latest, on which fetching is tried
 
 @torch.no_grad()
 def predict(
-    model: EventModel | FitResult,
+    model: GivenModel,
     trace: Trace,
     process: str = "follow",
     ids: Any = None,
     *,
     k: int = 10,
     horizon: Duration | None = None,
-    network: bool | EventModel | FitResult = False,
+    network: bool | GivenModel = False,
     seed: int = 0,
     calibrate: bool | str = "auto",
 ) -> pl.DataFrame:

@@ -8,12 +8,12 @@ import torch
 from torch import Tensor
 
 from coevolve_torch.models.interface import EventModel
-from coevolve_torch.signals.plan import Plan
 from coevolve_torch.models.scores import AllScores, ListedScores, Rest, Scores
 from coevolve_torch.questions.prediction.leaderboard import Leaderboard, Levels
 from coevolve_torch.questions.prediction.ranks import TIE, Ranks
 from coevolve_torch.questions.prediction.tasks import Task
 from coevolve_torch.signals.history import History
+from coevolve_torch.signals.plan import Plan
 from coevolve_torch.support.arrays import Array
 from coevolve_torch.support.compiled import compiled, in_threads
 from coevolve_torch.support.devices import on_host

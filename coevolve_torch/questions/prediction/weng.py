@@ -135,7 +135,8 @@ def _chances(strategies: Strategies, event: Tensor) -> Tensor:
         anyone = 1 / (present - barred + history.trace.two_mode).double()  # among items, she herself was not present
         true = pair_key(numbers(len(anyone), history.device), truth[run])
         hits = [
-            torch.where(one.sizes > 0, (position_in(one.keys, true) >= 0).double() / one.sizes, anyone) for one in members
+            torch.where(one.sizes > 0, (position_in(one.keys, true) >= 0).double() / one.sizes, anyone)
+            for one in members
         ]
         rows.append(torch.stack([*hits, anyone], 1))
     return torch.cat(rows)

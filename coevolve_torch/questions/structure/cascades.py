@@ -5,8 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from coevolve_torch.models.additive.model import Model
-from coevolve_torch.models.interface import check_rates
+from coevolve_torch.models.interface import TERMS, GivenModel, as_model
 from coevolve_torch.questions.structure.parents import posterior_parents, with_recorded_parents
 from coevolve_torch.support.arrays import Array
 from coevolve_torch.support.compiled import compiled
@@ -35,7 +34,7 @@ class Cascades(NamedTuple):
     table: pl.DataFrame
 
 
-def cascades(trace: Trace, model: Model | None = None, *, seed: int = 0) -> Cascades:
+def cascades(trace: Trace, model: GivenModel | None = None, *, seed: int = 0) -> Cascades:
     """Each post with its retweets, as a tree.
 
     The parents that a log records are used. A simulation's own are used only without a model, so that the two can
@@ -54,8 +53,8 @@ def cascades(trace: Trace, model: Model | None = None, *, seed: int = 0) -> Casc
         >>> model = ct.fit(trace).model
         >>> print(ct.cascades(trace, model).table["size"].max())
     """
-    check_rates(model, "infer parents")
     if model is not None:
+        model = as_model(model, TERMS, "infer parents")
         parent = posterior_parents(model, trace, np.random.default_rng(seed))
         is_simulated = trace.stop_reason is not None
         if not is_simulated:

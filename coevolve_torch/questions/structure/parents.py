@@ -3,15 +3,16 @@
 import numpy as np
 import torch
 
-from coevolve_torch.models.additive.model import Model
 from coevolve_torch.models.additive.terms import Term
+from coevolve_torch.models.interface import EventModel
 from coevolve_torch.signals.audiences.audience import SUBJECT
-from coevolve_torch.signals.decayed_counts import DecayedCounts, slice_values
+from coevolve_torch.signals.fading.decayed_counts import DecayedCounts, slice_values
 from coevolve_torch.signals.plan import Plan
-from coevolve_torch.signals.rows import Queries
+from coevolve_torch.signals.queries import Queries
 from coevolve_torch.support.arrays import Array
 from coevolve_torch.support.compiled import compiled
-from coevolve_torch.support.devices import on_device
+from coevolve_torch.support.devices import on_host
+from coevolve_torch.support.indexing import take
 from coevolve_torch.trace.kinds import RETWEET
 from coevolve_torch.trace.trace import Trace
 
@@ -27,7 +28,7 @@ def with_recorded_parents(trace: Trace, otherwise: Array) -> Array:
 
 
 @torch.no_grad()
-def posterior_parents(model: Model, trace: Trace, random: np.random.Generator) -> Array:
+def posterior_parents(model: EventModel, trace: Trace, random: np.random.Generator) -> Array:
     """Each event's parent, or -1.
 
     The parts of a retweet's intensity race: each is divided by an exponential draw, and the largest wins, which it
@@ -38,7 +39,7 @@ def posterior_parents(model: Model, trace: Trace, random: np.random.Generator) -
     if "retweet" not in model.processes:
         return parent
     pairs = plan.queries("retweet")
-    retweets = plan.events("retweet")
+    retweets = on_host(plan.events("retweet"))
     passing_on = {term.name: term for term in model.terms_of("retweet") if _passes_on_posts(term)}
     other_rate = np.zeros(len(retweets))
     for name, rate in model.rates(plan, "retweet", pairs).items():
@@ -57,7 +58,7 @@ def _passes_on_posts(term: Term) -> bool:
 
 
 def _race(
-    model: Model, plan: Plan, term: Term, pairs: Queries, best_score: Array, random: np.random.Generator
+    model: EventModel, plan: Plan, term: Term, pairs: Queries, best_score: Array, random: np.random.Generator
 ) -> tuple[Array, Array]:
     """Enter each slice and exponential of the term, and raise `best_score` in place.
 
@@ -67,30 +68,32 @@ def _race(
     signal = model.weighted(plan, term)
     decays = signal.decays
     assert decays is not None
-    query, first, low, high, spell = term.audience.join(plan.index, term.kinds, pairs.user, pairs.source, pairs.ordinal)
-    time = pairs.time[query]
-    via = None if spell is None else plan.trace.spells.source[spell]
-    slot = signal.slots.of_pairs(pairs.user[query], pairs.source[query], time, via)
-    heights = signal.heights[on_device(slot, plan.device)]
+    slices = term.audience.join(plan.index, term.kinds, pairs.user, pairs.source, pairs.ordinal)
+    heard = pairs.take(slices.query)
+    via = None if slices.spell is None else take(plan.history.network.spells.source, slices.spell)
+    slot = signal.slots.of_pairs(heard.user, heard.source, heard.time, via)
+    heights = signal.heights[slot.to(plan.device)]
     counts = DecayedCounts(decays).after(streams)
+    values = slice_values(counts, streams.time, slices.first, slices.low, slices.high, heard.time, decays)
 
-    score = (slice_values(counts, streams.time, first, low, high, time, decays) * heights).cpu().numpy()
+    query = on_host(slices.query)
+    score = on_host(values * heights)
     score /= random.standard_exponential(score.shape)  # (slices, exponentials)
     top_score = score.max(1, initial=0)
     np.maximum.at(best_score, query, top_score)
     leads = np.flatnonzero((top_score == best_score[query]) & (top_score > 0))
 
     places = _draw_places(
-        streams.time,
-        counts.cpu().numpy(),
-        decays.cpu().numpy(),
-        first[leads],
-        low[leads],
-        high[leads],
+        on_host(streams.time),
+        on_host(counts),
+        on_host(decays),
+        on_host(slices.first)[leads],
+        on_host(slices.low)[leads],
+        on_host(slices.high)[leads],
         score[leads].argmax(1),
         random.random(len(leads)),
     )
-    return query[leads], streams.event[places]
+    return query[leads], on_host(streams.event)[places]
 
 
 @compiled

@@ -10,7 +10,7 @@ import numpy as np
 import polars as pl
 import torch
 
-from coevolve_torch.models.additive.model import Model
+from coevolve_torch.models.interface import EventModel
 from coevolve_torch.questions.diagnostics.overview import affordable_head
 from coevolve_torch.questions.diagnostics.residuals import Residuals, check_residuals
 from coevolve_torch.questions.diagnostics.shares import explain
@@ -22,6 +22,7 @@ from coevolve_torch.reading.tables.cells.text import unescape_formulas
 from coevolve_torch.signals.plan import Plan
 from coevolve_torch.simulation.simulate import resimulate
 from coevolve_torch.support.arrays import Array
+from coevolve_torch.support.devices import on_host
 from coevolve_torch.support.errors import CoevolveError
 from coevolve_torch.trace.trace import Trace
 
@@ -83,7 +84,7 @@ class ReportData(RunData):
     """The model is checked on `sample`, and simulated over `short`. Each is the whole trace unless that is long."""
 
     def __init__(
-        self, metrics: dict[str, Any], tables: Tables, model: Model, trace: Trace, found: Influence | None = None
+        self, metrics: dict[str, Any], tables: Tables, model: EventModel, trace: Trace, found: Influence | None = None
     ) -> None:
         self.model = model if model.device.type == "cpu" else copy.deepcopy(model).cpu()
         super().__init__(metrics, tables, self.model.align(trace), found)
@@ -139,4 +140,4 @@ class ReportData(RunData):
         rate = torch.stack(list(parts.values())).sum(0)
         steady = sum(parts[term.name] for term in self.model.terms_of(process) if term.audience.is_constant)
         share = ((rate - steady) / rate).nan_to_num(0)
-        return np.bincount(pairs.source, share.numpy(), users).astype(np.float64)
+        return np.bincount(on_host(pairs.source), share.numpy(), users).astype(np.float64)

@@ -8,8 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import polars as pl
 
-from coevolve_torch.models.additive.model import Model
-from coevolve_torch.models.loading import AnyModel
+from coevolve_torch.models.interface import RATES, EventModel
 from coevolve_torch.questions.influence.result import Influence
 from coevolve_torch.reporting.page import outline
 from coevolve_torch.reporting.page.data import ReportData, RunData, Tables, tables_in
@@ -48,7 +47,7 @@ _FIGURE_INCHES = (4.6, 2.9)  # at which its text is about as large as the captio
 def write_report(
     folder: Path,
     target: Path,
-    model: AnyModel | None,
+    model: EventModel | None,
     trace: Trace,
     influence: Influence | None = None,
     tensorboard: "TensorBoardLog | None" = None,
@@ -62,7 +61,7 @@ def write_report(
 def page(
     metrics: dict[str, Any],
     tables: Tables,
-    model: AnyModel | None,
+    model: EventModel | None,
     trace: Trace,
     influence: Influence | None = None,
     tensorboard: "TensorBoardLog | None" = None,
@@ -70,9 +69,9 @@ def page(
 ) -> str:
     """The HTML. `spell` gives the settings that an answer names their spelling; by default Python's."""
     run = RunData(metrics, tables, trace, influence)
-    if isinstance(model, Model):
+    if model is not None and model.can(RATES):
         run = ReportData(metrics, tables, model, trace, influence)
-    neural = model is not None and not isinstance(model, Model)
+    in_epochs = model is not None and model.stops_early
 
     blocks = [
         _HEAD,
@@ -84,7 +83,7 @@ def page(
     ]
     with drawing():
         blocks += [_answer(part, spell, tensorboard) for part in outline.questions(run)]
-        details = [part for part in outline.details(run, neural) if part.panels or part.table is not None]
+        details = [part for part in outline.details(run, in_epochs) if part.panels or part.table is not None]
         if details:
             blocks.append("<h2>Details</h2>")
             blocks += [_folded(part, tensorboard) for part in details]

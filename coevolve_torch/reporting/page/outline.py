@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+from coevolve_torch.models.interface import TERMS
 from coevolve_torch.reporting.page.data import ReportData, RunData
 from coevolve_torch.reporting.page.parts import Part
 from coevolve_torch.reporting.page.sections import (
@@ -29,19 +30,20 @@ def questions(run: RunData) -> Iterator[Part]:
     if prediction.was_measured(run):
         yield prediction.answer(run)
     if isinstance(run, ReportData):
-        yield model.leaders(run)
+        if run.model.can(TERMS):
+            yield model.leaders(run)
         yield model.timing(run)
     yield scope.limits(run)
 
 
-def details(run: RunData, neural: bool) -> Iterator[Part]:
+def details(run: RunData, in_epochs: bool) -> Iterator[Part]:
     """A part with no figure and no table is not shown."""
-    if isinstance(run, ReportData):
+    if isinstance(run, ReportData) and run.model.can(TERMS):
         yield model.inside(run)
         yield replica.comparison(run)
     elif run.asks_about_influence:
         yield influence.breakdowns(run.influence)
-    yield training.progress(run, neural)
+    yield training.progress(run, in_epochs)
     yield from prediction.all_scores(run)
     yield from forecasts.backtest_means(run)
     yield from effects.all_effects(run)

@@ -8,8 +8,8 @@ import torch
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from coevolve_torch.models.additive.model import Model
-from coevolve_torch.models.interface import check_rates
+from coevolve_torch.fitting.result import FitResult
+from coevolve_torch.models.interface import RATES, TERMS, GivenModel, as_model
 from coevolve_torch.questions.diagnostics import covariance
 from coevolve_torch.questions.diagnostics.residuals import Residuals
 from coevolve_torch.questions.diagnostics.shares import mean_kernel
@@ -18,7 +18,6 @@ from coevolve_torch.support.arrays import Array
 from coevolve_torch.trace.clock import time_unit
 from coevolve_torch.trace.trace import Trace
 
-_WEIGHT_LEVEL = 0.95  # of the intervals in a fit's table
 _FIRST_DELAY = 0.03  # in units of 1 / decay: the fastest kernel has hardly begun to fall
 _LAST_DELAY = 5  # and the slowest has all but gone
 _RATE_BINS = 150  # more show shorter bursts, and make a larger file
@@ -59,7 +58,7 @@ def weights(table: pl.DataFrame, term: str, ax: Axes | None = None, count: int =
     unit = "per unit of the rates' time"
     if has_intervals:
         ax.hlines(places, rows["low"].to_numpy(), rows["high"].to_numpy(), color=GREY)
-        unit += f"; {_WEIGHT_LEVEL:.0%} intervals"
+        unit += f"; {FitResult.level:.0%} intervals"
     ax.plot(rows["value"], places, linestyle="none", **series(0, markers=True))
     ax.set_yticks(places, [literal(label) for label in rows["label"]])
     ax.xaxis.set_major_locator(MaxNLocator(4))
@@ -88,11 +87,11 @@ def _weights_in_columns(table: pl.DataFrame, term: str) -> pl.DataFrame:
 
 
 @torch.no_grad()
-def kernels(model: Model, trace: Trace, ax: Axes | None = None) -> Axes:
+def kernels(model: GivenModel, trace: Trace, ax: Axes | None = None) -> Axes:
     """How the rise in the model's rate after one exposure fades, for the average user, in each process.
 
     Args:
-        model: A fitted or given model with rates, which is any but the neural one.
+        model: A model with rates, or a fit's result.
         trace: The events, from `read_trace`.
         ax: The Matplotlib axes to draw on; by default new ones.
 
@@ -104,7 +103,7 @@ def kernels(model: Model, trace: Trace, ax: Axes | None = None) -> Axes:
         >>> model = ct.fit(trace).model
         >>> ct.figures.kernels(model, trace)
     """
-    check_rates(model, "show kernels")
+    model = as_model(model, TERMS, "show kernels")
     ax = axes(ax)
     of_all = {process: mean_kernel(model, trace, process) for process in model.processes}
     responses = {process: kernel for process, kernel in of_all.items() if kernel is not None}
@@ -121,11 +120,11 @@ def kernels(model: Model, trace: Trace, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def intensities(model: Model, trace: Trace, source: Any = None, ax: Axes | None = None) -> Axes:
+def intensities(model: GivenModel, trace: Trace, source: Any = None, ax: Axes | None = None) -> Axes:
     """Retweets and follows of one source as ticks, under their rates over all users.
 
     Args:
-        model: A fitted or given model with rates, which is any but the neural one.
+        model: A model with rates, or a fit's result.
         trace: The events, from `read_trace`.
         source: Her id; by default the busiest.
         ax: The Matplotlib axes to draw on; by default new ones.
@@ -138,7 +137,7 @@ def intensities(model: Model, trace: Trace, source: Any = None, ax: Axes | None 
         >>> model = ct.fit(trace).model
         >>> ct.figures.intensities(model, trace, "3")
     """
-    check_rates(model, "show intensities")
+    model = as_model(model, RATES, "show intensities")
     ax = axes(ax)
     plan = model.plan(trace)
     trace = plan.trace

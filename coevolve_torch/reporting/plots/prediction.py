@@ -6,10 +6,11 @@ from typing import Any
 import polars as pl
 from matplotlib.axes import Axes
 
-from coevolve_torch.reporting.names import TASKS, method_name
+from coevolve_torch.questions.prediction.evaluation import TASK_WORDS
+from coevolve_torch.questions.prediction.ranks import LEVEL
+from coevolve_torch.reporting.names import method_name
 from coevolve_torch.reporting.plots.style import COLOURS, PALE, axes, empty, series
 
-SCORE_LEVEL = 0.95  # of an evaluation's intervals
 _OURS = ("coevolve", "network")
 
 
@@ -45,17 +46,17 @@ def scores(metrics: Mapping[str, Any], task: str = "link", ax: Axes | None = Non
     )
     lows, highs = zip(*(methods[method]["intervals"]["mrr"] for method in upwards), strict=True)
     ax.hlines(range(len(upwards)), lows, highs, color="black")
-    ax.set(xlabel=f"mean reciprocal rank (1 is perfect),\nwith {SCORE_LEVEL:.0%} intervals")
+    ax.set(xlabel=f"mean reciprocal rank (1 is perfect),\nwith {LEVEL:.0%} intervals")
     return ax
 
 
 def tasks_of_curve(curve: pl.DataFrame) -> list[str]:
-    return [task for task in TASKS if f"{task}_mrr" in curve.columns]
+    return [task for task in TASK_WORDS if f"{task}_mrr" in curve.columns]
 
 
 def learning_curve(curve: pl.DataFrame, ax: Axes) -> Axes:
     for index, task in enumerate(tasks_of_curve(curve)):
-        ax.plot(curve["training_events"], curve[f"{task}_mrr"], label=TASKS[task], **series(index, markers=True))
+        ax.plot(curve["training_events"], curve[f"{task}_mrr"], label=TASK_WORDS[task], **series(index, markers=True))
     ax.set(xlabel="training events", ylabel="mean reciprocal rank")
     ax.legend()
     return ax

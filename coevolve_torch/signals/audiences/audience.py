@@ -7,14 +7,14 @@ import torch
 from torch import Tensor
 
 from coevolve_torch.signals.candidates import Candidates
-from coevolve_torch.signals.decayed_counts import DecayedCounts
+from coevolve_torch.signals.fading.decayed_counts import DecayedCounts
+from coevolve_torch.signals.fading.schedules import Schedule
 from coevolve_torch.signals.integrals.intervals import BLOCKED, DIRECT, HeardIntervals, heard_during
 from coevolve_torch.signals.integrals.masses import SignalMass
 from coevolve_torch.signals.integrals.running import integrate_jumps, jumps_of
 from coevolve_torch.signals.queries import Asked, Queries
 from coevolve_torch.signals.risk import Intervals, Risk
 from coevolve_torch.signals.rows import FixedRows, SignalRows
-from coevolve_torch.signals.schedules import Schedule
 from coevolve_torch.signals.streams import Index, Slices, Streams
 from coevolve_torch.signals.weight_index import WeightIndex
 from coevolve_torch.support.indexing import count_by, distinct, pair_key, rows_where, split_key, take
@@ -85,7 +85,9 @@ class Audience:
     def streams(self, index: Index, kinds: tuple[int, ...]) -> Streams:
         return index.streams(kinds, self.streams_by)
 
-    def join(self, index: Index, kinds: tuple[int, ...], user: Tensor, source: Tensor, ordinal: Tensor | None) -> Slices:
+    def join(
+        self, index: Index, kinds: tuple[int, ...], user: Tensor, source: Tensor, ordinal: Tensor | None
+    ) -> Slices:
         """The non-empty slices that pairs hear at these ordinals; without ordinals, all that they ever hear."""
         raise NotImplementedError
 
@@ -129,7 +131,13 @@ class Audience:
         return SignalMass(self._heard(risk, covariate, slots), directly, len(slots), index, device)
 
     def running_mass(
-        self, risk: Risk, covariate: Covariate, slots: WeightIndex, weights: Tensor, decays: Tensor | None, times: Tensor
+        self,
+        risk: Risk,
+        covariate: Covariate,
+        slots: WeightIndex,
+        weights: Tensor,
+        decays: Tensor | None,
+        times: Tensor,
     ) -> Tensor:
         """The weighted signal's integral from the window's start to each of the sorted times."""
         assert decays is not None

@@ -8,12 +8,12 @@ import torch
 from torch import Tensor
 
 from coevolve_torch.signals.audiences.audience import Audience, Covariate, Mass, Offspring, RowPlan
+from coevolve_torch.signals.fading.schedules import Schedule
 from coevolve_torch.signals.integrals.observed import observed_lengths
 from coevolve_torch.signals.integrals.running import covering_heights, running_area
 from coevolve_torch.signals.queries import Queries
 from coevolve_torch.signals.risk import Intervals, Risk
 from coevolve_torch.signals.rows import FixedRows
-from coevolve_torch.signals.schedules import Schedule
 from coevolve_torch.signals.streams import Index
 from coevolve_torch.signals.weight_index import WeightIndex
 from coevolve_torch.support.devices import on_device
@@ -48,7 +48,13 @@ class Constant(Audience):
         return lambda _: fixed
 
     def running_mass(
-        self, risk: Risk, covariate: Covariate, slots: WeightIndex, weights: Tensor, decays: Tensor | None, times: Tensor
+        self,
+        risk: Risk,
+        covariate: Covariate,
+        slots: WeightIndex,
+        weights: Tensor,
+        decays: Tensor | None,
+        times: Tensor,
     ) -> Tensor:
         parts = [
             _running(risk.index, covariate.schedule, spans, weights, times) for spans in _spans_at_risk(risk, slots)

@@ -13,5 +13,7 @@ class Everyone(Audience):
     offspring = Offspring()
     is_sparse = False
 
-    def join(self, index: Index, kinds: tuple[int, ...], user: Tensor, source: Tensor, ordinal: Tensor | None) -> Slices:
+    def join(
+        self, index: Index, kinds: tuple[int, ...], user: Tensor, source: Tensor, ordinal: Tensor | None
+    ) -> Slices:
         return numbered_slices(self.streams(index, kinds), torch.zeros_like(user), ordinal)

@@ -23,7 +23,9 @@ class Followers(Audience):
     def audible(self, kinds: set[str], process: str) -> set[str]:
         return kinds - {"tweet"} if process == "follow" else kinds  # whoever hears a tweet follows its source already
 
-    def join(self, index: Index, kinds: tuple[int, ...], user: Tensor, source: Tensor, ordinal: Tensor | None) -> Slices:
+    def join(
+        self, index: Index, kinds: tuple[int, ...], user: Tensor, source: Tensor, ordinal: Tensor | None
+    ) -> Slices:
         return through_links(self.streams(index, kinds), index.columns.network, user, source, ordinal)
 
     def pairs(self, index: Index, kinds: tuple[int, ...], users: Tensor, sources: Tensor) -> tuple[Tensor, Tensor]:

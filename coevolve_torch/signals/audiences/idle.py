@@ -5,13 +5,13 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from coevolve_torch.signals.audiences.audience import Audience, Covariate, Mass, Offspring, RowPlan
-from coevolve_torch.signals.decayed_counts import DecayedCounts
+from coevolve_torch.signals.fading.decayed_counts import DecayedCounts
+from coevolve_torch.signals.fading.scan import faded, integrated
 from coevolve_torch.signals.integrals.observed import observed_parts
 from coevolve_torch.signals.integrals.running import Jumps, covering_heights, integrate_jumps, running_area
 from coevolve_torch.signals.queries import Queries
 from coevolve_torch.signals.risk import Risk
 from coevolve_torch.signals.rows import FixedRows
-from coevolve_torch.signals.scan import faded, integrated
 from coevolve_torch.signals.streams import Index, Slices, numbered_slices
 from coevolve_torch.signals.weight_index import WeightIndex
 from coevolve_torch.support.indexing import distinct, expand_ranges, search_ranges, take
@@ -24,7 +24,9 @@ class Idle(Audience):
     offspring = Offspring(spontaneous=True, shortfall=True)
     is_sparse = False
 
-    def join(self, index: Index, kinds: tuple[int, ...], user: Tensor, source: Tensor, ordinal: Tensor | None) -> Slices:
+    def join(
+        self, index: Index, kinds: tuple[int, ...], user: Tensor, source: Tensor, ordinal: Tensor | None
+    ) -> Slices:
         return numbered_slices(self.streams(index, kinds), user, ordinal)
 
     def rows(
@@ -43,7 +45,13 @@ class Idle(Audience):
         return Lulls(risk, covariate, slots, device)
 
     def running_mass(
-        self, risk: Risk, covariate: Covariate, slots: WeightIndex, weights: Tensor, decays: Tensor | None, times: Tensor
+        self,
+        risk: Risk,
+        covariate: Covariate,
+        slots: WeightIndex,
+        weights: Tensor,
+        decays: Tensor | None,
+        times: Tensor,
     ) -> Tensor:
         assert decays is not None
         return Lulls(risk, covariate, slots, weights.device).running(DecayedCounts(decays), weights, times)

@@ -22,7 +22,9 @@ class _OneEnd(Audience):
     processes = (*PAIR_KINDS, "tweet", "leave")
     is_sparse = False
 
-    def join(self, index: Index, kinds: tuple[int, ...], user: Tensor, source: Tensor, ordinal: Tensor | None) -> Slices:
+    def join(
+        self, index: Index, kinds: tuple[int, ...], user: Tensor, source: Tensor, ordinal: Tensor | None
+    ) -> Slices:
         return numbered_slices(self.streams(index, kinds), source if self.shared_end == "source" else user, ordinal)
 
     def pairs(self, index: Index, kinds: tuple[int, ...], users: Tensor, sources: Tensor) -> tuple[Tensor, Tensor]:

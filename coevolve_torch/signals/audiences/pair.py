@@ -14,7 +14,9 @@ from coevolve_torch.support.indexing import rows_where, take
 class Pair(Audience):
     offspring = Offspring(ACTOR, SUBJECT)
 
-    def join(self, index: Index, kinds: tuple[int, ...], user: Tensor, source: Tensor, ordinal: Tensor | None) -> Slices:
+    def join(
+        self, index: Index, kinds: tuple[int, ...], user: Tensor, source: Tensor, ordinal: Tensor | None
+    ) -> Slices:
         streams = self.streams(index, kinds)
         return earlier_slices(streams, *streams.ranges_of_pairs(user, source), ordinal)
 

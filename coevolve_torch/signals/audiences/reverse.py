@@ -16,7 +16,9 @@ class Reverse(Pair):
     streams_by = "reverse"
     offspring = Offspring(SUBJECT, ACTOR)
 
-    def join(self, index: Index, kinds: tuple[int, ...], user: Tensor, source: Tensor, ordinal: Tensor | None) -> Slices:
+    def join(
+        self, index: Index, kinds: tuple[int, ...], user: Tensor, source: Tensor, ordinal: Tensor | None
+    ) -> Slices:
         return super().join(index, kinds, source, user, ordinal)
 
     def pairs(self, index: Index, kinds: tuple[int, ...], users: Tensor, sources: Tensor) -> tuple[Tensor, Tensor]:

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from coevolve_torch.signals.decayed_counts import DecayedCounts
+from coevolve_torch.signals.fading.decayed_counts import DecayedCounts
+from coevolve_torch.signals.fading.scan import faded, product
 from coevolve_torch.signals.integrals.intervals import DIRECT, EXPIRED, TOTAL, HeardIntervals
 from coevolve_torch.signals.integrals.observed import Observed
 from coevolve_torch.signals.integrals.ranges import TapPlaces, coverage, lengths_by_slot, split_ranges, tap_places
-from coevolve_torch.signals.scan import faded, product
 from coevolve_torch.signals.streams import Index
 from coevolve_torch.support.devices import empty
 from coevolve_torch.support.indexing import rows_where, take

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from coevolve_torch.signals.scan import faded, integrated, scan
+from coevolve_torch.signals.fading.scan import faded, integrated, scan
 from coevolve_torch.support.devices import on_device
 from coevolve_torch.support.indexing import as_tensors, expand_ranges, interpolate, rows_where, search, take
 from coevolve_torch.support.segments import gather

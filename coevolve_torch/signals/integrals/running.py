@@ -2,13 +2,12 @@
 
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
-from coevolve_torch.signals.decayed_counts import DecayedCounts, slice_values
+from coevolve_torch.signals.fading.decayed_counts import DecayedCounts, slice_values
+from coevolve_torch.signals.fading.scan import faded, integrated, previous, scan
 from coevolve_torch.signals.integrals.intervals import HeardIntervals
 from coevolve_torch.signals.integrals.ranges import split_ranges
-from coevolve_torch.signals.scan import faded, integrated, previous, scan
 from coevolve_torch.support.indexing import interpolate, offsets_of, rows_where, search, take
 from coevolve_torch.support.segments import gather, segment_sum
 

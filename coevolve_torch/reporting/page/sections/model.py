@@ -12,7 +12,7 @@ from coevolve_torch.questions.diagnostics import covariance
 from coevolve_torch.questions.diagnostics.shares import is_seen, mean_kernel
 from coevolve_torch.questions.diagnostics.stability import cascade_ratio
 from coevolve_torch.questions.influence.result import p_text
-from coevolve_torch.reporting.names import cause_of, counted, in_a_row, three_digits
+from coevolve_torch.reporting.names import counted, in_a_row, three_digits
 from coevolve_torch.reporting.page.data import ReportData
 from coevolve_torch.reporting.page.parts import Panel, Part
 from coevolve_torch.reporting.plots import model as plots
@@ -119,11 +119,13 @@ def inside(run: ReportData) -> Part:
         )
 
     personal = [
-        term for term in run.model.terms if is_seen(term) and term.signal != "triadic" and term.side != "shared"
+        term
+        for term in run.model.terms
+        if is_seen(term, run.model) and term.signal != "triadic" and term.side != "shared"
     ]
     panels = [_fading(run), *(_weights(run, term) for term in personal[:_MOST_WEIGHT_FIGURES])]
 
-    causes = {term.name: cause_of(term) for term in run.model.terms}
+    causes = {term.name: term.cause for term in run.model.terms}
     shares = run.shares.drop_nulls("share").sort("process", "share", descending=[False, True])
     table = shares.select(
         pl.col("process").alias("kind"),
@@ -139,7 +141,7 @@ def _division(run: ReportData, process: str) -> str:
     terms = run.model.terms_of(process)
     if not terms or shares[terms[0].name] is None:
         return f"There are no {process}s to explain."
-    seen = sum(shares[term.name] for term in terms if is_seen(term))
+    seen = sum(shares[term.name] for term in terms if is_seen(term, run.model))
     steady = sum(shares[term.name] for term in terms if term.audience.is_constant)
     other = 1 - seen - steady
     parts = [f"{seen:.0%} of {process}s down to what the user saw"]
@@ -180,8 +182,7 @@ def _weights(run: ReportData, term: Term) -> Panel:
     plan = run.model.plan(run.trace)
     signal = run.model.weighted(plan, term)
     assert signal.decays is not None
-    users = len(plan.trace.ids)
-    slot_at_end = signal.slots.at(np.arange(users, dtype=np.int32), np.full(users, plan.trace.bounds[1]))
+    slot_at_end = signal.slots.of_everyone(plan.trace.bounds[1]).numpy()
     events = _POSTS_SEEN * (signal.heights / signal.decays).sum(1).numpy()[slot_at_end]
 
     finding = (

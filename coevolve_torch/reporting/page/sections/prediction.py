@@ -6,11 +6,13 @@ from typing import Any
 
 import polars as pl
 
-from coevolve_torch.reporting.names import METHODS, TASKS, in_a_row, method_name
+from coevolve_torch.questions.prediction.evaluation import TASK_WORDS
+from coevolve_torch.questions.prediction.ranks import LEVEL
+from coevolve_torch.reporting.names import METHODS, in_a_row, method_name
 from coevolve_torch.reporting.page.data import RunData
 from coevolve_torch.reporting.page.parts import Panel, Part
 from coevolve_torch.reporting.plots import prediction as plots
-from coevolve_torch.reporting.plots.prediction import SCORE_LEVEL, scored_methods
+from coevolve_torch.reporting.plots.prediction import scored_methods
 
 _HEADINGS = {
     "average_rank": "mean rank of the answer",
@@ -25,13 +27,13 @@ _REPEATS = "A repeat is a test event whose user had retweeted the same source sh
 
 
 def was_measured(run: RunData) -> bool:
-    return any(key in run.metrics for key in (*TASKS, "dyglib"))
+    return any(key in run.metrics for key in (*TASK_WORDS, "dyglib"))
 
 
 def answer(run: RunData) -> Part:
     lines = [_precisions(negatives, methods) for negatives, methods in run.metrics.get("dyglib", {}).items()]
     panels = []
-    for task in TASKS:
+    for task in TASK_WORDS:
         methods = scored_methods(run.metrics, task)
         if "coevolve" in methods:
             lines.append(_first_guesses(task, methods))
@@ -53,7 +55,7 @@ def _named(method: str) -> str:
 
 def _first_guesses(task: str, methods: dict[str, Any]) -> str:
     ours = methods["coevolve"]
-    sentences = [f"Asked {TASKS[task]}, the model is right at the first guess {ours['top1']:.0%} of the time."]
+    sentences = [f"Asked {TASK_WORDS[task]}, the model is right at the first guess {ours['top1']:.0%} of the time."]
     baselines = [method for method in methods if method not in ("coevolve", "network")]
     if baselines:
         best = max(baselines, key=lambda method: methods[method]["mrr"])
@@ -79,17 +81,17 @@ def _scores(run: RunData, task: str, methods: dict[str, Any]) -> Panel:
     best = max(methods, key=lambda method: methods[method]["mrr"])
     finding = f"The highest score is {methods[best]['mrr']:.2f}, for {_named(best)}."
     key = (
-        f"{_SCORE} The lines are {SCORE_LEVEL:.0%} intervals. The model is said to beat a baseline whose score is "
+        f"{_SCORE} The lines are {LEVEL:.0%} intervals. The model is said to beat a baseline whose score is "
         "below the model's interval."
     )
-    return Panel(TASKS[task].capitalize(), finding, key, partial(plots.scores, run.metrics, task))
+    return Panel(TASK_WORDS[task].capitalize(), finding, key, partial(plots.scores, run.metrics, task))
 
 
 def all_scores(run: RunData) -> Iterator[Part]:
     table = run.table("scores")
     if table is None:
         return
-    names = {"method": METHODS, "task": TASKS}
+    names = {"method": METHODS, "task": TASK_WORDS}
     shown = table.with_columns(pl.col(column).replace(names[column]) for column in names if column in table.columns)
     shown = shown.rename(lambda column: _HEADINGS.get(column, column.replace("_", " ")))
     percentages = [_HEADINGS[column] for column in ("top1", "hits10", "top1_without_repeats")]

@@ -4,30 +4,29 @@ from functools import partial
 
 import polars as pl
 
-from coevolve_torch.reporting.names import TASKS, counted
+from coevolve_torch.questions.prediction.evaluation import TASK_WORDS
+from coevolve_torch.reporting.names import counted
 from coevolve_torch.reporting.page.data import RunData
 from coevolve_torch.reporting.page.parts import Panel, Part
 from coevolve_torch.reporting.plots import fitting as plots
 from coevolve_torch.reporting.plots.prediction import learning_curve, tasks_of_curve
 
 
-def progress(run: RunData, neural: bool) -> Part:
+def progress(run: RunData, in_epochs: bool) -> Part:
     panels = []
     curve = run.table("curve")
     if curve is not None and tasks_of_curve(curve):
         panels.append(_learning_curve(curve))
     history = run.table("history")
     if history is not None and history.height:
-        panels.append(_epochs(history) if neural else _convergence(history, run.metrics["converged"]))
+        panels.append(_epochs(history) if in_epochs else _convergence(history, run.metrics["converged"]))
     return Part("How the fit went", panels=panels)
 
 
 def _learning_curve(curve: pl.DataFrame) -> Panel:
     task = tasks_of_curve(curve)[0]
     scores = curve[f"{task}_mrr"]
-    finding = (
-        f"With more events to learn from, the score for {TASKS[task]} goes from {scores[0]:.2f} to {scores[-1]:.2f}."
-    )
+    finding = f"With more events to learn from, the score for {TASK_WORDS[task]} goes from {scores[0]:.2f} to {scores[-1]:.2f}."
     return Panel("Learning curve", finding, "Every point is tested on the same events.", partial(learning_curve, curve))
 
 

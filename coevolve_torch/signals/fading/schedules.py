@@ -12,12 +12,12 @@ from torch import Tensor
 from coevolve_torch.signals.queries import Queries
 from coevolve_torch.signals.streams import Index
 from coevolve_torch.support.arguments import listed
-from coevolve_torch.support.devices import on_device
-from coevolve_torch.support.indexing import search, take
-from coevolve_torch.support.messages import Setting
 from coevolve_torch.support.arrays import Array, run_starts
 from coevolve_torch.support.choices import PERIODS
+from coevolve_torch.support.devices import on_device
 from coevolve_torch.support.errors import CoevolveError, check_choice, check_number
+from coevolve_torch.support.indexing import search, take
+from coevolve_torch.support.messages import Setting
 from coevolve_torch.trace.dates import parse_instant, parse_zone
 from coevolve_torch.trace.stamps import plain_time
 from coevolve_torch.trace.trace import Trace

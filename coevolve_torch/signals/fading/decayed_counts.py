@@ -6,7 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from coevolve_torch.signals.scan import faded, integrated, levels, previous, scan, tail_sums
+from coevolve_torch.signals.fading.scan import faded, integrated, levels, previous, scan, tail_sums
 from coevolve_torch.signals.streams import Streams
 from coevolve_torch.support.indexing import rows_where, take
 from coevolve_torch.support.segments import gather
