@@ -21,7 +21,8 @@ import numpy as np
 from helpers import every_term, paper, random_edges, random_model, random_trace
 
 import coevolve_torch as ct
-from coevolve_torch.fitting.solvers import adam, concave
+from coevolve_torch.fitting.gradient import likelihood
+from coevolve_torch.fitting.solvers import concave
 from coevolve_torch.studies import self_check
 
 KNOWN = {"retweet_decay": 1.0, "follow_decay": 1.0}
@@ -81,7 +82,7 @@ for name, options in FITS:
 assert set(steps) == {concave.MM, concave.PairNewton, concave.Newton}
 
 if syncs is not None:  # Adam's waits come with its checks, and not with its steps
-    adam._CHECK_EVERY, waits = 100, []
+    likelihood._ROUND, waits = 100, []
     for count in (3, 9):
         with mode:
             syncs.clear()
@@ -127,7 +128,7 @@ for terms in (every_term("pair", decay=0.7), every_term("source", decay=0.7)):
     expected, fresh = model.log_likelihood(gapped).item(), replace(gapped)
     with mode:
         assert abs(model.to(device).log_likelihood(fresh).item() / expected - 1) < 1e-12
-    assert "spells" not in vars(fresh)  # so the host indexed nothing
+    assert "columns" not in vars(fresh)  # so the host indexed nothing
 if syncs is not None:
     Path(sys.argv[2]).write_text("\n".join(sorted(mock_device.dispatched)))
 print("agreed")

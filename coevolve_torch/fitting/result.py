@@ -76,8 +76,8 @@ class FitResult:
             most = next(term for term in self.model.terms if hidden.get(term.name) == max(hidden.values()))
             remarks.append(
                 f"{sum(hidden.values()):,} weights are not identified, as their signal never occurs; "
-                f"{hidden[most.name]:,} of them are for {most.description}. They are held at 0, or at the prior's mode, "
-                "and flagged in the table of parameters."
+                f"{hidden[most.name]:,} of them are for {most.description}. They are held at 0, or at the "
+                "prior's mode, and flagged in the table of parameters."
             )
         if self.impossible_events:
             remarks.append(

@@ -22,7 +22,7 @@ from coevolve_torch.trace.trace import Trace
 
 
 def trace_for_worker(folder: PathLike, model: Any, options: ModelKeywords) -> Trace:
-    """The whole, if there is one worker or the model needs it: one that is no sum of terms, or has weights for pairs."""
+    """The whole, if there is one worker or the model needs it: one without terms, or with weights for pairs."""
     if not is_partitioned(folder):
         raise CoevolveError(f"Expected a Trace, or a partitioned trace's folder, not {folder}. Use read_trace first.")
     worker, workers = world()

@@ -17,7 +17,7 @@ from coevolve_torch.signals.plan import Plan
 from coevolve_torch.signals.queries import Asked, Queries
 from coevolve_torch.signals.weight_index import WeightIndex
 from coevolve_torch.support.arrays import Array
-from coevolve_torch.support.devices import on_device
+from coevolve_torch.support.devices import on_device, on_host
 from coevolve_torch.support.errors import CoevolveError, check_choice
 from coevolve_torch.support.files import PathLike
 from coevolve_torch.trace.trace import Trace, check_trace, locate_ids
@@ -301,6 +301,14 @@ class EventModel(nn.Module):
         for delay, weight in zip(delays.ravel().tolist(), (half_widths * weights).ravel().tolist(), strict=True):
             expected = expected + weight * self.log_rates(plan, process, pairs._replace(time=pairs.time + delay)).exp()
         return expected
+
+    def parameter_table(self) -> pl.DataFrame:
+        """A row for each number that a fit would learn. `column` is its place in its tensor."""
+        learned = {name: values for name, values in self.named_parameters() if values.requires_grad}
+        names = [name for name, values in learned.items() for _ in range(values.numel())]
+        places = [",".join(map(str, at)) or None for values in learned.values() for at in np.ndindex(values.shape)]
+        value = on_host(nn.utils.parameters_to_vector(learned.values()).double())
+        return pl.DataFrame({"parameter": names, "column": pl.Series(places, dtype=pl.String), "value": value})
 
     def width(self, process: str) -> int:
         """How many numbers describe one event, which sizes a shard."""

@@ -37,7 +37,7 @@ class AllScores(NamedTuple):
 
 
 class ListedScores(NamedTuple):
-    """For a run of `questions`, some candidates' scores, each of shape (entries,). `question` counts from the run's start.
+    """For a run of `questions`, some candidates' scores; shapes (entries,). `question` counts from the run's start.
 
     Unless the list leaves out nobody, scores are positive, and those of one candidate add up. `reasons`, if given,
     names what raised the scores of some entries most.

@@ -66,7 +66,7 @@ def excluded(index: Index, process: str, asked: Asked) -> tuple[Tensor, Tensor]:
 
 
 class Candidates(NamedTuple):
-    """For a `question`, `candidate` hears the places [low, high) of a stream of events by `via`, which starts at `first`."""
+    """For a `question`, `candidate` hears the places [low, high) of `via`'s stream, which starts at `first`."""
 
     question: Tensor
     candidate: Tensor
@@ -90,7 +90,7 @@ class PairSearch:
         self.by_actor, self.of_actor = group_by(self.actor, len(self.of_source) - 1)
 
     def __call__(self, who: Tensor, until: Tensor, end: str) -> Candidates:
-        """The streams with `who` at that end and an event before the ordinal `until`. The other end is the candidate."""
+        """The streams with `who` at that end and an event before the ordinal `until`. The candidate is the other."""
         offsets = self.of_actor if end == "user" else self.of_source
         question, stream = expand_ranges(take(offsets, who), take(offsets[1:], who))
         if end == "user":

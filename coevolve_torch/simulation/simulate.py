@@ -93,7 +93,7 @@ def simulate(
     max_links = None
     if sparsity is not None:
         max_links = math.ceil(sparsity * len(cast.ids) * (len(cast.ids) - 1) - _ROUNDING)
-    with Progress("EventModel", max_events, " events", progress) as simulating:
+    with Progress("Simulating", max_events, " events", progress) as simulating:
         future = simulator.run(seed, max_events or DEFAULT_EVENT_LIMIT, max_links, simulating)
     if future.reason == "max_events" and max_events is None:
         future = future._replace(reason="event_limit")

@@ -32,6 +32,10 @@ class CoevolveError(ValueError):
 class CoevolveWarning(UserWarning):
     """Something that may make a result wrong for your purpose. A result that has `notes` repeats it there."""
 
+    def __init__(self, message: str) -> None:
+        super().__init__("".join(message))  # plain text, as tools that pass warnings between processes take no other
+        self.message = message
+
 
 def warn(*parts: Part) -> Message:
     """Warn at the caller's own line, which Python then shows once. Returns the message, for a result's notes."""

@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 
 from coevolve_torch.support.arguments import is_several, plain
-from coevolve_torch.support.arrays import Array, expand_ranges
+from coevolve_torch.support.arrays import Array
 from coevolve_torch.support.errors import CoevolveError
 from coevolve_torch.support.messages import Setting
 
@@ -55,16 +55,6 @@ def _parse_span(pair: Any, instant: Callable[[Any], Fraction]) -> tuple[Fraction
             f"A gap is [start, end], with the start first, not {pair!r}. Write ", Setting("data.gaps", [[3, 5]]), "."
         )
     return ends[0], ends[1]
-
-
-def observed_parts(gaps: Array, begin: Array, end: Array) -> tuple[Array, Array, Array]:
-    """Cut `gaps` (gaps, 2) out of intervals: for each part its interval's number, its begin and its end."""
-    opens = np.asarray(np.append(-np.inf, gaps[:, 1]), like=begin)
-    closes = np.asarray(np.append(gaps[:, 0], np.inf), like=begin)
-    first_stretch = np.searchsorted(closes, begin, "right")
-    after_last_stretch = np.maximum(np.searchsorted(opens, end), first_stretch)
-    interval, stretch = expand_ranges(first_stretch, after_last_stretch)
-    return interval, np.maximum(begin[interval], opens[stretch]), np.minimum(end[interval], closes[stretch])
 
 
 def find_silences(time: Array) -> Array:

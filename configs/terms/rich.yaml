@@ -1,4 +1,5 @@
-# Every signal, with a weight at each of six time constants.
+# Every signal, with a weight at each of six time constants. On validation data more of them, a daily rhythm and weights
+# for pairs predicted no better.
 tweet_baseline: {process: tweet, signal: baseline, per: user}
 tweet_activity: {process: tweet, signal: activity, per: user, kernel: timescales}
 

@@ -21,7 +21,8 @@ from workloads import DECAYS
 import coevolve_torch as ct
 from coevolve_torch.fitting.solvers.kernel_search import KernelSearch
 from coevolve_torch.fitting.solvers.process_fit import ProcessFit
-from coevolve_torch.questions.prediction.tasks import make_task, model_ranks
+from coevolve_torch.questions.prediction.ranking import model_ranks
+from coevolve_torch.questions.prediction.tasks import make_task
 from coevolve_torch.simulation.simulator import Simulator
 
 TESTS = Path(__file__).parents[2] / "tests"

@@ -9,7 +9,7 @@ import coevolve_torch as ct
 from coevolve_torch.fitting.checkpoints import Checkpoint
 from coevolve_torch.fitting.settings import Settings
 from coevolve_torch.fitting.shards.splitting import Shards
-from coevolve_torch.fitting.solvers.adam import AdamRun
+from coevolve_torch.fitting.solvers.adam import TermLikelihood
 from coevolve_torch.fitting.solvers.process_fit import ProcessFit
 
 KNOWN = {"retweet_decay": 1.0, "follow_decay": 1.0}
@@ -44,13 +44,14 @@ def test_batches_of_sources_give_an_unbiased_gradient(small):
             Settings("adam", 1e-5, None, 0.1, batches, 0, "float64", 0, None),
         )
         run, gradients = (
-            AdamRun(
+            TermLikelihood(
                 ProcessFit(model, "follow", Shards(model, small[1], batches=batches), 1, settings, Checkpoint()), None
             ),
             [],
         )
         for batch in range(batches):
-            run.gradient(batch)
+            model.zero_grad()
+            run.add_gradient(batch)
             gradients.append(model.tables["alpha"].raw.grad.clone())
         found.append(torch.stack(gradients).mean(0))
     torch.testing.assert_close(*found)

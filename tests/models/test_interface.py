@@ -1,52 +1,144 @@
-"""A model that is not a sum of terms can be sharded, scored and ranked."""
+"""One contract: each model, ours or one defined here, answers every question that its abilities allow."""
+
+import math
 
 import numpy as np
 import pytest
 import torch
 
+import coevolve_torch as ct
 from coevolve_torch.fitting.held_out import held_out_likelihood
 from coevolve_torch.fitting.shards.splitting import Shards
-from coevolve_torch.questions.prediction.tasks import make_task, model_ranks
-from coevolve_torch.signals.plan import Plan
+from coevolve_torch.models.interface import RATES, TERMS, EventModel
+from coevolve_torch.questions.prediction.ranking import model_ranks
+from coevolve_torch.questions.prediction.tasks import make_task
+
+KNOWN = {"retweet_decay": 1.0, "follow_decay": 1.0}
 
 
-class Product:
+class Product(EventModel):
     """Each pair retweets at the rate a_u · b_s."""
 
-    name, processes, device = "product", ("retweet",), torch.device("cpu")
+    processes = ("retweet",)
 
     def __init__(self, trace):
-        self.ids = trace.ids
-        self.a, self.b = torch.tensor(np.random.default_rng(0).uniform(0.01, 0.1, (2, len(trace.ids))))
+        super().__init__("product", trace.ids, trace.unit, trace.duration)
+        rates = np.random.default_rng(0).uniform(0.01, 0.1, (2, len(trace.ids) + 1))
+        self.logs = torch.nn.Parameter(torch.tensor(rates).log())
 
-    def plan(self, trace):
-        return Plan(trace, {}, self.device)
+    def log_rates(self, plan, process, pairs):
+        a, b = self.logs[:, self.own_rows(plan)]
+        return a[pairs.user] + b[pairs.source]
 
-    def width(self, process):
-        return 2
-
-    def rates(self, plan, process, queries):
-        return {"product": self.a[queries.user] * self.b[queries.source]}
-
-    def process_likelihood(self, plan, process):
-        masses = self.b * (self.a.sum() - self.a) * plan.trace.duration
-        mass = masses.sum() if plan.sources is None else masses[plan.sources].sum()
-        return self.rates(plan, process, plan.queries(process))["product"].log().sum() - mass, torch.tensor(0)
-
-    def candidate_scores(self, plan, process, asked):
-        scores = self.b[asked.who, None] * self.a
-        scores[np.arange(len(scores)), asked.who] = -1
-        yield slice(None), scores
-
-    def sparse_scores(self, plan, process):
-        return None
+    def integral(self, plan, process, times, users):
+        a, b = self.logs[:, self.own_rows(plan)].exp()
+        a = a if users is None else a * users
+        of_sources = b * (a.sum() - a)
+        rate = of_sources.sum() if plan.sources is None else of_sources[plan.sources].sum()
+        return rate * (times - plan.trace.bounds[0])
 
 
-def test_shards_scores_and_ranks_need_the_interface_alone(small):
+@pytest.fixture(scope="module", params=["paper", "rich", "neural", "product"])
+def result(request, small):
+    """Fitted before the events that `evaluate` tests on."""
+    past = small[1].window(end=0.7 * small[1].end)
+    options = {"paper": {"prior": 1, **KNOWN}, "rich": {}, "neural": {"max_steps": 2}, "product": {"max_steps": 100}}
+    return ct.fit(past, Product(past) if request.param == "product" else request.param, **options[request.param])
+
+
+def test_every_model_scores_ranks_predicts_and_is_reported(result, small):
+    trace = small[1]
+    assert isinstance(result, ct.FitResult) and result.model.name in repr(result)
+    scores = result.model.score(trace, "retweet", trace.users, "3", trace.end + 1e-9)
+    assert scores.isfinite().sum() == len(trace.users) - 1
+
+    table = ct.predict(result, trace, "retweet", "3", k=5, **({"horizon": 1e-9} if result.model.can(RATES) else {}))
+    assert table["user"].to_list() == [trace.users[at] for at in scores.topk(5).indices]
+    assert table["because"].str.contains(" ").all()
+
+    by_chance = sum(1 / rank for rank in range(1, 60)) / 59
+    found = ct.evaluate(trace, result, baselines=False)
+    assert found.model is result.model and found.metrics["activity"]["coevolve"]["mrr"] > by_chance
+    assert f"{result.model.name} model" in ct.report(result, found).html
+
+
+def test_every_model_with_rates_has_a_likelihood_and_residuals(result, small):
+    model, trace = result.model, result.trace
+    if not model.can(RATES):
+        with pytest.raises(ct.CoevolveError, match="only ranks"):
+            ct.check_residuals(result, trace)
+        return
+    value = model.log_likelihood(trace)
+    assert value.requires_grad and value.item() == pytest.approx(result.log_likelihood["total"])
+    asked = (trace, "retweet", ["1", "2"], "3", 5.0)
+    torch.testing.assert_close(model.intensity(*asked).log(), model.score(*asked))
+    assert ct.check_residuals(result, trace, 1).waits["retweet"].mean() == pytest.approx(1, abs=0.05)
+    assert math.isfinite(result.aic) and result.table().height
+    assert ct.figures.intensities(result, trace).has_data()
+
+
+def test_every_sum_of_terms_is_explained_and_simulated(result):
+    trace = result.trace
+    questions = [
+        lambda: ct.explain(result, trace).terms["share"].sum(),
+        lambda: ct.cascade_ratio(result, trace),
+        lambda: ct.cascades(trace, result).table.height,
+        lambda: ct.figures.kernels(result, trace).has_data(),
+        lambda: len(ct.simulate(result, end=2)),
+        lambda: ct.forecast(result, trace, 1, runs=10, calibrate=False).totals["mean"].min(),
+        lambda: ct.backtest(trace, result, horizon=1, cuts=[0.9], runs=10, calibrate=False).table.height,
+    ]
+    for question in questions:
+        if result.model.can(TERMS):
+            assert question() > 0
+        else:
+            with pytest.raises(ct.CoevolveError, match="Use the model rich"):
+                question()
+
+
+def test_shards_and_ranks_need_the_interface_alone(small):
     trace = small[1]
     model = Product(trace)
-    parts = [model.process_likelihood(plan, "retweet")[0] for plan in Shards(model, trace, 1e5).plans()]
+    parts = [model.process_likelihood(plan, "retweet")[0].item() for plan in Shards(model, trace, 1e5).plans()]
     assert len(parts) > 1 and sum(parts) == pytest.approx(held_out_likelihood(model, trace)["test_log_likelihood"])
-    task, a = make_task(trace, "retweet", slice(0, len(trace)), None, 0), model.a.numpy()
-    above = (a > a[task.truth, None]).sum(1) - (a[task.asked.who] > a[task.truth])
-    assert (model_ranks(model, model.plan(trace), task).above == above).all()
+    task, a = make_task(trace, "retweet", slice(0, len(trace)), None, 0), model.logs[0, :-1].detach()
+    above = (a > a[task.truth, None]).sum(1) - (a[task.asked.who] > a[task.truth]).int()
+    assert (model_ranks(model, model.plan(trace), task).above == above.numpy()).all()
+
+
+def test_a_time_on_the_wrong_clock_and_an_unknown_id_are_warnings(recwarn):
+    trace = ct.datasets.example().window(end="2024-01-05")
+    model = ct.fit(trace, "paper").model
+    recwarn.clear()
+    model.score(trace, "follow", "3", "4", trace.end)
+    assert not recwarn
+    with pytest.warns(ct.CoevolveWarning, match=r"1970.*trace\.time"):
+        model.intensity(trace, "follow", "3", "4", trace.time[10])
+    with pytest.warns(ct.CoevolveWarning, match="nobody"):
+        model.score(trace, "follow", "3", "nobody", trace.end)
+    pages = ct.read_trace([(1, "retweet", "a", "p"), (2, "retweet", "b", "q")], two_mode=True)
+    with pytest.warns(ct.CoevolveWarning, match="item:p"):
+        ct.fit(pages).model.score(pages, "retweet", "a", "p", 2)
+
+
+@pytest.mark.parametrize("ids", ["12", 12, np.int64(12), np.str_("12"), np.array([12]), ("12",), range(12, 13)])
+def test_one_id_in_any_form_is_taken_for_a_list(small, ids):
+    model, trace = small
+    assert ct.predict(model, trace, "follow", ids, k=1)["user"].to_list() == ["12"]
+    assert ct.stationary_activity(model, trace, ids)["source"].to_list() == ["12"]
+
+
+@pytest.mark.parametrize("decays", [np.array([0.5, 2]), torch.tensor([0.5, 2]), (0.5, np.float32(2))])
+def test_arrays_serve_as_decays(small, decays, tmp_path):
+    ct.fit(small[1], [ct.Term("mu", "follow"), ct.Term("a", "follow", "exposure", decay=decays)]).model.save(
+        tmp_path / "m"
+    )
+    assert ct.load_model(tmp_path / "m").terms[1].fixed_decays == [0.5, 2]
+    assert ct.build_model(small[1], "rich", follow_decay=decays).terms_of("follow")[-1].fixed_decays == [0.5, 2]
+
+
+def test_every_class_that_a_function_returns_is_exported():
+    functions = [getattr(ct, name) for name in ct.__all__] + [ct.Model.plan]
+    returned = {getattr(function, "__annotations__", {}).get("return") for function in functions}
+    ours = {kind for kind in returned if isinstance(kind, type) and kind.__module__.startswith("coevolve_torch")}
+    assert ct.Forecast in ours and all(getattr(ct, kind.__name__) is kind for kind in ours)

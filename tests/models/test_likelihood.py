@@ -12,7 +12,6 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import coevolve_torch as ct
-from coevolve_torch.models.additive.compensator import compensator
 from coevolve_torch.signals.plan import Plan
 
 seeds = st.integers(0, 10**6)
@@ -25,7 +24,7 @@ def assert_matches(model, trace, **brute_options):
         assert model.log_likelihood(plan, process).item() == pytest.approx(brute.log_likelihood(process), rel=1e-10), (
             process
         )
-        found = compensator(model, plan, process, np.array([middle - float(trace.origin)]))
+        found = model.compensator(plan, process, np.array([middle - float(trace.origin)]))
         assert found[0] == pytest.approx(brute.integral(process, middle), rel=1e-9, abs=1e-10), process
 
 

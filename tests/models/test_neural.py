@@ -10,10 +10,10 @@ import torch
 from helpers import random_rows
 
 import coevolve_torch as ct
-from coevolve_torch.models.multiplicative.history import History
-from coevolve_torch.models.multiplicative.walks import STEPS, meeting_chances
-from coevolve_torch.questions.prediction import neural_ranking
-from coevolve_torch.signals.rows import Queries
+from coevolve_torch.models import scores as listing
+from coevolve_torch.signals.graph.walks import STEPS, meeting_chances
+from coevolve_torch.signals.history import History
+from coevolve_torch.signals.queries import Queries
 
 T = 1_600_000_000
 NAMES = [f"u{n}" for n in range(8)]
@@ -64,14 +64,14 @@ def test_an_additive_score_is_the_log_intensity(small):
 
 def test_walks_equal_products_of_matrices():
     trace, weights, rank = ct.read_trace(*log(2)), np.array([3, 2, 1], np.float32), 200
-    met, step = History(trace, None).meetings, np.zeros((8, 8))
+    met, step = History(trace).contacts_on_host[0], np.zeros((8, 8))
     for user, row in enumerate(step):
         hers = slice(*met.offsets[user : user + 2])
-        np.add.at(row, met.other[hers][met.rank[hers] < rank][::-1][:3], weights / weights.sum())
-    user, source = (end.ravel().astype(np.int32) for end in np.indices(step.shape))
+        np.add.at(row, met.other[hers][met.ordinal[hers] < rank][::-1][:3], weights / weights.sum())
+    user, source = (torch.tensor(end.ravel()).int() for end in np.indices(step.shape))
     found = meeting_chances(met, weights, Queries(user, source, 0.0 * user, 0 * user + rank))
     expected = [(np.linalg.matrix_power(step, a) @ np.linalg.matrix_power(step, b).T).ravel() for a, b in STEPS]
-    assert pytest.approx(np.array(expected), abs=1e-6) == found.T
+    assert pytest.approx(np.array(expected), abs=1e-6) == found.numpy().T
 
 
 def test_it_ranks_nearly_as_well_as_the_true_model(small, trained):
@@ -108,7 +108,7 @@ def test_fetching_candidates_says_what_it_loses(trained, monkeypatch):
     assert table["rank"].to_list() == [1, 2, 3] and 0.1 < table["missed"][0] < 0.4
     options = {"baselines": False, "max_test_events": 20}
     whole = ct.evaluate(trace, trained.model, **options).metrics
-    monkeypatch.setattr(neural_ranking, "_RANKED_PAIRS", 0)
+    monkeypatch.setattr(listing, "_RANKED_PAIRS", 0)
     found = ct.evaluate(trace, trained.model, **options)
     assert whole["missed_by_fetching"]["activity"] is None and "lost" in repr(found)
     missed, scores = found.metrics["missed_by_fetching"]["activity"], found.metrics["activity"]["coevolve"]

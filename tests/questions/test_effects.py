@@ -7,14 +7,14 @@ import numpy as np
 import pytest
 import scipy.optimize
 import scipy.special
+import torch
 from helpers import random_rows
 from statsmodels.discrete.conditional_models import ConditionalLogit
 
 import coevolve_torch as ct
-from coevolve_torch.models.multiplicative import paths
-from coevolve_torch.models.multiplicative.history import History
 from coevolve_torch.questions.effects import choices
-from coevolve_torch.signals.rows import Queries
+from coevolve_torch.signals.history import History
+from coevolve_torch.signals.queries import Queries
 from coevolve_torch.support.progress import showing
 
 FLOOR = {f"u{n}": [1, 2, 2, None, 3, 1, None, 3][n] for n in range(8)}
@@ -106,13 +106,13 @@ def test_paths_through_hubs():
     linked = random.random((300, 300)) < 0.005
     linked[:2], linked[:, 2:4] = random.random((2, 300)) < 0.9, random.random((300, 2)) < 0.9
     np.fill_diagonal(linked, False)
-    history = History(ct.read_trace([], np.argwhere(linked), {"user": range(300)}, start=0, end=1), None)
-    user, source = (end.ravel().astype(np.int32) for end in np.indices(linked.shape))
+    history = History(ct.read_trace([], np.argwhere(linked), {"user": range(300)}, start=0, end=1))
+    user, source = (torch.tensor(end.ravel()).int() for end in np.indices(linked.shape))
     ends = {"user": linked.astype(int), "source": linked.T.astype(int)}
     for order in (slice(None), random.permutation(len(user))):
         pairs = Queries(user[order], source[order], 0.0 * user, 0 * user)
         for a, b in ((a, b) for a in ends for b in ends):
-            assert (paths.paths(history, a, b, pairs) == (ends[a] @ ends[b].T).ravel()[order]).all()
+            assert (history.paths(a, b, pairs).numpy() == (ends[a] @ ends[b].T).ravel()[order]).all()
 
 
 TRUTH = {"repeat": 3.0, "reciprocal": 1.5, "same(floor)": 0.7}

@@ -15,9 +15,11 @@ from hypothesis import strategies as st
 import coevolve_torch as ct
 from coevolve_torch.fitting.held_out import split_trace
 from coevolve_torch.questions.prediction import baselines, weng
+from coevolve_torch.questions.prediction.ranking import model_ranks
 from coevolve_torch.questions.prediction.ranks import Ranks
-from coevolve_torch.questions.prediction.tasks import link_age, make_task, model_ranks
+from coevolve_torch.questions.prediction.tasks import make_task
 from coevolve_torch.signals import candidates
+from coevolve_torch.signals.history import History
 
 seeds = st.integers(0, 10**6)
 KNOWN = {"retweet_decay": 1.0, "follow_decay": 1.0}
@@ -38,7 +40,7 @@ def assert_ranks(found, trace, task, score):
             score(user, source, time),
         )
         expected.append((sum(value > true for value in scores), sum(value == true for value in scores)))
-    assert list(zip(*found, strict=True)) == expected
+    assert list(zip(found.above, found.tied, strict=True)) == expected
 
 
 @pytest.mark.parametrize("variant", ["user", "source", "shared", "changing", "path", "links"])
@@ -63,12 +65,14 @@ def test_batched_scores_equal_intensities(variant, seed):
         )
     plan, everyone = model.plan(trace), np.array(names)[None]
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(candidates, "_MAX_QUESTIONS", 4)
+        patch.setattr(candidates, "_MOST_QUESTIONS", 4)
         for process in ("follow", "retweet"):
             asked = all_of(trace, process).asked
-            found = torch.cat([scores.clone() for _, scores in model.candidate_scores(plan, process, asked)])
-            ends = (everyone.T[asked.who], everyone)[:: 1 if process == "follow" else -1]
-            expected = model.intensity(plan, process, *ends, asked.time[:, None] + float(trace.origin))
+            found = torch.cat(
+                [run.scores.clone() for run in model.candidate_scores(plan, process, asked, best_only=True)]
+            )
+            ends = (everyone.T[asked.who.numpy()], everyone)[:: 1 if process == "follow" else -1]
+            expected = model.intensity(plan, process, *ends, asked.time.numpy()[:, None] + float(trace.origin))
             torch.testing.assert_close(found.clamp(min=0), expected, rtol=1e-11, atol=1e-14)
             assert ((found < 0) == (expected == 0)).all()
 
@@ -113,10 +117,10 @@ def test_baselines(seed):
             lambda u, s, t: (len(times(["retweet"], t, u, s)), len(times(["retweet"], t, u))),
         ),
     ]:
-        assert_ranks(baseline(trace, task.asked, task.truth), trace, task, score)
+        assert_ranks(baseline(History(trace), task), trace, task, score)
     task = all_of(trace, "unfollow")
     assert_ranks(
-        link_age(trace, trace.head(0, trace.span), task),
+        baselines.link_age(History(trace), trace.head(0, trace.span), task),
         trace,
         task,
         lambda u, s, t: max(a for a, _ in world.spells[u, s] if a < t),
@@ -150,16 +154,16 @@ def test_weng_and_static_hawkes(monkeypatch):
             sum(share / len(members) for share, members in zip(shares, sets, strict=False) if s in members), 12
         )
 
-    assert weng._fit_shares(weng.Strategies(trace), trace).sum() == pytest.approx(1)
+    assert weng._fit_shares(weng.Strategies(History(trace)), trace).sum() == pytest.approx(1)
     monkeypatch.setattr(weng, "_fit_shares", lambda *_: np.array(shares))
-    assert_ranks(weng.weng(trace, trace, link.asked, link.truth), trace, link, mixture)
+    assert_ranks(weng.weng(History(trace), trace, link), trace, link, mixture)
     training = split_trace(trace, 0.5)[0]
 
     def exposure(u, s, t):
         posts = [(at, v) for at, kind, v, w in world.events if kind != "follow" and w == s and at < t]
         return sum(math.exp(at - t) for at, v in posts if world.follows(u, v, training.end, training.end))
 
-    found = baselines.static_hawkes(trace, training, activity.asked, activity.truth, 1.0, torch.device("cpu"))
+    found = baselines.static_hawkes(trace, training, activity, 1.0, torch.device("cpu"))
     assert_ranks(found, trace, activity, exposure)
 
 
@@ -189,9 +193,14 @@ def test_nothing_leaks_from_the_future(small):
     assert ct.evaluate(trace, baselines=False).model.log_likelihood(trace) == models[1].log_likelihood(trace)
     for process in ("follow", "retweet"):
         asked = all_of(trace, process).asked
-        asked = asked.take(asked.time <= trace.offset(trace.instant(moment)))
+        asked = asked.take((asked.time <= trace.offset(trace.instant(moment))).nonzero()[:, 0])
         scores = [
-            torch.cat([s.clone() for _, s in models[0].candidate_scores(models[0].plan(one), process, asked)])
+            torch.cat(
+                [
+                    run.scores.clone()
+                    for run in models[0].candidate_scores(models[0].plan(one), process, asked, best_only=True)
+                ]
+            )
             for one in (trace, other)
         ]
         assert torch.equal(*scores)
@@ -229,21 +238,20 @@ def test_predict(process):
     assert table["rank"].to_list()[:2] == [1, 2] and (
         "stranger" in table["source" if process == "retweet" else "user"]
     ) == (process != "unfollow")
+
+    def probability(*pair):
+        points = trace.end + np.geomspace(1e-4, 1, 5)
+        integral, _ = scipy.integrate.quad(lambda t: brute.intensity(*pair, t), trace.end, trace.end + 2, points=points)
+        return -math.expm1(-integral)
+
     for row in table.iter_rows(named=True):
         pair = (process, row["user"], row["source"])
         assert row["rate"] == pytest.approx(brute.intensity(*pair, trace.end + 1e-12), rel=1e-6)
-        integral = scipy.integrate.quad(
-            lambda t, pair=pair: brute.intensity(*pair, t),
-            trace.end,
-            trace.end + 2,
-            points=trace.end + np.geomspace(1e-4, 1, 5),
-        )[0]
-        assert row["probability"] == pytest.approx(-math.expm1(-integral), rel=1e-5)
+        assert row["probability"] == pytest.approx(probability(*pair), rel=1e-5)
         assert sum(value for name, value in row.items() if name.startswith("share_")) == pytest.approx(1)
     pairs = [("u1", other) if process != "retweet" else (other, "u1") for other in brute.world.users]
-    assert table["rate"][0] == pytest.approx(
-        max(brute.intensity(process, *pair, trace.end + 1e-12) for pair in pairs), rel=1e-6
-    )
+    chances = [probability(process, *pair) for pair in pairs]
+    assert table["probability"][0] == pytest.approx(max(chances), rel=1e-5)
 
 
 def test_churn_probability():
@@ -269,3 +277,26 @@ def test_ranks_do_not_depend_on_how_long_the_window_was_open_before_the_first_ev
     usual, early = (ct.evaluate(one, model, baselines=False).metrics for one in (trace, trace.window(start=-5)))
     for task in ("link", "activity"):
         assert early[task]["coevolve"]["mrr"] == pytest.approx(usual[task]["coevolve"]["mrr"])
+
+
+def test_candidates_come_in_order_of_their_probability_and_not_of_their_rate():
+    """A burst that is about to fade is the highest rate, and the lowest chance."""
+    trace = ct.read_trace([(10, "retweet", "a", "burst")], users=["a", "burst", "steady"], start=0, end=10)
+    terms = [ct.Term("base", "follow", per="source"), ct.Term("habit", "follow", "own", "shared", decay=100)]
+    model = ct.build_model(trace, terms).set_weights(base=[0, 0.001, 0.1], habit=1)
+    table = ct.predict(model, trace, "follow", "a", horizon=5)
+    assert table["source"].to_list() == ["steady", "burst"] and table["rate"][0] < table["rate"][1]
+    assert table["because"].to_list() == ["the source's steady rate", "her own retweets of the source"]
+    assert ct.predict(model, trace, "follow", "a", k=1, horizon=5)["source"].to_list() == ["steady"]
+    assert ct.predict(model, trace, "follow", "a", k=1, horizon=0.01)["source"].to_list() == ["burst"]
+
+
+def test_testing_on_events_that_a_model_was_fitted_on_is_a_warning(small, tmp_path, recwarn):
+    trace = small[1]
+    ct.evaluate(trace, ct.fit(split_trace(trace, 0.85)[0], "paper", prior=1, **KNOWN), baselines=False)
+    assert not [warning for warning in recwarn if "fitted on" in str(warning.message)]
+    result = ct.fit(trace, "paper", prior=1, **KNOWN)
+    result.model.save(tmp_path / "model")
+    for given_model in (result, ct.load_model(tmp_path / "model")):
+        with pytest.warns(ct.CoevolveWarning, match="fitted on"):
+            assert "fitted on" in repr(ct.evaluate(trace, given_model, baselines=False))

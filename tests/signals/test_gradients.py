@@ -8,7 +8,7 @@ from helpers import every_term, random_model, random_trace
 from torch.autograd import gradcheck, gradgradcheck
 
 import coevolve_torch as ct
-from coevolve_torch.signals import scan as scans
+from coevolve_torch.signals.fading import scan as scans
 from coevolve_torch.support.segments import backend, sorted_segment_sum
 
 needs_scatter = pytest.mark.skipif(

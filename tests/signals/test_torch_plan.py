@@ -6,17 +6,16 @@ import torch
 from helpers import every_term, paper, random_edges, random_model, random_trace
 
 import coevolve_torch as ct
-from coevolve_torch.signals import link_join
+from coevolve_torch.signals.graph import link_join
 from coevolve_torch.signals.streams import Streams
-from coevolve_torch.support.device_arrays import DeviceArray
 from coevolve_torch.support.devices import on_host
 from coevolve_torch.trace import links
 
 
 def arrays_in(thing, path, seen):
     """Every array that a part of a plan holds."""
-    if isinstance(thing, torch.Tensor | np.ndarray | DeviceArray):
-        yield path, thing.numpy() if isinstance(thing, torch.Tensor) else on_host(thing)
+    if isinstance(thing, torch.Tensor | np.ndarray):
+        yield path, on_host(thing) if isinstance(thing, torch.Tensor) else thing
     elif isinstance(thing, tuple | list):
         for at, part in enumerate(thing):
             yield from arrays_in(part, f"{path}[{at}]", seen)
@@ -34,9 +33,9 @@ def indices(model, trace, way, monkeypatch, sources=None):
     plan = model.plan(trace)
     plan = plan if sources is None else plan.part(sources)
     value = sum(model.process_likelihood(plan, process)[0] for process in model.processes)
-    assert isinstance(plan.builder.trace.spells.user, DeviceArray) == (way == "torch")
+    assert (plan.history.columns is not plan.trace.columns) == (way == "torch")
     found = dict(arrays_in(list(plan._indexed.values()), "terms", set()))
-    return found | dict(arrays_in(plan.builder.trace.spells, "spells", set())), value.item()
+    return found | dict(arrays_in(plan.history.network.spells, "spells", set())), value.item()
 
 
 def assert_same(model, trace, monkeypatch, sources=None):
@@ -84,8 +83,3 @@ def test_links_too_many_for_one_key_sort_alike(monkeypatch):
     packed = links.link_changes(*given)
     monkeypatch.setattr(links, "_KEY_BITS", 0)
     np.testing.assert_array_equal(links.link_changes(*given), packed)
-
-
-def test_an_array_on_a_device_is_never_downloaded_unasked():
-    with pytest.raises(TypeError, match="device"):
-        np.asarray(DeviceArray(torch.zeros(3)))

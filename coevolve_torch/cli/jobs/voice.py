@@ -49,8 +49,8 @@ class Voice:
                 if not isinstance(message, CoevolveWarning):
                     show_other(message, *place, **keywords)
                     return
-                self._warnings.append(str(message))
-                self.keep([str(message)])
+                self._warnings.append(message.message)
+                self.keep([message.message])
 
             warnings.showwarning = catch
             warnings.simplefilter("always", CoevolveWarning)  # as each job of a sweep needs its own

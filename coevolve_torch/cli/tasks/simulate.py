@@ -8,7 +8,6 @@ from coevolve_torch.cli.steps.inputs import column_names, describe, given_able, 
 from coevolve_torch.cli.steps.outputs import record_score, record_trace
 from coevolve_torch.models.additive.building import draw_parameters, paper_model
 from coevolve_torch.models.additive.model import Model
-from coevolve_torch.models.additive.parameters import parameter_table
 from coevolve_torch.models.interface import TERMS
 from coevolve_torch.questions.diagnostics.overview import affordable_head
 from coevolve_torch.simulation.simulate import simulate
@@ -35,7 +34,7 @@ def perform(run: Run) -> Subject | None:
     run.metrics |= {"stop_reason": trace.stop_reason, "decays": model.decays}
     record_trace(run, trace)
     model.save(run.path("model.safetensors"))
-    run.write("params", parameter_table(model))
+    run.write("params", model.parameter_table())
     if len(affordable_head(trace, 10)) == len(trace):
         record_score(run, model, trace)
     return Subject(model, trace)

@@ -2,7 +2,7 @@
 
 import copy
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
@@ -60,7 +60,7 @@ class TermEstimates:
         if self.bounded and model.device.type != "cpu":
             model = copy.deepcopy(model).cpu()
         shards = Shards(model, whole_trace(self.trace), alone=True)
-        columns: dict[str, Any] = {}
+        columns: dict[tuple[str, str], dict[str, Array]] = {}
         freedom = float(sum(values.numel() for values in model.kernels.parameters() if values.requires_grad))
         for process, outcome in self.outcomes.items():
             of_weights = _of_weights(model, shards, process, outcome)

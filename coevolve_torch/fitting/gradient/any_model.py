@@ -3,10 +3,8 @@
 import copy
 from functools import cached_property
 
-import numpy as np
 import polars as pl
 import torch
-from torch import nn
 
 from coevolve_torch.fitting.gradient.curvature import information
 from coevolve_torch.fitting.gradient.likelihood import Likelihood, learned_parameters, split_shards
@@ -65,12 +63,8 @@ class PlainEstimates:
         self.degrees_of_freedom = float(sum(values.numel() for values in self.parameters.values()))
 
     def table(self, intervals: bool, long: bool) -> pl.DataFrame:
-        names = [name for name, values in self.parameters.items() for _ in range(values.numel())]
-        places = [
-            ",".join(map(str, at)) or None for values in self.parameters.values() for at in np.ndindex(values.shape)
-        ]
-        value = on_host(nn.utils.parameters_to_vector(self.parameters.values()).double())
-        table = pl.DataFrame({"parameter": names, "column": pl.Series(places, dtype=pl.String), "value": value})
+        table = self.model.parameter_table()
+        value = table["value"].to_numpy()
         if intervals and self.degrees_of_freedom <= _MOST_WITH_ERRORS:
             error = self._errors
             table = table.with_columns(se=error, low=value - Z95 * error, high=value + Z95 * error)

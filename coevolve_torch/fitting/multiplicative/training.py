@@ -1,4 +1,4 @@
-"""The neural model as the gradient loop's objective: minibatches of examples, and an average of its weights over steps."""
+"""The neural model as the gradient loop's objective: minibatches, and an average of its weights over steps."""
 
 import copy
 import math
@@ -200,7 +200,7 @@ class Training(Objective):
             self.examples = self._draw(self.events, size, 1 if are_all_held else epoch)
 
     def _draw(self, events: Events, size: int, number: int, whole: bool = False) -> dict[str, Examples]:
-        """Examples of `size` events: this worker's share, or the `whole`. An event that comes again has other rivals."""
+        """Examples of `size` events: this worker's share, or the `whole`. An event has new rivals each time."""
         worker, workers = ALONE if whole else self.world
         order = np.random.default_rng([self.settings.seed, number, 0])
         random = np.random.default_rng([self.settings.seed, number, 1 + worker])

@@ -1,6 +1,7 @@
 """Products with a shard's rows: compiled on the CPU, and gathers and scatters on any other device.
 
 The matrix A has a row for each event and a column for each weight. It is a list of `Entries`, one for each term.
+Torch's own CSR product is no quicker on the CPU, and would need a second copy of the rows.
 """
 
 from typing import NamedTuple

@@ -12,6 +12,7 @@ from torch import Tensor, nn
 
 from coevolve_torch.models.additive.ahead import signals_ahead
 from coevolve_torch.models.additive.likelihood import process_log_likelihood, term_rates
+from coevolve_torch.models.additive.parameters import parameter_table
 from coevolve_torch.models.additive.ranking import is_level_but_for_few, scores_of_all, scores_of_few
 from coevolve_torch.models.additive.terms import Term
 from coevolve_torch.models.additive.weights import Linear, Network, WeightTable, new_weights
@@ -257,6 +258,9 @@ class Model(EventModel):
             parts = (rows.mantissa * gather(signal.heights, rows.slot)).sum(1)
             expected = expected + segment_sum(parts, rows.row, len(expected))
         return expected
+
+    def parameter_table(self) -> pl.DataFrame:
+        return parameter_table(self)
 
     def width(self, process: str) -> int:
         return sum(len(self.columns_of(term)) for term in self.terms_of(process))

@@ -1,16 +1,19 @@
 """A model's parameters as tables."""
 
 from collections.abc import Mapping
+from typing import TYPE_CHECKING
 
 import numpy as np
 import polars as pl
 
 from coevolve_torch.models.additive.features import encoded_names
-from coevolve_torch.models.additive.model import Model
 from coevolve_torch.models.additive.terms import Term
 from coevolve_torch.models.additive.weights import Linear, Network, WeightTable, natural_coefficients
 from coevolve_torch.support.arrays import Array
 from coevolve_torch.support.devices import on_host
+
+if TYPE_CHECKING:
+    from coevolve_torch.models.additive.model import Model
 
 STATISTICS = ("se", "low", "high", "identified")
 _LABELS = ("term", "process", "parameter", "user", "source", "via", "column")
@@ -18,7 +21,7 @@ _ENDS_OF_CONNECTIONS = {"pair": ("user", "source"), "path": ("user", "source", "
 Statistics = Mapping[tuple[str, str], Mapping[str, Array]]  # by (term, parameter)
 
 
-def parameter_table(model: Model, statistics: Statistics | None = None) -> pl.DataFrame:
+def parameter_table(model: "Model", statistics: Statistics | None = None) -> pl.DataFrame:
     """A row per user for the paper's model, which `paper_model` reads back; otherwise `long_table`."""
     tables = model.tables.values()
     has_one_weight_each = all(isinstance(t, WeightTable) and t.scale.shape == (t.owned, 1) for t in tables)
@@ -39,7 +42,7 @@ def parameter_table(model: Model, statistics: Statistics | None = None) -> pl.Da
     return _finite(pl.DataFrame({"user": model.ids, **for_each_user}))
 
 
-def long_table(model: Model, statistics: Statistics | None = None) -> pl.DataFrame:
+def long_table(model: "Model", statistics: Statistics | None = None) -> pl.DataFrame:
     """A row for each weight and each parameter of a kernel."""
     frames = []
     for term in model.terms:
@@ -66,7 +69,7 @@ def _finite(table: pl.DataFrame) -> pl.DataFrame:
     return table.with_columns(pl.col(pl.Float64).replace([np.inf, -np.inf], None).fill_nan(None))
 
 
-def _weight_rows(model: Model, term: Term) -> pl.DataFrame:
+def _weight_rows(model: "Model", term: Term) -> pl.DataFrame:
     table = model.table_of(term)
     columns = model.columns_of(term)
     values = on_host(table.coefficients())
@@ -87,7 +90,7 @@ def _weight_rows(model: Model, term: Term) -> pl.DataFrame:
     return pl.DataFrame({"column": labels, "value": values.ravel()})
 
 
-def _owners(model: Model, term: Term, table: WeightTable) -> dict[str, pl.Series]:
+def _owners(model: "Model", term: Term, table: WeightTable) -> dict[str, pl.Series]:
     """The ids that each row of the table belongs to: its owner's, and then each connection's."""
     if term.side == "shared":
         return {}

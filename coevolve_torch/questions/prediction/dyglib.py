@@ -33,8 +33,8 @@ class Protocol:
         self.trace = trace
         self.rows = trace.events_of(TWEET, RETWEET) if tweets_are_messages else trace.events_of(RETWEET)
         too_short = CoevolveError(
-            f"The dyglib protocol cuts the {len(self.rows):,} retweets at 70% and 85%, which leaves no time to train on "
-            "or nothing to test. Give a longer trace."
+            f"The dyglib protocol cuts the {len(self.rows):,} retweets at 70% and 85%, which leaves no time to train "
+            "on or nothing to test. Give a longer trace."
         )
         if not len(self.rows):
             raise too_short

@@ -25,7 +25,7 @@ _KEY = "Top-1 and hits@10: how often the truth came first, or in the first ten. 
 class Evaluation:
     """`metrics[task][method]` holds average_rank, top1, hits10 and mrr, their "intervals", and "without_repeats".
 
-    The intervals are at the `level` of 95%. `fit` is None if the model was given. `curve` has the model's scores against
+    The intervals' `level` is 95%. `fit` is None if the model was given. `curve` has the model's scores against
     the number of training events. Under the dyglib protocol, `metrics["dyglib"][negatives][method]` holds
     average_precision and auc.
     """

@@ -98,10 +98,10 @@ class Table:
     def refuse(self, row: int, *cause: Part) -> NoReturn:
         raise CoevolveError(f"{self.full_place(row)}: ", *cause) from None
 
-    def refuse_first(self, bad: pl.Series, column: pl.Series, cause: Cause | str) -> None:
-        """Refuse the first row where `bad` holds. `cause` is given its cell of `column`, or has a {} for it."""
+    def refuse_first(self, bad: pl.Series, column: pl.Series, cause: Cause) -> None:
+        """Refuse the first row where `bad` holds. `cause` is given its cell of `column`."""
         with self.placing_faults():
-            check_cells(bad, column, cause.format if isinstance(cause, str) else cause)
+            check_cells(bad, column, cause)
 
     def refuse_several(self, role: str, names: Iterable[str]) -> NoReturn:
         """Refuse to choose among columns that could all have one role."""

@@ -27,7 +27,7 @@ class DecayedCounts:
         return self._known[streams, name]
 
     def _column(self, streams: Streams, name: str) -> Tensor:
-        """A column beside the decays. It is kept if it was uploaded or will be needed again; else it is cheap to make."""
+        """A column beside the decays. It is kept only if it was uploaded or will be needed again."""
         device = self.decays.device
         copies = _kept.setdefault(streams, {})
         if (name, device) in copies:

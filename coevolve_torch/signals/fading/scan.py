@@ -77,7 +77,8 @@ class _Scan(torch.autograd.Function):
                 kept = kept * continues[:, None]
             added = torch.ones_like(given) if arrivals is None else arrivals
             if reverse:
-                result = _by_halving(previous(kept.flip(0)), added.flip(0)).flip(0)
+                backwards = _by_halving(previous(kept.flip(0)), added.flip(0))
+                result = backwards.flip(0)
             else:
                 result = _by_halving(kept, added)
         ctx.reverse = reverse

@@ -26,7 +26,8 @@ def progress(run: RunData, in_epochs: bool) -> Part:
 def _learning_curve(curve: pl.DataFrame) -> Panel:
     task = tasks_of_curve(curve)[0]
     scores = curve[f"{task}_mrr"]
-    finding = f"With more events to learn from, the score for {TASK_WORDS[task]} goes from {scores[0]:.2f} to {scores[-1]:.2f}."
+    change = f"from {scores[0]:.2f} to {scores[-1]:.2f}"
+    finding = f"With more events to learn from, the score for {TASK_WORDS[task]} goes {change}."
     return Panel("Learning curve", finding, "Every point is tested on the same events.", partial(learning_curve, curve))
 
 
