@@ -54,8 +54,8 @@ def _has_heard(audience: str) -> Compute:
 _PLAIN = [
     Statistic("linked", "she follows the source", History.linked),
     Statistic("linked_back", "the source follows her", lambda history, pairs: history.linked(pairs.turned())),
-    Statistic("repeat", "she has retweeted the source before", _has_heard("pair")),
-    Statistic("reciprocal", "the source has retweeted her before", _has_heard("reverse")),
+    Statistic("repeat", "she has retweeted the source", _has_heard("pair")),
+    Statistic("reciprocal", "the source has retweeted her", _has_heard("reverse")),
     Statistic(
         "followers",
         "the source's followers",

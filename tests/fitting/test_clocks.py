@@ -60,7 +60,7 @@ def test_gaps_are_stored_and_bad_ones_refused(events, tmp_path):
 @pytest.mark.parametrize("tick", [0.002, 0.1, 1, 10])
 def test_a_decay_is_right_or_said_to_be_beyond_the_clock(events, tick):
     result = ct.fit(ct.read_trace(events.with_columns((pl.col("time") / tick).floor() * tick), EDGES), "paper")
-    said = any("beta cannot be told on this clock" in note for note in result.notes)
+    said = any("retweets after posts seen in her feed cannot be told on this clock" in note for note in result.notes)
     assert said == (tick > 0.01)
     assert said or result.decays["retweet"] == pytest.approx(1, rel=0.1)
 

@@ -170,11 +170,11 @@ def test_a_device_that_runs_out_of_memory(small, events, tmp_path, monkeypatch):
 
 
 def test_ranking_is_deterministic_and_the_exposure_test_keeps_to_its_device(small, events, tmp_path, monkeypatch):
-    from coevolve_torch.questions.prediction import tasks
+    from coevolve_torch.questions.prediction import ranking
 
-    seen, rank = [], tasks.rank_in_rows
+    seen, rank = [], ranking._rank_in_rows
     monkeypatch.setattr(
-        tasks, "rank_in_rows", lambda *a: seen.append(torch.are_deterministic_algorithms_enabled()) or rank(*a)
+        ranking, "_rank_in_rows", lambda *a: seen.append(torch.are_deterministic_algorithms_enabled()) or rank(*a)
     )
     ct.evaluate(small[1].window(end=10), deterministic=True, baselines=False)
     assert seen and all(seen) and not torch.are_deterministic_algorithms_enabled()
@@ -188,8 +188,12 @@ def test_check_agrees_and_can_fail(tmp_path, monkeypatch):
     monkeypatch.setattr(self_check, "EVENTS", 1500), monkeypatch.setattr(self_check, "FEW_EVENTS", 500)
     metrics, said = run("check", out=tmp_path / "a")
     assert len(metrics["checks"]) == 10 and torch.__version__ in said and "All agree" in said
-    from coevolve_torch.support.device_arrays import _FUNCTIONS
+    from coevolve_torch.signals import history
 
-    interp = _FUNCTIONS["interp"]
-    monkeypatch.setitem(_FUNCTIONS, "interp", lambda *given: interp(*given) * 1.01)
+    class Wrong(history.Columns):  # which only the device's way of planning makes
+        def __init__(self, *given):
+            super().__init__(*given)
+            self.time = self.time * 0.99
+
+    monkeypatch.setattr(history, "Columns", Wrong)
     assert "paper: fit differs" in coevolve("check", f"out={tmp_path / 'b'}")[0]

@@ -133,7 +133,7 @@ def test_the_time_unit_only_rescales(small):
 
 def test_a_decay_that_the_data_cannot_identify_is_reported():
     notes = ct.fit(ct.simulate(paper(alpha=0, beta=0), end=40), "paper", prior=1).notes
-    assert any("does not identify the decay of beta" in note for note in notes)
+    assert any("does not identify the decay of retweets after posts seen" in note for note in notes)
 
 
 @pytest.mark.parametrize(("prior", "shared"), [(0, False), (1, False), (0, True)])

@@ -42,7 +42,12 @@ class Product(EventModel):
 def result(request, small):
     """Fitted before the events that `evaluate` tests on."""
     past = small[1].window(end=0.7 * small[1].end)
-    options = {"paper": {"prior": 1, **KNOWN}, "rich": {}, "neural": {"max_steps": 2}, "product": {"max_steps": 100}}
+    options = {
+        "paper": {"prior": 1, "background": True, **KNOWN},
+        "rich": {},
+        "neural": {"max_steps": 2},
+        "product": {"max_steps": 100},
+    }
     return ct.fit(past, Product(past) if request.param == "product" else request.param, **options[request.param])
 
 
@@ -50,7 +55,7 @@ def test_every_model_scores_ranks_predicts_and_is_reported(result, small):
     trace = small[1]
     assert isinstance(result, ct.FitResult) and result.model.name in repr(result)
     scores = result.model.score(trace, "retweet", trace.users, "3", trace.end + 1e-9)
-    assert scores.isfinite().sum() == len(trace.users) - 1
+    assert scores[trace.users.index("3")] == -math.inf and scores.isfinite().sum() > 10
 
     table = ct.predict(result, trace, "retweet", "3", k=5, **({"horizon": 1e-9} if result.model.can(RATES) else {}))
     assert table["user"].to_list() == [trace.users[at] for at in scores.topk(5).indices]
@@ -59,7 +64,7 @@ def test_every_model_scores_ranks_predicts_and_is_reported(result, small):
     by_chance = sum(1 / rank for rank in range(1, 60)) / 59
     found = ct.evaluate(trace, result, baselines=False)
     assert found.model is result.model and found.metrics["activity"]["coevolve"]["mrr"] > by_chance
-    assert f"{result.model.name} model" in ct.report(result, found).html
+    assert f"The model is “{result.model.name}”" in ct.report(result, found).html
 
 
 def test_every_model_with_rates_has_a_likelihood_and_residuals(result, small):
@@ -72,7 +77,10 @@ def test_every_model_with_rates_has_a_likelihood_and_residuals(result, small):
     assert value.requires_grad and value.item() == pytest.approx(result.log_likelihood["total"])
     asked = (trace, "retweet", ["1", "2"], "3", 5.0)
     torch.testing.assert_close(model.intensity(*asked).log(), model.score(*asked))
-    assert ct.check_residuals(result, trace, 1).waits["retweet"].mean() == pytest.approx(1, abs=0.05)
+    events = trace.to_polars().filter(kind="retweet")
+    logs = model.score(trace, "retweet", events["user"], events["source"], events["time"])
+    expected = (logs.sum() - model.log_likelihood(trace, "retweet")).item()
+    assert ct.check_residuals(result, trace, 1).waits["retweet"].sum() == pytest.approx(expected, rel=0.03)
     assert math.isfinite(result.aic) and result.table().height
     assert ct.figures.intensities(result, trace).has_data()
 
@@ -112,7 +120,7 @@ def test_a_time_on_the_wrong_clock_and_an_unknown_id_are_warnings(recwarn):
     recwarn.clear()
     model.score(trace, "follow", "3", "4", trace.end)
     assert not recwarn
-    with pytest.warns(ct.CoevolveWarning, match=r"1970.*trace\.time"):
+    with pytest.warns(ct.CoevolveWarning, match=r"far outside.*trace\.time"):
         model.intensity(trace, "follow", "3", "4", trace.time[10])
     with pytest.warns(ct.CoevolveWarning, match="nobody"):
         model.score(trace, "follow", "3", "nobody", trace.end)

@@ -11,6 +11,7 @@ from coevolve_torch.questions.forecasting.replica import paced_replica
 from coevolve_torch.simulation.simulator import Simulator
 from coevolve_torch.studies.known_truth import Recipe, draw_network
 from coevolve_torch.support.errors import CoevolveWarning
+from coevolve_torch.support.tensor_files import store
 
 DECAYS = {"retweet_decay": 1, "follow_decay": 1}
 
@@ -81,9 +82,9 @@ def test_only_fitted_models_are_calibrated_unasked(small, tmp_path):
     assert "horizon is long" in repr(ct.forecast(fitted, trace.window(end=8), 4, runs=2))
     assert "no past" in repr(ct.forecast(fitted, trace.window(start=trace.end), 2, runs=2))
     assert not ct.forecast(fitted.set_weights(eta=1), trace, 2, runs=2).calibrated
-    description = fitted.set_weights(beta=0.01)._description()  # a file from before models said so
-    fitted._description = lambda: {key: value for key, value in description.items() if key != "fitted"}
-    fitted.save(tmp_path / "older")
+    tensors, description = fitted.set_weights(beta=0.01).stored()
+    del description["fitted"]  # a file from before models said so
+    store(tmp_path / "older", "model", tensors, description)
     assert not ct.load_model(tmp_path / "older").fitted
     with pytest.raises(ct.CoevolveError, match="calibrate"):
         ct.forecast(given, trace, 2, calibrate="yes")

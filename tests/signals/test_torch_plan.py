@@ -6,7 +6,7 @@ import torch
 from helpers import every_term, paper, random_edges, random_model, random_trace
 
 import coevolve_torch as ct
-from coevolve_torch.signals.graph import link_join
+from coevolve_torch.signals.graph import feed_walk, link_join
 from coevolve_torch.signals.streams import Streams
 from coevolve_torch.support.devices import on_host
 from coevolve_torch.trace import links
@@ -73,7 +73,7 @@ def test_a_trace_large_enough_for_the_hosts_shortcuts(monkeypatch):
     edges = np.unique(edges[edges[:, 0] != edges[:, 1]], axis=0)
     model = paper(6000, mu=1e-5, beta=0.05, alpha=0.01, rho=1e-5)
     trace = ct.simulate(model, edges=edges, max_events=120_000)
-    assert len(trace.edges) > link_join._CHUNK
+    assert len(trace.edges) > feed_walk._CHUNK
     assert_same(model, trace, monkeypatch)
 
 

@@ -31,8 +31,9 @@ class Voice:
     def keep(self, notes: Iterable[str]) -> None:
         """Add to the notes without printing, as for those of a result that is printed."""
         for note in map(for_command, notes):
-            if note not in self.notes:
-                self.notes.append(note)
+            if note in self.notes:  # a warning was kept when it was raised, and now takes its place in the result
+                self.notes.remove(note)
+            self.notes.append(note)
 
     def note(self, text: str) -> None:
         """Print it, and keep it."""

@@ -135,6 +135,10 @@ class Model(EventModel):
             >>> model = ct.paper_model(ct.draw_parameters(50), retweet_decay=1, follow_decay=1)
             >>> model.save("model.safetensors")
         """
+        store(path, "model", *self.stored())
+
+    def stored(self) -> tuple[dict[str, Tensor], dict[str, Any]]:
+        """Its tensors, and plain data that describes the rest."""
         description = {
             "name": self.name,
             "terms": [term.to_row() for term in self.terms],
@@ -147,7 +151,7 @@ class Model(EventModel):
             "two_mode": self.two_mode,
             "options": self.options,
         }
-        store(path, "model", {**self.state_dict(), "users": text_as_tensor(self.users)}, description)
+        return {**self.state_dict(), "users": text_as_tensor(self.users)}, description
 
     def extra_repr(self) -> str:
         return f"{self.name}: {len(self.terms)} terms, {len(self.ids):,} users"

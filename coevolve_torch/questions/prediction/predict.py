@@ -109,6 +109,7 @@ def predict(
     if model.can(RATES):
         chances = _chances(model, plan, process, pairs, length, is_calibrated(model, calibrate), seed)
         table = table.hstack(_rates(model, plan, process, pairs, chances))
+    table = table.filter(on_host(plan.history.at_risk(process, pairs)))  # whoever is asked about may be unable to act
     words = {reason: model.words_for(reason) for reason in table["reason"].drop_nulls().unique()}
     table = table.with_columns(because=pl.Series([words.get(reason) for reason in table["reason"]], dtype=pl.String))
     if process == "leave":
