@@ -63,8 +63,8 @@ class Backtest:
         """Its part of metrics.json. `summary` is the `title` and the `sentences` in one list."""
         scores: dict[str, Any] = {}
         for row in self.summary.to_dicts():
-            measure = row.pop("measure")
-            method = row.pop("method")
+            measure = row["measure"]
+            method = row["method"]
             scores.setdefault(measure, {})[method] = row
         sentences = self.sentences()
         return {
