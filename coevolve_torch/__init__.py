@@ -13,10 +13,12 @@ _HOMES = {
     "trace.trace": ["Trace"],
     "fitting.fit": ["fit"],
     "fitting.result": ["FitResult"],
-    "fitting.additive.unfitted": ["build_model"],
-    "models.additive.building": ["draw_parameters", "paper_model"],
+    "fitting.build": ["build_model"],
+    "models.given": ["draw_parameters", "paper_model"],
     "models.additive.model": ["Model"],
     "models.additive.terms": ["Term"],
+    "models.intensities.intensity": ["Intensity"],
+    "models.intensities.model": ["IntensityModel"],
     "models.loading": ["load_model"],
     "models.multiplicative.neural": ["NeuralModel"],
     "questions.diagnostics.residuals": ["Residuals", "check_residuals"],
@@ -43,17 +45,20 @@ _HOMES = {
     "simulation.simulate": ["simulate"],
     "support.errors": ["CoevolveWarning", "CoevolveError"],
 }
-_MODULES = {"datasets": "storage.datasets", "figures": "reporting.figures"}
+_MODULES = {"datasets": "storage.datasets", "figures": "reporting.figures", "intensities": "models.intensities.shipped"}
 _HOME_OF = {name: home for home, names in _HOMES.items() for name in names}
 
 if TYPE_CHECKING:  # the same names, for editors and type checkers
-    from coevolve_torch.fitting.additive.unfitted import build_model as build_model
+    from coevolve_torch.fitting.build import build_model as build_model
     from coevolve_torch.fitting.fit import fit as fit
     from coevolve_torch.fitting.result import FitResult as FitResult
-    from coevolve_torch.models.additive.building import draw_parameters as draw_parameters
-    from coevolve_torch.models.additive.building import paper_model as paper_model
     from coevolve_torch.models.additive.model import Model as Model
     from coevolve_torch.models.additive.terms import Term as Term
+    from coevolve_torch.models.given import draw_parameters as draw_parameters
+    from coevolve_torch.models.given import paper_model as paper_model
+    from coevolve_torch.models.intensities import shipped as intensities  # noqa: F401
+    from coevolve_torch.models.intensities.intensity import Intensity as Intensity
+    from coevolve_torch.models.intensities.model import IntensityModel as IntensityModel
     from coevolve_torch.models.loading import load_model as load_model
     from coevolve_torch.models.multiplicative.neural import NeuralModel as NeuralModel
     from coevolve_torch.questions.diagnostics.residuals import Residuals as Residuals

@@ -10,6 +10,7 @@ import torch
 from coevolve_torch.fitting.additive.terms_fit import fit_terms
 from coevolve_torch.fitting.checkpoints import Checkpoint
 from coevolve_torch.fitting.gradient.any_model import fit_any_model
+from coevolve_torch.fitting.intensities.modules_fit import fit_intensities
 from coevolve_torch.fitting.job import Job
 from coevolve_torch.fitting.multiplicative.neural import fit_neural
 from coevolve_torch.fitting.result import FitResult
@@ -18,9 +19,12 @@ from coevolve_torch.fitting.sharing import trace_for_worker
 from coevolve_torch.models.additive.model import Model
 from coevolve_torch.models.additive.options import ModelKeywords
 from coevolve_torch.models.additive.terms import Term
+from coevolve_torch.models.intensities.building import Intensities, check_intensities
+from coevolve_torch.models.intensities.model import IntensityModel
 from coevolve_torch.models.interface import EventModel, unwrapped
 from coevolve_torch.models.loading import class_of
-from coevolve_torch.models.multiplicative.neural import Body, NeuralModel
+from coevolve_torch.models.multiplicative.neural import NeuralModel
+from coevolve_torch.models.multiplicative.ranker import Body
 from coevolve_torch.support.devices import choose_device, determinism
 from coevolve_torch.support.errors import CoevolveError
 from coevolve_torch.support.files import PathLike
@@ -48,6 +52,12 @@ class FitKeywords(ModelKeywords, total=False):
     checkpoint_every: Duration
     callback: Callable[[Step], Any] | None
     module: Body | None
+    intensities: Intensities | None
+    points: float | None
+    batch_size: int | None
+    width: int | None
+    depth: int | None
+    dropout: float | None
 
 
 def fit(
@@ -69,6 +79,12 @@ def fit(
     seed: int = 0,
     callback: Callable[[Step], Any] | None = None,
     module: Body | None = None,
+    intensities: Intensities | None = None,
+    points: float | None = None,
+    batch_size: int | None = None,
+    width: int | None = None,
+    depth: int | None = None,
+    dropout: float | None = None,
     **options: Unpack[ModelKeywords],
 ) -> FitResult:
     """Fit a model to a trace. The defaults need no tuning.
@@ -97,6 +113,13 @@ def fit(
         callback: Called after each step with its process, stage, step, log_likelihood and gap.
         module: For "neural", a torch module to replace its hidden layers, or a function that makes one for so many
             inputs.
+        intensities: An `Intensity` for any of "tweet", "retweet", "follow" and "unfollow". Each is copied, and the
+            copy is fitted; `result.model.intensities` has it.
+        points: For a module or "neural", the random points for each event that sample its integral; by default 10.
+        batch_size: For a large module or "neural", the events in a minibatch.
+        width: For "neural", the units of each hidden layer; the last has half as many. By default 128.
+        depth: For "neural", the hidden layers; by default 2.
+        dropout: For "neural", the share of units dropped in training; by default 0.
         **options: The model's options, such as `prior`, `retweet_decay` or `unfollow`: the `model.*` keys of the
             command.
 
@@ -118,7 +141,18 @@ def fit(
         progress.advance(step, detail=f"{step.process} {step.stage}{headroom}")
 
     settings = Settings(
-        solver, tol, max_steps, learning_rate, batches, validation, precision, seed, report, watched=bool(callback)
+        solver,
+        tol,
+        max_steps,
+        learning_rate,
+        batches,
+        validation,
+        precision,
+        seed,
+        report,
+        bool(callback),
+        points,
+        batch_size,
     )
     seconds = in_time_units("checkpoint_every", checkpoint_every, Fraction(1), Fraction(1), zero=True)
     chosen = choose_device(device)
@@ -129,11 +163,23 @@ def fit(
         trace = trace_for_worker(trace, wanted, options)
 
     family = class_of(wanted)
+    layers = {"module": module, "width": width, "depth": depth, "dropout": dropout}
+    layers = {name: value for name, value in layers.items() if value is not None}
+    if intensities is not None:
+        check_intensities(intensities)
     with progress, determinism(deterministic), torch.enable_grad():
         if issubclass(family, NeuralModel):
-            return fit_neural(wanted if isinstance(wanted, NeuralModel) else None, trace, options, module, job, budget)
-        if module is not None:
-            raise CoevolveError('module is for the model "neural". For a network inside a term, use link.')
+            if intensities:
+                raise CoevolveError("The neural model has its own intensities. Set yours beside the model rich.")
+            return fit_neural(wanted if isinstance(wanted, NeuralModel) else None, trace, options, layers, job, budget)
+        if layers:
+            raise CoevolveError(
+                f'{next(iter(layers))} is for the model "neural". For a network of your own, use intensities or link.'
+            )
+        if intensities or issubclass(family, IntensityModel):
+            return fit_intensities(wanted, [trace], intensities, options, job, budget)
+        if points is not None or batch_size is not None:
+            raise CoevolveError("points and batch_size are for a module, or for the neural model. Leave them out.")
         if issubclass(family, Model):
             return fit_terms(wanted, trace, options, job, budget)
         if options:

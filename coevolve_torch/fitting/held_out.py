@@ -30,13 +30,16 @@ def held_out_likelihood(model: EventModel, test: Trace) -> dict[str, Any]:
     plan = model.plan(test)
     parts = {}
     impossible_events = 0
+    variance = 0.0
     for process in model.processes:
         value, impossible = model.process_likelihood(plan, process)
         parts[process] = -np.inf if impossible else float(value)
         impossible_events += int(impossible)
+        variance += model.sampling_variance(plan, process)
         plan.forget(process)
     return {
         "test_log_likelihood": sum(parts.values()),
         "test_log_likelihood_parts": parts,
         "impossible_test_events": impossible_events,
+        "test_log_likelihood_se": variance**0.5,
     }

@@ -24,6 +24,7 @@ class Outcome:
     headroom: float | None = None
     log_likelihood: float | None = None
     impossible: int = 0
+    variance: float = 0.0  # of a log-likelihood whose integral is sampled
     prior: list[Any] | None = None
     identified: list[Tensor] | None = None
     notes: list[str] = field(default_factory=list)

@@ -9,9 +9,10 @@ import polars as pl
 from coevolve_torch.fitting.outcome import Estimates, Outcome
 from coevolve_torch.fitting.settings import Step
 from coevolve_torch.fitting.shards.splitting import whole_trace
-from coevolve_torch.models.interface import RATES, EventModel
+from coevolve_torch.models.interface import EventModel
 from coevolve_torch.support.arrays import Array
-from coevolve_torch.support.errors import warn
+from coevolve_torch.support.errors import CoevolveError, warn
+from coevolve_torch.support.intervals import SAMPLED, with_error
 from coevolve_torch.support.messages import Message, Setting, joined
 from coevolve_torch.trace.clock import duration_text
 from coevolve_torch.trace.trace import Trace
@@ -30,8 +31,10 @@ _ENDS = {
 class FitResult:
     """The fitted `model`, with how its fit ended. Whatever takes a model takes this too.
 
-    `log_likelihood` has a part for each process and their "total", without the prior; it is empty for a model without
-    rates. `gap` is the headroom: a bound on how far the objective is below its maximum at these kernels, in nats per
+    `log_likelihood` has a part for each process and their "total", without the prior. `log_likelihood_se` has the
+    standard error of each, which is 0 unless a module's integral was sampled.
+
+    `gap` is the headroom: a bound on how far the objective is below its maximum at these kernels, in nats per
     event, or None if a process is not concave. `validation_score` is per held-out event, if the fit held some out and
     scored them. `history` has a record of each step.
     """
@@ -59,6 +62,10 @@ class FitResult:
         self._events = max(sum(self.event_counts.values()), 1)
 
         self.log_likelihood = _log_likelihoods(outcomes)
+        variances = {process: end.variance for process, end in outcomes.items() if process in self.log_likelihood}
+        if variances:
+            variances["total"] = sum(variances.values())
+        self.log_likelihood_se = {part: math.sqrt(variance) for part, variance in variances.items()}
         self.impossible_events = sum(end.impossible for end in ends)
         self.stop_reason = next(reason for reason in _ENDS if any(end.stop_reason == reason for end in ends))
         self.converged = self.stop_reason in ("converged", "validation")
@@ -67,6 +74,7 @@ class FitResult:
         self.steps = max(end.steps for end in ends)
         self.solvers = {process: end.solver for process, end in outcomes.items()}
         self.decays = model.decays
+        self.own_notes = notes  # those that belong to no one process
         self.notes = [*notes, *(note for end in ends for note in end.notes), *self._remarks()]
 
     def _remarks(self) -> list[str]:
@@ -130,13 +138,17 @@ class FitResult:
     def bic(self) -> float:
         return math.log(self._events) * self.degrees_of_freedom - 2 * self.log_likelihood["total"]
 
+    @property
+    def has_table(self) -> bool:
+        return self._estimates is not None
+
     def _estimated(self, wish: str) -> Estimates:
-        self.model.require(RATES, wish)
-        assert self._estimates is not None
+        if self._estimates is None:
+            raise CoevolveError(f"The {self.model.name} model cannot {wish}. Use the model rich, or paper.")
         return self._estimates
 
     def __repr__(self) -> str:
-        solvers = " and ".join(sorted(set(self.solvers.values())))
+        solvers = " and ".join(sorted(set(self.solvers.values()) - {"none"})) or "no solver"
         effort = f"{self.steps:,} {'epochs' if self.model.stops_early else 'steps'}"
         if self.gap is not None:
             effort += f", at most {self.gap:.2g} nats per event below the best"
@@ -144,8 +156,13 @@ class FitResult:
             Message(f"Fit of the {self.model.name} model by {solvers}: ", _ENDS[self.stop_reason], f" ({effort})")
         ]
         if self.log_likelihood:
-            parts = ", ".join(f"{process} {value:,.2f}" for process, value in self.log_likelihood.items())
+            errors = self.log_likelihood_se
+            parts = ", ".join(
+                f"{part} {with_error(value, errors[part])}" for part, value in self.log_likelihood.items()
+            )
             lines.append(f"log-likelihood: {parts}")
+            if errors["total"]:
+                lines.append(SAMPLED)
         if self.validation_score is not None:
             lines.append(f"validation score: {self.validation_score:.3f} per event")
         for process, decay in self.decays.items():

@@ -15,7 +15,7 @@ _BYTES = {"": 1, "K": 10**3, "M": 10**6, "G": 10**9, "T": 10**12}
 
 
 class Step(NamedTuple):
-    """Progress on one process. `stage` is prior, kernels, weights, connections or validation.
+    """Progress on one process. `stage` is prior, kernels, weights, connections, intensity or validation.
 
     `gap` is the headroom: a bound on how far the objective is below its maximum, in nats per event. The concave
     solvers work out `log_likelihood` only for a fit with a callback.
@@ -47,6 +47,8 @@ class Settings:
     seed: int
     callback: Callable[[Step], Any] | None
     watched: bool = True  # whether a step's log-likelihood is worth a pass over the events
+    points: float | None = None
+    batch_size: int | None = None
 
     def __post_init__(self) -> None:
         check_choice("solver", self.solver, SOLVERS)
@@ -57,6 +59,10 @@ class Settings:
         check_number("seed", self.seed, whole=True, zero=True)
         if self.max_steps is not None:
             check_number("max_steps", self.max_steps, whole=True)
+        if self.points is not None:
+            check_number("points", self.points)
+        if self.batch_size is not None:
+            check_number("batch_size", self.batch_size, whole=True)
         if self.validation is not None:
             check_number("validation", self.validation, zero=True)
             if self.validation >= 1:

@@ -1,6 +1,6 @@
 """`EventModel`: what every model is, and all that the later layers may ask of one."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from fractions import Fraction
 from typing import Any, ClassVar, NamedTuple, NoReturn, Protocol
@@ -12,20 +12,23 @@ from torch import Tensor, nn
 
 from coevolve_torch.models.asking import as_two_mode, pairs_at, with_ids
 from coevolve_torch.models.scores import ListedScores, Listing, Scores, listed_candidates
-from coevolve_torch.signals.audiences.audience import Covariate
+from coevolve_torch.signals.audiences.audience import Covariate, Offspring
 from coevolve_torch.signals.plan import Plan
 from coevolve_torch.signals.queries import Asked, Queries
+from coevolve_torch.signals.risk import Risk
 from coevolve_torch.signals.weight_index import WeightIndex
 from coevolve_torch.support.arrays import Array
 from coevolve_torch.support.devices import on_device, on_host
 from coevolve_torch.support.errors import CoevolveError, check_choice
 from coevolve_torch.support.files import PathLike
+from coevolve_torch.trace.kinds import PAIR_KINDS
 from coevolve_torch.trace.trace import Trace, check_trace, locate_ids
 
 # What a model may have. A question asks for these, and never for a family.
 RATES = "rates"  # its scores are log intensities, which it can integrate
 TERMS = "terms"  # its intensities are sums of weighted signals
-_WITHOUT = {RATES: "only ranks pairs", TERMS: "is not a sum of terms"}
+FUTURES = "futures"  # it can be simulated
+_WITHOUT = {RATES: "only ranks pairs", FUTURES: "has neither terms nor an Intensity", TERMS: "is not a sum of terms"}
 
 # A rate mostly falls quickly and then slowly, so a horizon is cut where these shares of it have passed.
 _HORIZON_CUTS = np.append(0, np.geomspace(1e-5, 1, 11))
@@ -47,6 +50,19 @@ class WeightedSignal(NamedTuple):
         """The weight of each exponential, or of each bin of a schedule; shape (slots, K)."""
         return self.weights if self.shares is None else self.weights * self.shares
 
+    @property
+    def offspring(self) -> Offspring:
+        """As its audience describes them. For an event with one user, that user is whichever end is known."""
+        offspring = self.covariate.audience.offspring
+        if self.covariate.process in PAIR_KINDS:
+            return offspring
+        known = max(offspring.user, offspring.source)
+        return offspring._replace(user=known, source=known)
+
+    def integral(self, risk: Risk, times: Tensor) -> Tensor:
+        """Over the pairs at risk, from the window's start to each of the sorted times."""
+        return self.covariate.audience.running_mass(risk, self.covariate, self.slots, self.heights, self.decays, times)
+
 
 class EventModel(nn.Module):
     """A model of who does what, and when. It gives each process's log intensity for any pairs, and its integral.
@@ -55,7 +71,7 @@ class EventModel(nn.Module):
     step where it has a quicker way. Tensors that go in and out are on the model's device.
     """
 
-    abilities: ClassVar[frozenset[str]] = frozenset({RATES})
+    abilities: frozenset[str] = frozenset({RATES})
     stops_early: ClassVar[bool] = False  # whether its fit holds events out, and scores them
 
     def __init__(
@@ -151,6 +167,27 @@ class EventModel(nn.Module):
             parts.append(value - torch.where(impossible > 0, torch.inf, 0.0))
         return torch.stack(parts).sum()
 
+    @torch.no_grad()
+    def log_likelihood_se(self, trace: Trace | Plan, process: str | None = None) -> float:
+        """The standard error that random points give `log_likelihood`. It is 0 for a sum of terms, which is exact.
+
+        Args:
+            trace: The events, or a plan of them.
+            process: One process alone; by default all.
+
+        Returns:
+            The error, in nats.
+
+        Examples:
+            >>> trace = ct.datasets.example()
+            >>> model = ct.fit(trace, intensities={"follow": ct.intensities.Threshold()}).model
+            >>> print(model.log_likelihood(trace), model.log_likelihood_se(trace))
+        """
+        plan = self.planned(trace)
+        self.log_likelihood(plan, process)
+        processes = self.processes if process is None else [process]
+        return sum(self.sampling_variance(plan, scored) for scored in processes) ** 0.5
+
     def intensity(self, trace: Trace | Plan, process: str, user: Any, source: Any, time: Any) -> Tensor:
         """The rates of events for given pairs at given times.
 
@@ -228,11 +265,19 @@ class EventModel(nn.Module):
         """`plan` for a trace that is aligned, and to which newcomers may have been added since."""
         return Plan(trace, {}, self.device)
 
+    def plan_among(self, trace: Trace, traces: Sequence[Trace]) -> Plan:
+        """A plan of one of the traces of a fit."""
+        return self.plan(trace)
+
+    def term_names(self) -> list[str]:
+        """Those that its plans index."""
+        return [term.name for term in self.terms]
+
     def planned(self, trace: Trace | Plan) -> Plan:
         """A plan of the trace, or the user's own plan once it is checked."""
         if not isinstance(trace, Plan):
             return self.plan(trace)
-        if trace.term_names != [term.name for term in self.terms]:
+        if trace.term_names != self.term_names():
             raise CoevolveError("This plan was made for a model with other terms. Make one with model.plan(trace).")
         if trace.device != self.device:
             trace.move(self.device)
@@ -292,23 +337,26 @@ class EventModel(nn.Module):
         expected = self.compensator(plan, process, np.array(plan.trace.bounds[1:]))[0]
         return logs.masked_fill(impossible, 0.0).sum() - expected, impossible.sum()
 
+    def sampling_variance(self, plan: Plan, process: str) -> float:
+        """Of the latest `process_likelihood` on this plan; 0 if that is exact."""
+        return 0.0
+
     def expected_events(self, plan: Plan, process: str, pairs: Queries, horizon: float) -> Tensor:
         """The integral of each pair's intensity over the horizon from its own time, if nothing else happens."""
-        nodes, weights = np.polynomial.legendre.leggauss(_NODES_PER_CUT)
-        half_widths = horizon * np.diff(_HORIZON_CUTS)[:, None] / 2
-        delays = horizon * _HORIZON_CUTS[:-1, None] + half_widths * (nodes + 1)
+        delays, weights = self.horizon_nodes()
         expected = torch.zeros_like(pairs.time)
-        for delay, weight in zip(delays.ravel().tolist(), (half_widths * weights).ravel().tolist(), strict=True):
+        for delay, weight in zip((horizon * delays).tolist(), (horizon * weights).tolist(), strict=True):
             expected = expected + weight * self.log_rates(plan, process, pairs._replace(time=pairs.time + delay)).exp()
         return expected
 
+    def horizon_nodes(self) -> tuple[Array, Array]:
+        """The delays and the weights of a quadrature over a horizon of 1."""
+        nodes, weights = np.polynomial.legendre.leggauss(_NODES_PER_CUT)
+        half_widths = np.diff(_HORIZON_CUTS)[:, None] / 2
+        return (_HORIZON_CUTS[:-1, None] + half_widths * (nodes + 1)).ravel(), (half_widths * weights).ravel()
+
     def parameter_table(self) -> pl.DataFrame:
-        """A row for each number that a fit would learn. `column` is its place in its tensor."""
-        learned = {name: values for name, values in self.named_parameters() if values.requires_grad}
-        names = [name for name, values in learned.items() for _ in range(values.numel())]
-        places = [",".join(map(str, at)) or None for values in learned.values() for at in np.ndindex(values.shape)]
-        value = on_host(nn.utils.parameters_to_vector(learned.values()).double())
-        return pl.DataFrame({"parameter": names, "column": pl.Series(places, dtype=pl.String), "value": value})
+        return parameter_rows(self)
 
     def width(self, process: str) -> int:
         """How many numbers describe one event, which sizes a shard."""
@@ -360,6 +408,16 @@ class EventModel(nn.Module):
         return self
 
 
+def parameter_rows(module: nn.Module) -> pl.DataFrame:
+    """A row for each number that a fit would learn. `column` is its place in its tensor."""
+    learned = {name: values for name, values in module.named_parameters() if values.requires_grad}
+    names = [name for name, values in learned.items() for _ in range(values.numel())]
+    places = [",".join(map(str, at)) or None for values in learned.values() for at in np.ndindex(values.shape)]
+    value = np.concatenate([np.empty(0), *(on_host(values.double()).ravel() for values in learned.values())])
+    schema = {"parameter": pl.String, "column": pl.String, "value": pl.Float64}
+    return pl.DataFrame([names, places, value], schema, orient="col")
+
+
 class HoldsModel(Protocol):
     """The result of a fit or of an evaluation."""
 
@@ -372,7 +430,7 @@ GivenModel = EventModel | HoldsModel
 
 def refuse(name: str, abilities: frozenset[str], wish: str) -> NoReturn:
     """For a wish that a model with just these abilities cannot meet."""
-    lack = _WITHOUT[TERMS if RATES in abilities else RATES]
+    lack = next(words for ability, words in _WITHOUT.items() if ability not in abilities)
     raise CoevolveError(f"The {name} model {lack}, so it cannot {wish}. Use the model rich, or paper.")
 
 

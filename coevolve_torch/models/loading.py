@@ -6,22 +6,25 @@ from typing import Any
 
 from coevolve_torch.models.additive.building import load_additive
 from coevolve_torch.models.additive.model import Model
+from coevolve_torch.models.intensities import storing
+from coevolve_torch.models.intensities.model import IntensityModel
 from coevolve_torch.models.interface import EventModel, refuse, unwrapped
-from coevolve_torch.models.multiplicative.neural import STORED_KIND, Body, NeuralModel, load_neural
+from coevolve_torch.models.multiplicative.neural import STORED_KIND, NeuralModel, load_neural
+from coevolve_torch.models.multiplicative.ranker import Body
 from coevolve_torch.support.files import PathLike
 from coevolve_torch.support.tensor_files import stored_kind
 
 
-def load_model(path: PathLike, *, modules: Mapping[str, Body] | None = None) -> Model | NeuralModel:
+def load_model(path: PathLike, *, modules: Mapping[str, Body] | None = None) -> Model | IntensityModel | NeuralModel:
     """Open a saved model. A file holds no code, and opening it runs none.
 
     Args:
         path: A file that `save` wrote, or a run's folder.
-        modules: If the model had a kernel or network of your own, a fresh one under "TERM.kernel" or "TERM.link",
-            or under "module" for a neural model.
+        modules: A fresh instance of each module of your own: an `Intensity` under its process, a kernel or network
+            under "TERM.kernel" or "TERM.link", and a neural model's layers under "module".
 
     Returns:
-        A `Model` or a `NeuralModel`, on the CPU.
+        The model, on the CPU.
 
     Examples:
         >>> model = ct.paper_model(ct.draw_parameters(50), retweet_decay=1, follow_decay=1)
@@ -31,8 +34,12 @@ def load_model(path: PathLike, *, modules: Mapping[str, Body] | None = None) -> 
     path = Path(path).expanduser()
     if path.is_dir():
         path /= "model.safetensors"
-    load = load_neural if stored_kind(path) == STORED_KIND else load_additive
-    return load(path, modules or {})
+    kind = stored_kind(path)
+    if kind == STORED_KIND:
+        return load_neural(path, modules or {})
+    if kind == storing.STORED_KIND:
+        return storing.load_intensities(path, modules or {})
+    return load_additive(path, modules or {})
 
 
 def class_of(wanted: Any) -> type[EventModel]:

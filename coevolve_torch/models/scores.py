@@ -10,7 +10,7 @@ from torch import Tensor
 from coevolve_torch.models.nearby import FETCHED, fetch
 from coevolve_torch.signals.history import History
 from coevolve_torch.signals.queries import Asked, Queries, sought_end
-from coevolve_torch.support.indexing import bounded_runs, rows_where, take
+from coevolve_torch.support.indexing import bounded_runs, rows_where, search, take
 
 _RANKED_PAIRS = 20_000_000  # up to which an evaluation scores every candidate
 _PREDICTED_USERS = 2000  # up to whom a prediction does
@@ -65,6 +65,15 @@ class Listing(NamedTuple):
 
     def scored(self, score: Tensor, reasons: Callable[[Tensor], list[str]] | None = None) -> ListedScores:
         return ListedScores(self.questions, self.question, self.candidate, score, self.rest, reasons)
+
+
+def leading(question: Tensor, score: Tensor, count: int) -> Tensor:
+    """The entries with each question's highest scores, by question and then the best first."""
+    by_score = score.argsort(descending=True, stable=True)
+    order = take(by_score, take(question, by_score).argsort(stable=True))
+    in_order = take(question, order)
+    place = torch.arange(len(order), device=order.device) - search(in_order, in_order)
+    return take(order, rows_where(place < count))
 
 
 def listed_candidates(history: History, process: str, asked: Asked, best_only: bool) -> Iterator[Listing]:

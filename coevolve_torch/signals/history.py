@@ -73,6 +73,12 @@ class History:
         """The users who can ever be at this end of the process's events."""
         return self.once(("eligible", end, process), lambda: rows_where(self.index.eligible(end, process)))
 
+    def anyone(self, count: int) -> Queries:
+        """Some pairs at the trace's end, at risk or not, to try a module on."""
+        user = torch.arange(count, dtype=torch.int32, device=self.device) % len(self.trace.ids)
+        time = torch.full_like(user, self.trace.bounds[1], dtype=torch.float64)
+        return Queries(user, user.roll(1), time, torch.full_like(user, len(self.trace)))
+
     # Links.
 
     @property

@@ -76,6 +76,11 @@ class Plan:
         return plan
 
     @property
+    def whole(self) -> "Plan":
+        """The plan of all sources."""
+        return self._whole or self
+
+    @property
     def history(self) -> History:
         if self._history is None:
             device = self.device if self.resident else CPU

@@ -13,7 +13,7 @@ from coevolve_torch.simulation.alias import alias_table
 from coevolve_torch.support.arrays import Array
 from coevolve_torch.support.devices import on_host
 from coevolve_torch.support.errors import CoevolveError
-from coevolve_torch.trace.kinds import KINDS, PAIR_KINDS
+from coevolve_torch.trace.kinds import KINDS
 from coevolve_torch.trace.trace import Trace
 
 SIDES = ("shared", "user", "source")
@@ -133,7 +133,7 @@ class _Builder:
             self.epoch_offsets = on_host(slots.timeline.offsets).astype(np.int64)
             self.epoch_since = on_host(slots.timeline.since)
 
-        offspring = _offspring_of(signal)
+        offspring = signal.offspring
         timed = slots.timeline is not None
         keys_start = self.keys.add(on_host(slots.keys))
         of_signal = {
@@ -221,12 +221,3 @@ class _Builder:
         )
         no_columns = np.empty((len(self.trace.ids), 0))
         return channels, np.hstack([no_columns, *self.summed])
-
-
-def _offspring_of(signal: WeightedSignal) -> Offspring:
-    """As its audience describes them. For an event with one user, that user is whichever end is known."""
-    offspring = signal.covariate.audience.offspring
-    if signal.covariate.process in PAIR_KINDS:
-        return offspring
-    known = max(offspring.user, offspring.source)
-    return offspring._replace(user=known, source=known)

@@ -9,21 +9,21 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from coevolve_torch.models.interface import TERMS, EventModel, GivenModel, as_model
+from coevolve_torch.models.interface import FUTURES, EventModel, GivenModel, as_model
+from coevolve_torch.simulation.choosing import AnySimulator, simulator_for
 from coevolve_torch.simulation.loop import Events
-from coevolve_torch.simulation.simulator import Future, Simulator
+from coevolve_torch.simulation.simulator import Future
 from coevolve_torch.storage.opening import read_trace
 from coevolve_torch.support.errors import CoevolveError, check_number, warn
 from coevolve_torch.support.messages import Message, Setting
 from coevolve_torch.support.progress import Progress
 from coevolve_torch.trace.clock import Duration, in_time_units
 from coevolve_torch.trace.kinds import JOIN
-from coevolve_torch.trace.selection import with_users
+from coevolve_torch.trace.selection import users_alone, with_users
 from coevolve_torch.trace.stamps import Stamps
 from coevolve_torch.trace.tally import Tally
 from coevolve_torch.trace.trace import Trace, locate_ids
 
-DEFAULT_EVENT_LIMIT = 10_000_000  # without `max_events`, so that an explosion ends before the memory does
 MAX_EVENTS = 1_000_000_000  # parents are 32-bit rows
 _ROUNDING = 1e-9  # taken off a number of links before it is rounded up, as a whole one may come out just above itself
 
@@ -31,7 +31,7 @@ _EXPLODES = "the model may be exploding, as it does once beta / decay times the 
 _EXPLOSIONS = ("event_limit", "explosion")
 _EARLY_STOPS = {
     "event_limit": Message(
-        f"Stopped early at the limit of {DEFAULT_EVENT_LIMIT:,} events: {_EXPLODES}. Lower beta, or set ",
+        f"Stopped early at the limit on events: {_EXPLODES}. Lower beta, or set ",
         Setting("simulation.max_events"),
         ".",
     ),
@@ -50,31 +50,33 @@ def simulate(
     sparsity: float | None = None,
     edges: Any = None,
     users: Any = None,
+    after: Trace | None = None,
     newcomers: int | Iterable[Any] | None = None,
     seed: int = 0,
     progress: Callable[[int, float], Any] | None = None,
 ) -> Trace:
-    """Sample events from a model, exactly, from time 0 until the first of the three rules stops it.
+    """Sample events from a model, exactly, from time 0 or from a trace's end, until one of three rules stops it.
 
     Args:
         model: A model with rates, or a fit's result.
-        end: The time at which to stop. One such as "7d" takes the model's clock to count seconds.
+        end: How long to go on. From time 0, a duration such as "7d" takes the model's clock to count seconds.
         max_events: Stop after so many events.
         sparsity: Stop when this share of all possible links holds.
         edges: The initial links, as in `read_trace`.
         users: Further users, or their features, as in `read_trace`.
+        after: A trace to carry on from. Its events are the new trace's history, and the new ones its window.
         newcomers: With a model of joins, how many new users may arrive, or a list of those who do, in order.
         seed: Fixes all that is random.
         progress: Called now and then with the number of events and the time.
 
     Returns:
-        A trace with each event's `parent`, and a `stop_reason`.
+        A trace with a `stop_reason`, and from a sum of terms each new event's `parent`.
 
     Examples:
         >>> model = ct.paper_model(ct.draw_parameters(50), retweet_decay=1, follow_decay=1)
         >>> print(ct.simulate(model, end=20.0, seed=1))
     """
-    model = as_model(model, TERMS, "simulate")
+    model = as_model(model, FUTURES, "simulate")
     if end is None and max_events is None and sparsity is None:
         raise CoevolveError(
             "A simulation needs a rule to stop: ",
@@ -85,16 +87,19 @@ def simulate(
             Setting("simulation.sparsity"),
             ".",
         )
-    length = math.inf if end is None else float(in_time_units("end", end, model.unit, Fraction(1)))
     _check_numbers(max_events, sparsity, seed)
+    if after is not None and (edges is not None or users is not None):
+        raise CoevolveError("A trace to carry on from brings its own links and users. Leave out edges and users.")
 
-    cast = _cast(model, edges, users)
-    simulator = Simulator(model, cast, length, newcomers)
+    cast = _cast(model, edges, users) if after is None else model.align(after)
+    second = Fraction(1) if after is None else cast.second
+    length = math.inf if end is None else float(in_time_units("end", end, model.unit, second))
+    simulator = simulator_for(model, cast, length, newcomers)
     max_links = None
     if sparsity is not None:
         max_links = math.ceil(sparsity * len(cast.ids) * (len(cast.ids) - 1) - _ROUNDING)
     with Progress("Simulating", max_events, " events", progress) as simulating:
-        future = simulator.run(seed, max_events or DEFAULT_EVENT_LIMIT, max_links, simulating)
+        future = simulator.run(seed, max_events or simulator.event_limit, max_links, simulating)
     if future.reason == "max_events" and max_events is None:
         future = future._replace(reason="event_limit")
     if future.reason in _EXPLOSIONS:
@@ -112,7 +117,7 @@ def _check_numbers(max_events: int | None, sparsity: float | None, seed: int) ->
         raise CoevolveError(f"sparsity is at most 1, and max_events at most {MAX_EVENTS:,}. Ask for less.")
 
 
-def resimulate(model: EventModel, trace: Trace, *, seed: int = 0, max_events: int = DEFAULT_EVENT_LIMIT) -> Trace:
+def resimulate(model: EventModel, trace: Trace, *, seed: int = 0, max_events: int | None = None) -> Trace:
     """Another run as long as the trace's observed time, from the same users, links and history.
 
     Without a model of joins, those who joined in the window are there from its start.
@@ -120,11 +125,11 @@ def resimulate(model: EventModel, trace: Trace, *, seed: int = 0, max_events: in
     trace = model.align(trace)
     past = trace.head(trace.history, (trace.span[0], trace.span[0]))
     joining = trace.ids.gather(past.awaited).to_list() if "join" in model.processes else None
-    simulator = Simulator(model, replace(past, awaited=trace.awaited), trace.observed, joining)
-    return as_trace(simulator, simulator.run(seed, max_events))
+    simulator = simulator_for(model, replace(past, awaited=trace.awaited), trace.observed, joining)
+    return as_trace(simulator, simulator.run(seed, max_events or simulator.event_limit))
 
 
-def as_trace(simulator: Simulator, future: Future) -> Trace:
+def as_trace(simulator: AnySimulator, future: Future) -> Trace:
     """The simulator's past as history, and the future as the window."""
     past = simulator.trace
     new = future.events
@@ -145,7 +150,7 @@ def as_trace(simulator: Simulator, future: Future) -> Trace:
         kind=events.kind,
         user=events.user,
         source=events.source,
-        parent=events.parent,
+        parent=events.parent if simulator.knows_parents else None,
         span=(start, end),
         via=None,
         reading="",
@@ -180,7 +185,7 @@ def _cast(model: EventModel, edges: Any, users: Any) -> Trace:
     if isinstance(edges, Trace):
         given = edges
     elif edges is None and users is None:
-        given = _users_alone(model.ids)
+        given = users_alone(model.ids)
     else:
         given = read_trace([], edges, users, start=0, end=0)
     given = model.align(given)
@@ -197,16 +202,3 @@ def _cast(model: EventModel, edges: Any, users: Any) -> Trace:
     if features is not None:
         features = replace(features, owner=position[features.owner])
     return replace(given, ids=ids, edges=position[given.edges], user_attributes=features)
-
-
-def _users_alone(ids: pl.Series) -> Trace:
-    """A trace with no link and no event, at time 0."""
-    return Trace(
-        ids=ids,
-        stamps=Stamps(np.empty(0)),
-        kind=np.empty(0, np.int8),
-        user=np.empty(0, np.int32),
-        source=np.empty(0, np.int32),
-        edges=np.empty((0, 2), np.int32),
-        span=(Fraction(0), Fraction(0)),
-    )

@@ -68,6 +68,9 @@ class Simulator:
     `gain` (users,) scales each user's tweets.
     """
 
+    event_limit = 10_000_000  # where the caller sets none, so that an explosion ends before the memory does
+    knows_parents = True
+
     def __init__(
         self,
         model: EventModel,

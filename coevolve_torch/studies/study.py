@@ -8,8 +8,8 @@ from typing import Any
 import polars as pl
 from matplotlib.figure import Figure
 
-from coevolve_torch.models.additive.building import draw_parameters, paper_model
 from coevolve_torch.models.additive.model import Model
+from coevolve_torch.models.given import draw_parameters, paper_model
 from coevolve_torch.reporting.plots.style import drawing, panels
 from coevolve_torch.trace.trace import Trace
 

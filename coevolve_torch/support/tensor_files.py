@@ -14,7 +14,7 @@ from torch import Tensor
 from coevolve_torch.support.errors import CoevolveError, check_version
 from coevolve_torch.support.files import PathLike, atomic
 
-VERSIONS = {"model": 1, "neural model": 1, "checkpoint": 1}
+VERSIONS = {"model": 1, "neural model": 2, "intensity model": 1, "checkpoint": 1}
 _LONGEST_CAUSE = 200  # characters of another library's error that are quoted; torch lists every key that differs
 
 
@@ -97,3 +97,14 @@ def text_as_tensor(content: Any) -> Tensor:
 def text_from_tensor(tensor: Tensor) -> Any:
     """The inverse of `text_as_tensor`."""
     return json.loads(tensor.numpy().tobytes())
+
+
+def within(state: Mapping[str, Tensor], group: str) -> dict[str, Tensor]:
+    """The entries whose names start with the group's, without that."""
+    prefix = f"{group}/"
+    return {name.removeprefix(prefix): values for name, values in state.items() if name.startswith(prefix)}
+
+
+def named(group: str, state: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    """The inverse of `within`."""
+    return {f"{group}/{name}": values for name, values in state.items()}

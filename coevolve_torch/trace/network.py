@@ -93,10 +93,19 @@ class Network:
         openings, _ = self._changes_at("source")
         which, place = expand_ranges(*openings.before(source, ordinal + 1))
         spell = take(openings.spell, place)
-        if not len(self._ending):
+        if not self.has_endings:
             return which, spell
         kept = rows_where(self.holding(spell, take(ordinal, which)))
         return take(which, kept), take(spell, kept)
+
+    def followers_so_far(self, source: Tensor, ordinal: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The user of every spell, by source in order of opening; and the range of those that each source has had."""
+        openings, _ = self._changes_at("source")
+        return take(self.spells.user, openings.spell), *openings.before(source, ordinal + 1)
+
+    @property
+    def has_endings(self) -> bool:
+        return len(self._ending) > 0
 
     @cached_property
     def _ending(self) -> Tensor:

@@ -1,10 +1,13 @@
-"""A trace of some of another's events, or of some of its users."""
+"""A trace of some of another's events, of some of its users, or with later events."""
 
 from dataclasses import replace
+from fractions import Fraction
 
 import numpy as np
+import polars as pl
 
 from coevolve_torch.support.arrays import Array
+from coevolve_torch.trace.stamps import Stamps
 from coevolve_torch.trace.tally import Tally
 from coevolve_torch.trace.trace import Trace
 
@@ -55,3 +58,34 @@ def with_users(trace: Trace, chosen: Array, tally: Tally) -> Trace:
         user_attributes=user_attributes,
         edge_attributes=edge_attributes,
     )
+
+
+def users_alone(ids: pl.Series) -> Trace:
+    """A trace with no link and no event, at time 0."""
+    return Trace(
+        ids=ids,
+        stamps=Stamps(np.empty(0)),
+        kind=np.empty(0, np.int8),
+        user=np.empty(0, np.int32),
+        source=np.empty(0, np.int32),
+        edges=np.empty((0, 2), np.int32),
+        span=(Fraction(0), Fraction(0)),
+    )
+
+
+def continued(past: Trace, time: Array, kind: Array, user: Array, source: Array, until: float) -> Trace:
+    """The trace with later events, and its window drawn out. Times are on the scale of `time`, and keep every digit."""
+    offsets = np.concatenate([past.time, time])
+    trace = replace(
+        past,
+        stamps=Stamps(offsets * float(past.unit) + float(past.origin), dated=past.stamps.dated),
+        kind=np.concatenate([past.kind, kind]),
+        user=np.concatenate([past.user, user]),
+        source=np.concatenate([past.source, source]),
+        span=(past.span[0], past.origin + Fraction(until) * past.unit),
+        parent=None,
+        via=None,
+    )
+    ordinal = np.concatenate([past.ordinal, np.searchsorted(offsets, time).astype(past.ordinal.dtype)])
+    vars(trace).update(time=offsets, ordinal=ordinal, origin=past.origin, bounds=(past.bounds[0], until))
+    return trace

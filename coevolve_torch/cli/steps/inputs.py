@@ -7,7 +7,7 @@ import numpy as np
 
 from coevolve_torch.cli.jobs.run import Run
 from coevolve_torch.cli.schema import defaults
-from coevolve_torch.models.additive.building import paper_model
+from coevolve_torch.models.given import paper_model
 from coevolve_torch.models.interface import EventModel
 from coevolve_torch.models.loading import check_ability, load_model
 from coevolve_torch.questions.diagnostics.overview import overview

@@ -20,10 +20,13 @@ def record_trace(run: Run, trace: Trace) -> None:
 def record_score(run: Run, model: EventModel, trace: Trace) -> None:
     """Print the trace's log-likelihood, and add it to the metrics."""
     with Progress("Scoring"):
-        total, by_process, impossible = held_out_likelihood(model, trace).values()
+        total, by_process, impossible, error = held_out_likelihood(model, trace).values()
     likelihoods = {**by_process, "total": total}
     run.metrics |= {"log_likelihood": likelihoods, "impossible_events": impossible, "decays": model.decays}
     run.say("Log-likelihood: " + ", ".join(f"{name} {value:,.2f}" for name, value in likelihoods.items()))
+    if error:
+        run.metrics["log_likelihood_se"] = {"total": error}
+        run.say(f"  The total has a standard error of {error:,.2f}, from sampling a module's integral.")
     if total == -math.inf:
         run.note(
             f"{impossible:,} events have intensity 0 under this model. Give it a background retweet rate (the column "

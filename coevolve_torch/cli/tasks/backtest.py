@@ -4,13 +4,13 @@ from coevolve_torch.cli.jobs.group import together
 from coevolve_torch.cli.jobs.run import Run, Subject
 from coevolve_torch.cli.steps.inputs import given_able, read_input
 from coevolve_torch.cli.steps.training import fit_options
-from coevolve_torch.models.interface import TERMS
+from coevolve_torch.models.interface import FUTURES
 from coevolve_torch.questions.forecasting.backtest import backtest
 
 
 def perform(run: Run) -> Subject | None:
     config = run.config
-    model = given_able(config, TERMS, "forecast")
+    model = given_able(config, FUTURES, "forecast")
     trace = read_input(run)
     options = {**config["backtest"], **fit_options(config), "calibrate": config["calibrate"]}
     with together(run):

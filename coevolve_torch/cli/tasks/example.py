@@ -4,7 +4,7 @@ from coevolve_torch.cli.jobs.run import Run, Subject
 from coevolve_torch.cli.steps.inputs import describe
 from coevolve_torch.cli.steps.outputs import record_trace
 from coevolve_torch.cli.tasks.evaluate import evaluate_on
-from coevolve_torch.models.additive.building import draw_parameters, paper_model
+from coevolve_torch.models.given import draw_parameters, paper_model
 from coevolve_torch.simulation.simulate import simulate
 
 # Enough to recover the weights, and few enough for a first run to be quick.

@@ -3,14 +3,14 @@
 from coevolve_torch.cli.jobs.run import Run, Subject
 from coevolve_torch.cli.steps.inputs import given_able
 from coevolve_torch.cli.steps.training import model_and_trace
-from coevolve_torch.models.interface import TERMS
+from coevolve_torch.models.interface import FUTURES
 from coevolve_torch.questions.forecasting.forecast import forecast
 from coevolve_torch.questions.forecasting.scenario import Scenario
 from coevolve_torch.questions.prediction.predict import horizon_of
 
 
 def perform(run: Run) -> Subject | None:
-    model, trace = model_and_trace(run, given_able(run.config, TERMS, "forecast"))
+    model, trace = model_and_trace(run, given_able(run.config, FUTURES, "forecast"))
     if not run.leads:
         return None
     options = dict(run.config["forecast"])

@@ -6,9 +6,9 @@ from coevolve_torch.cli.jobs.run import Run, Subject
 from coevolve_torch.cli.schema import names_trace
 from coevolve_torch.cli.steps.inputs import column_names, describe, given_able, model_keywords
 from coevolve_torch.cli.steps.outputs import record_score, record_trace
-from coevolve_torch.models.additive.building import draw_parameters, paper_model
 from coevolve_torch.models.additive.model import Model
-from coevolve_torch.models.interface import TERMS
+from coevolve_torch.models.given import draw_parameters, paper_model
+from coevolve_torch.models.interface import FUTURES
 from coevolve_torch.questions.diagnostics.overview import affordable_head
 from coevolve_torch.simulation.simulate import simulate
 from coevolve_torch.storage.opening import read_trace
@@ -23,7 +23,7 @@ def perform(run: Run) -> Subject | None:
     if names_trace(config):
         raise CoevolveError("simulate starts at time 0, from data.edges. To continue a trace, use forecast.")
     cast = _cast(config["data"])
-    model = given_able(config, TERMS, "simulate") or drawn_model(config, None if cast is None else cast.ids)
+    model = given_able(config, FUTURES, "simulate") or drawn_model(config, None if cast is None else cast.ids)
     stops = {key: config["simulation"][key] for key in ("end", "max_events", "sparsity")}
     if all(stop is None for stop in stops.values()):
         stops["max_events"] = _PAPER_EVENTS

@@ -1,6 +1,6 @@
 """The way of `fit` for a sum of terms: options to terms, trace to plans, plans to designs, and a solver for each."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -27,12 +27,19 @@ from coevolve_torch.trace.trace import Trace
 
 
 def fit_terms(
-    model: str | Sequence[Term] | Model, trace: Trace, options: ModelKeywords, job: Job, budget: float | None
+    model: str | Sequence[Term] | Model,
+    trace: Trace,
+    options: ModelKeywords,
+    job: Job,
+    budget: float | None,
+    without: Collection[str] = (),
 ) -> FitResult:
+    """The processes in `without` are left out."""
     earlier = model if isinstance(model, Model) else None
     if earlier is not None:
         trace = earlier.in_its_units(trace)
     wanted = specify(trace, model, options)
+    wanted = wanted._replace(terms=[term for term in wanted.terms if term.process not in without])
     attempt = partial(_attempt, wanted, trace, earlier, job)
     return within_memory(attempt, budget, lambda: bytes_needed(wanted.blank(trace, CPU), trace), job.device)
 

@@ -1,7 +1,6 @@
-"""`build_model`: a model at a sensible start, for a training loop of your own."""
+"""A sum of terms at a sensible start."""
 
 from collections.abc import Sequence
-from typing import Unpack
 
 import torch
 
@@ -18,7 +17,7 @@ from coevolve_torch.models.additive.terms import Term
 from coevolve_torch.trace.trace import Trace
 
 # The shared fit chooses its own solver and tolerance, and reads only the precision.
-_SETTINGS = Settings(
+SETTINGS = Settings(
     solver="auto",
     tol=1e-5,
     max_steps=None,
@@ -31,29 +30,14 @@ _SETTINGS = Settings(
 )
 
 
-def build_model(trace: Trace, model: str | Sequence[Term] = "paper", **options: Unpack[ModelKeywords]) -> Model:
-    """An unfitted model on the trace's users, for a training loop of your own or for `set_weights`.
-
-    Args:
-        trace: The events, from `read_trace`.
-        model: "paper", "rich" or a list of `Term`.
-        **options: The model's options, such as `prior`, `retweet_decay` or `unfollow`: the `model.*` keys of the
-            command.
-
-    Returns:
-        A `Model` in which each weight is at its term's shared fit.
-
-    Examples:
-        >>> trace = ct.datasets.example()
-        >>> model = ct.build_model(trace, "paper")
-        >>> model.log_likelihood(trace).backward()
-    """
+def unfitted_terms(trace: Trace, model: str | Sequence[Term] | Model, options: ModelKeywords) -> Model:
+    """Each weight is at its term's shared fit."""
     wanted = specify(trace, model, options)
     built = wanted.blank(trace, torch.device("cpu"))
     with alone():  # every worker has the trace, and gets the same model
         shards = Shards(built, trace)
         for process in built.processes:
-            job = ProcessFit(built, process, shards, prior=0.0, settings=_SETTINGS, checkpoint=Checkpoint())
+            job = ProcessFit(built, process, shards, prior=0.0, settings=SETTINGS, checkpoint=Checkpoint())
             job.start_from(job.shared(job.design()))
     add_connections(built, shards.whole, wanted.terms)
     return built

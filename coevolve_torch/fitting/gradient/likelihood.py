@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from coevolve_torch.fitting.checkpoints import Checkpoint
-from coevolve_torch.fitting.gradient.loop import Course, Objective, State, named, packed
+from coevolve_torch.fitting.gradient.loop import Course, Objective, State, packed
 from coevolve_torch.fitting.settings import Settings, Step
 from coevolve_torch.fitting.shards.splitting import Shards
 from coevolve_torch.fitting.shards.workers import total
@@ -17,6 +17,7 @@ from coevolve_torch.models.interface import EventModel
 from coevolve_torch.signals.plan import Plan
 from coevolve_torch.support.errors import warn
 from coevolve_torch.support.messages import Setting
+from coevolve_torch.support.tensor_files import named
 from coevolve_torch.trace.trace import Trace
 
 _MAX_EPOCHS = 5000

@@ -2,12 +2,15 @@
 
 import math
 from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import astuple, dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from coevolve_torch.fitting.checkpoints import Checkpoint
+from coevolve_torch.support.tensor_files import named, within
 
 State = dict[str, Tensor]
 
@@ -116,15 +119,16 @@ def _stop_reason(objective: Objective, course: Course) -> str | None:
     return "max_steps" if objective.is_out_of_steps(course) else None
 
 
-def within(state: State, group: str) -> State:
-    """The entries whose names start with the group's, without that."""
-    prefix = f"{group}/"
-    return {name.removeprefix(prefix): values for name, values in state.items() if name.startswith(prefix)}
-
-
-def named(group: str, state: State) -> State:
-    """The inverse of `within`."""
-    return {f"{group}/{name}": values for name, values in state.items()}
+@contextmanager
+def seeded(device: torch.device, *seeds: int) -> Iterator[np.random.Generator]:
+    """The user's own random state is left as it was."""
+    random = np.random.default_rng(seeds)
+    with torch.random.fork_rng([device] if device.type == "cuda" else [], device_type="cuda"):
+        seed = int(random.integers(1 << 62))
+        torch.default_generator.manual_seed(seed)
+        if device.type == "cuda":
+            torch.cuda.default_generators[device.index].manual_seed(seed)
+        yield random
 
 
 def packed(course: Course, numbers: list[float]) -> State:

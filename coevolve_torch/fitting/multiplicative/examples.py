@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn.functional import softplus
 
 from coevolve_torch.models.multiplicative.features import Features
-from coevolve_torch.models.multiplicative.neural import OUTPUTS, PAIRS_AT_ONCE
+from coevolve_torch.models.multiplicative.ranker import OUTPUTS, PAIRS_AT_ONCE
 from coevolve_torch.models.multiplicative.risk_sets import pool_of, sampled_sets
 from coevolve_torch.signals.history import History
 from coevolve_torch.signals.queries import Queries, pairs_of

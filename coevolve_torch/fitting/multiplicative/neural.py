@@ -10,16 +10,19 @@ import numpy as np
 import polars as pl
 import torch
 
-from coevolve_torch.fitting.gradient.loop import descend
+from coevolve_torch.fitting.gradient.loop import descend, seeded
+from coevolve_torch.fitting.intensities.modules_fit import score_on_fresh_points
 from coevolve_torch.fitting.job import Job
-from coevolve_torch.fitting.multiplicative.training import Events, Training, count, seeded, standardise
+from coevolve_torch.fitting.multiplicative.rates import fit_blends, with_all_events
+from coevolve_torch.fitting.multiplicative.training import Events, Training, count, standardise
 from coevolve_torch.fitting.outcome import Outcome
 from coevolve_torch.fitting.result import FitResult
 from coevolve_torch.fitting.retrying import out_of_memory
 from coevolve_torch.fitting.settings import Settings
 from coevolve_torch.models.additive.options import ModelOptions, model_options
 from coevolve_torch.models.multiplicative.encoding import choose_encoding
-from coevolve_torch.models.multiplicative.neural import Body, NeuralModel, Shape
+from coevolve_torch.models.multiplicative.neural import NeuralModel
+from coevolve_torch.models.multiplicative.ranker import Body, Layers, Ranker, Shape
 from coevolve_torch.signals.history import History
 from coevolve_torch.signals.risk import MESSAGE
 from coevolve_torch.signals.user_columns import column_names
@@ -38,16 +41,20 @@ def fit_neural(
     earlier: NeuralModel | None,
     trace: Trace,
     options: Mapping[str, Any],
-    module: Body | None,
+    layers: Mapping[str, Any],
     job: Job,
     budget: float | None,
 ) -> FitResult:
+    """`layers` has those of module, width, depth and dropout that were given."""
     check_trace(trace)
     shape = _shape(trace, _checked(options, job.settings))
     if earlier is not None:  # its weights are for the features that it had
-        if module is not None:
-            raise CoevolveError("A model that is fitted again keeps its own layers. Leave module out.")
+        if layers:
+            raise CoevolveError(f"A model that is fitted again keeps its own layers. Leave {next(iter(layers))} out.")
         shape = replace(earlier.shape, processes=shape.processes)
+    if "module" in layers and len(layers) > 1:
+        raise CoevolveError("module replaces the hidden layers. Leave width, depth and dropout out.")
+    module = layers["module"] if "module" in layers else Layers(**layers)
     try:
         return _train(earlier, shape, trace, module, job, budget)
     except torch.cuda.OutOfMemoryError:
@@ -55,30 +62,39 @@ def fit_neural(
 
 
 def _train(
-    earlier: NeuralModel | None, shape: Shape, trace: Trace, module: Body | None, job: Job, budget: float | None
+    earlier: NeuralModel | None, shape: Shape, trace: Trace, module: Body, job: Job, budget: float | None
 ) -> FitResult:
     settings = job.settings
-    features = shape.features(History(trace if earlier is None else earlier.in_its_units(trace), job.device))
-    events, validation = _split(features.history.trace, shape, settings.validation)
+    if earlier is not None:
+        trace = earlier.in_its_units(trace)
+    features = shape.features(History(trace, job.device))
+    events, validation, cut = _split(features.history.trace, shape, settings.validation)
     with seeded(job.device, settings.seed):
-        model = NeuralModel(shape, len(features.names), module) if earlier is None else copy.deepcopy(earlier)
+        model = Ranker(shape, len(features.names), module) if earlier is None else copy.deepcopy(earlier.ranker)
     model.to(job.device)
     model.shape = shape
     sizes = {name: list(values.shape) for name, values in model.state_dict().items()}
     solver = ["neural", settings.learning_rate, settings.validation, settings.seed, budget]
+    if settings.batch_size is not None or (model.layers is not None and model.layers.dropout):
+        solver += [settings.batch_size, model.layers and model.layers.dropout]
     job.checkpoint.open(trace, {"shape": asdict(shape), "weights": sizes}, solver)
     with job.checkpoint.catching_signals():
         if earlier is None:
             standardise(model, features, events)
         training = Training(model, features, events, validation, settings, budget)
         reason = descend(training, job.checkpoint)
-        if settings.validation is None and validation:
-            training.take_in_validation()
         job.checkpoint.write()
-    outcomes = {process: Outcome("adam", reason, training.epochs) for process in shape.processes}
+    training.examples.clear()
+    rated = fit_blends(training.averaged, trace, cut if validation else None, job, budget)
+    if settings.validation is None and validation:
+        training.take_in_validation()
+        rated = with_all_events(rated, training.averaged, trace, cut, job, budget)
+    outcomes = {process: Outcome("adam", reason, training.epochs) for process in rated.processes}
+    for process, outcome in outcomes.items():
+        score_on_fresh_points(rated, process, [trace], outcome)
     notes = _notes(shape, count(events) + count(validation))
     score = None if math.isnan(training.validation_score) else training.validation_score
-    return job.result(training.averaged, trace, outcomes, notes, validation_score=score)
+    return job.result(rated, trace, outcomes, notes, validation_score=score)
 
 
 def _notes(shape: Shape, events: int) -> list[str]:
@@ -141,8 +157,8 @@ def _follows_are_first_contacts(trace: Trace) -> bool:
     return follows.join(rows.filter(trace.kind == RETWEET), on=rows.columns, how="anti").is_empty()
 
 
-def _split(trace: Trace, shape: Shape, share: float | None) -> tuple[Events, Events]:
-    """The events to train on, and those held out: the last `share` of the window, or by default of the events."""
+def _split(trace: Trace, shape: Shape, share: float | None) -> tuple[Events, Events, float]:
+    """The events to train on, those held out, and the time between. `share` is of the window; by default of events."""
     events = {}
     for process in shape.processes:
         kinds = (TWEET, RETWEET) if shape.risk(process) == MESSAGE else (KINDS.index(process),)
@@ -160,4 +176,4 @@ def _split(trace: Trace, shape: Shape, share: float | None) -> tuple[Events, Eve
         if is_late.any() and not is_late.all():  # a process needs some to learn from
             training[process] = event[~is_late]
             held_out[process] = event[is_late]
-    return training, held_out
+    return training, held_out, cut

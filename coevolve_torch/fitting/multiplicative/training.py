@@ -3,24 +3,24 @@
 import copy
 import math
 from collections.abc import Iterator
-from contextlib import contextmanager
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
 from coevolve_torch.fitting.checkpoints import Checkpoint
-from coevolve_torch.fitting.gradient.loop import Course, Objective, State, named, packed, take_steps, within
+from coevolve_torch.fitting.gradient.loop import Course, Objective, State, packed, seeded, take_steps
 from coevolve_torch.fitting.multiplicative.examples import WIDTH, Examples, draw_examples, losses
 from coevolve_torch.fitting.settings import Settings, Step
 from coevolve_torch.fitting.shards.workers import naming_lost_workers, total, world
 from coevolve_torch.models.multiplicative.features import Features
-from coevolve_torch.models.multiplicative.neural import NeuralModel
+from coevolve_torch.models.multiplicative.ranker import Ranker
 from coevolve_torch.support.arrays import Array
 from coevolve_torch.support.devices import on_device, on_host
 from coevolve_torch.support.errors import CoevolveError
 from coevolve_torch.support.messages import Setting
 from coevolve_torch.support.placement import ALONE
+from coevolve_torch.support.tensor_files import named, within
 
 Events = dict[str, Array]  # rows of the history, by process
 _BATCH = 128  # events
@@ -47,23 +47,11 @@ _MOST_PULL = 0.5
 _GENTLER = 3  # the last pass has so many times lower a learning rate, and room for as many times fewer events
 
 
-@contextmanager
-def seeded(device: torch.device, *seeds: int) -> Iterator[np.random.Generator]:
-    """The user's own random state is left as it was."""
-    random = np.random.default_rng(seeds)
-    with torch.random.fork_rng([device] if device.type == "cuda" else [], device_type="cuda"):
-        seed = int(random.integers(1 << 62))
-        torch.default_generator.manual_seed(seed)
-        if device.type == "cuda":
-            torch.cuda.default_generators[device.index].manual_seed(seed)
-        yield random
-
-
 def count(events: Events) -> int:
     return sum(map(len, events.values()))
 
 
-def standardise(model: NeuralModel, features: Features, events: Events) -> None:
+def standardise(model: Ranker, features: Features, events: Events) -> None:
     """Centre and scale the model's inputs, by a sample of the commonest process's examples."""
     process = max(events, key=lambda name: len(events[name]))
     random = np.random.default_rng(0)
@@ -86,7 +74,7 @@ class Training(Objective):
 
     def __init__(
         self,
-        model: NeuralModel,
+        model: Ranker,
         features: Features,
         events: Events,
         validation: Events,
@@ -114,7 +102,8 @@ class Training(Objective):
 
         bytes_each = _BYTES_PER_FEATURE * WIDTH * len(features.names)
         room = math.inf if memory is None else self.world.size * memory / bytes_each
-        self.held = int(max(_BATCH, min(_HELD_EVENTS, room)))
+        self.batch = settings.batch_size or _BATCH
+        self.held = int(max(self.batch, min(_HELD_EVENTS, room)))
         self.epoch_size = min(count(events), self.held)
         affordable = int(np.clip(_EVENT_BUDGET // self.epoch_size, *_EPOCHS))
         self.last_epoch = settings.max_steps or (affordable if count(validation) else _EPOCHS[0])
@@ -135,9 +124,9 @@ class Training(Objective):
             self.epochs = round
             self._refresh_examples(round)
         examples = self.examples
-        steps = max(_FEWEST_STEPS, self.epoch_size // _BATCH)
+        steps = max(_FEWEST_STEPS, self.epoch_size // self.batch)
         held = sum(len(part.features) for part in examples.values())
-        batch = min(held, max(1, _BATCH // self.world.size))
+        batch = min(held, max(1, self.batch // self.world.size))
         sums = torch.zeros(len(examples), 2, device=self.model.device)
         self.model.train()
         with seeded(self.model.device, self.settings.seed, round, self.world.worker) as random:

@@ -16,7 +16,7 @@ from coevolve_torch.models.additive.parameters import parameter_table
 from coevolve_torch.models.additive.ranking import is_level_but_for_few, scores_of_all, scores_of_few
 from coevolve_torch.models.additive.terms import Term
 from coevolve_torch.models.additive.weights import Linear, Network, WeightTable, new_weights
-from coevolve_torch.models.interface import RATES, TERMS, EventModel, WeightedSignal
+from coevolve_torch.models.interface import FUTURES, RATES, TERMS, EventModel, WeightedSignal
 from coevolve_torch.models.scores import Scores
 from coevolve_torch.signals.fading.decayed_counts import DecayedCounts
 from coevolve_torch.signals.fading.kernels import Exponential, Kernel
@@ -24,6 +24,7 @@ from coevolve_torch.signals.plan import Design, Plan
 from coevolve_torch.signals.queries import Asked, Queries
 from coevolve_torch.signals.risk import Risk
 from coevolve_torch.signals.rows import mixed
+from coevolve_torch.signals.weight_index import WeightIndex
 from coevolve_torch.support.errors import CoevolveError, check_choice
 from coevolve_torch.support.files import PathLike
 from coevolve_torch.support.segments import gather, segment_sum
@@ -39,7 +40,7 @@ class Model(EventModel):
     scores, and its rates are in the time unit of the trace that it was built on.
     """
 
-    abilities = frozenset({RATES, TERMS})
+    abilities = frozenset({RATES, FUTURES, TERMS})
     terms: tuple[Term, ...]
 
     def __init__(
@@ -71,7 +72,7 @@ class Model(EventModel):
 
     @property
     def device(self) -> torch.device:
-        return self.table_of(self.terms[0]).scale.device
+        return self.table_of(self.terms[0]).scale.device if self.terms else super().device
 
     @property
     def decays(self) -> dict[str, float]:
@@ -215,7 +216,19 @@ class Model(EventModel):
         return [table for table in tables if table.term.side != "shared"]
 
     def plan_aligned(self, trace: Trace) -> Plan:
-        return Plan(trace, {term.name: self.table_of(term).slots(trace, self.ids) for term in self.terms}, self.device)
+        return Plan(trace, self.slots(trace), self.device)
+
+    def slots(self, trace: Trace) -> dict[str, WeightIndex]:
+        return {term.name: self.table_of(term).slots(trace, self.ids) for term in self.terms}
+
+    def only(self, terms: Sequence[Term]) -> "Model":
+        """A copy with just these of its terms."""
+        smaller = copy.deepcopy(self)
+        smaller.terms = tuple(term for term in smaller.terms if term.name in {kept.name for kept in terms})
+        for modules in (smaller.kernels, smaller.tables):
+            for name in set(modules) - set(smaller.term_names()):
+                del modules[name]
+        return smaller
 
     def weighted(self, plan: Plan, term: Term) -> WeightedSignal:
         return WeightedSignal(term, plan.slots[term.name], self.slot_weights(plan, term), *self._components(term))
@@ -244,8 +257,7 @@ class Model(EventModel):
         risk = Risk(plan.index, process, users)
         total = torch.zeros_like(times)
         for signal in self._signals(plan, process):
-            term = signal.covariate
-            total += term.audience.running_mass(risk, term, signal.slots, signal.heights, signal.decays, times)
+            total += signal.integral(risk, times)
         return total
 
     def process_likelihood(

@@ -1,108 +1,83 @@
-"""The neural model: a small network that scores a pair from its features, and knows no user by name."""
+"""The neural model: the rich model's rates, each multiplied by a blend of what a small network makes of the pair."""
 
-import copy
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import asdict, dataclass
+from collections.abc import Iterator, Mapping
+from dataclasses import asdict
 from fractions import Fraction
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import polars as pl
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
+from coevolve_torch.models.additive.model import Model
 from coevolve_torch.models.asking import pairs_at
+from coevolve_torch.models.intensities.model import IntensityModel
+from coevolve_torch.models.intensities.storing import stored_parts, sums_from, take_up
 from coevolve_torch.models.interface import EventModel
-from coevolve_torch.models.multiplicative.encoding import Encoding
+from coevolve_torch.models.multiplicative.blend import Blend, blended_groups
 from coevolve_torch.models.multiplicative.features import CONTEXT, GROUPS, Features
-from coevolve_torch.models.scores import ListedScores, Listing
-from coevolve_torch.signals.history import History
+from coevolve_torch.models.multiplicative.ranker import OUTPUTS, PAIRS_AT_ONCE, Body, Layers, Ranker, Shape
+from coevolve_torch.models.scores import ListedScores, Listing, Scores
 from coevolve_torch.signals.plan import Plan
-from coevolve_torch.signals.queries import Queries
+from coevolve_torch.signals.queries import Asked, Queries
 from coevolve_torch.signals.risk import MESSAGE
+from coevolve_torch.support.arrays import Array
 from coevolve_torch.support.devices import on_device
 from coevolve_torch.support.errors import CoevolveError, check_choice
 from coevolve_torch.support.files import PathLike
-from coevolve_torch.support.indexing import count_by, take
+from coevolve_torch.support.indexing import count_by, rows_where, take
 from coevolve_torch.support.segments import gather, segment_sum
-from coevolve_torch.support.tensor_files import refuse_mismatch, restore, store
-from coevolve_torch.trace.kinds import PAIR_KINDS
+from coevolve_torch.support.tensor_files import named, refuse_mismatch, restore, store, within
 from coevolve_torch.trace.trace import Trace
 
-Body = nn.Module | Callable[[int], nn.Module]  # a module, or what makes one for so many inputs
-OUTPUTS = (*PAIR_KINDS, "decoys")
-PAIRS_AT_ONCE = 1 << 14
 STORED_KIND = "neural model"
-_WIDTHS = (128, 64)  # of the hidden layers
 _DIGITS = 5  # scores are rounded, so that equal features tie whichever lane of a matrix product they took
+# Features are dear, so a horizon gets few nodes. They crowd near its start, at this power of Gauss's.
+_NODES = 6
+_CROWDING = 4
 
 
-@dataclass(frozen=True)
-class Shape:
-    """All but the weights. In a log of `interactions` no follow is an act of its own, and tweets are scored too."""
+class NeuralModel(IntensityModel):
+    """Get one from `fit(trace, "neural")` or `load_model`.
 
-    processes: Sequence[str]
-    time_unit: str
-    duration: float
-    day: float | None
-    encoding: Encoding
-    two_mode: bool
-    interactions: bool
+    One that was stored in the first version of the format has its network alone. It ranks pairs, and has no rates.
+    """
 
-    def features(self, history: History) -> Features:
-        return Features(history, self.duration, self.day, self.encoding)
-
-    def risk(self, process: str) -> str:
-        """The process by whose rule a pair is at risk."""
-        return MESSAGE if process == "retweet" and self.interactions and not self.two_mode else process
-
-
-class NeuralModel(EventModel):
-    """Get one from `fit(trace, "neural")` or `load_model`. It ranks pairs, and has no rates of its own."""
-
-    abilities = frozenset()
     stops_early = True
-    centre: Tensor
-    scale: Tensor
 
-    def __init__(self, shape: Shape, inputs: int, module: Body | None = None) -> None:
-        super().__init__("neural", unit=Fraction(shape.time_unit), duration=shape.duration)
-        self.shape = shape
+    def __init__(self, ranker: Ranker, base: Model | None = None, guide: Model | None = None) -> None:
+        """Without a `base` and a `guide` it only ranks. Each process that the guide has gets a fresh blend."""
+        shape = ranker.shape
+        nothing = Model("", [], pl.Series("user", [], pl.String), Fraction(shape.time_unit), shape.duration)
+        guide = guide or nothing
+        blends = {process: Blend(process) for process in guide.processes}
+        super().__init__(base or nothing, guide, blends, dict.fromkeys(blends, ()))
+        self.name = "neural"
+        self.ranker = ranker
         self.two_mode = shape.two_mode
-        self.is_custom = module is not None
-        self.register_buffer("centre", torch.zeros(inputs))
-        self.register_buffer("scale", torch.ones(inputs))
-        if module is None:
-            first, second = _WIDTHS
-            module = nn.Sequential(nn.Linear(inputs, first), nn.SiLU(), nn.Linear(first, second), nn.SiLU())
-        try:
-            body = copy.deepcopy(module) if isinstance(module, nn.Module) else module(inputs)
-            self.body = body.cpu().float()
-            _, width = self.body.eval()(torch.zeros(2, inputs)).shape
-        except (RuntimeError, TypeError, ValueError, AttributeError) as error:
-            raise CoevolveError(
-                f"module must turn a tensor of (pairs, {inputs}) into one of (pairs, any width), and does not: "
-                f"{error}. Start it with nn.LazyLinear, or pass a function of the number of inputs."
-            ) from None
-        self.head = nn.Linear(width, len(OUTPUTS))
-        self.direct = nn.Linear(inputs, len(OUTPUTS), bias=False)
-        nn.init.zeros_(self.direct.weight)
+        if base is None:
+            self.abilities = frozenset()
+
+    @property
+    def shape(self) -> Shape:
+        return self.ranker.shape
 
     @property
     def processes(self) -> list[str]:
-        return list(self.shape.processes)
+        return super().processes or list(self.shape.processes)
 
-    def forward(self, features: Tensor) -> Tensor:
-        """From (pairs, features) to (pairs, outputs)."""
-        standard = ((features - self.centre) * self.scale).to(self.direct.weight.dtype)
-        return self.head(self.body(standard)) + self.direct(standard)
+    @property
+    def device(self) -> torch.device:
+        return self.ranker.device
 
     @torch.no_grad()
     def score(
         self, trace: Trace | Plan, process: str, user: Any, source: Any, time: Any, *, decoys: bool | None = None
     ) -> Tensor:
-        """The log intensity of pairs, up to a function of time.
+        """The log intensity of pairs, or their odds against decoys.
 
         Args:
             trace: The history. Each query sees the strictly earlier events.
@@ -128,7 +103,10 @@ class NeuralModel(EventModel):
         plan = self.planned_for(trace, user, source)
         pairs, shape = pairs_at(plan, user, source, time)
         against_decoys = process == "retweet" and (self.shape.interactions if decoys is None else decoys)
-        scores = self._output(plan, "decoys" if against_decoys else process, pairs)
+        scores = self.link_scores(plan, pairs) if against_decoys else self.log_rates(plan, process, pairs)
+        if self.shape.risk(process) == MESSAGE and not against_decoys and "tweet" in self.processes:
+            to_herself = rows_where(pairs.user == pairs.source)
+            scores[to_herself] = self.log_rates(plan, "tweet", pairs.take(to_herself))
         able = plan.history.at_risk(self.shape.risk(process), pairs)
         return scores.masked_fill(~able, -torch.inf).reshape(shape)
 
@@ -142,45 +120,71 @@ class NeuralModel(EventModel):
             >>> trace = ct.datasets.example().window(end="2024-01-08")
             >>> ct.fit(trace, "neural", max_steps=1).model.save("neural.safetensors")
         """
-        fitted_until = None if self.fitted_until is None else str(self.fitted_until)
-        description = {"shape": asdict(self.shape), "custom": self.is_custom, "fitted_until": fitted_until}
-        store(path, STORED_KIND, self.state_dict(), description)
-
-    def input_weights(self) -> list[Tensor]:
-        """The matrices that have a column for each feature, but for those of a user's own module."""
-        return [self.direct.weight] if self.is_custom else [self.direct.weight, next(self.body.parameters())]
+        layers = self.ranker.layers
+        tensors, description = stored_parts(self)
+        description |= {"shape": asdict(self.shape), "custom": layers is None, "layers": layers and asdict(layers)}
+        store(path, STORED_KIND, tensors | named("ranker", self.ranker.state_dict()), description)
 
     # The interface.
 
+    def align(self, trace: Trace) -> Trace:
+        """It serves any network, so its own users are not added to the trace's."""
+        return self.in_its_units(trace)
+
+    def values(self, plan: Plan, process: str, pairs: Queries) -> Tensor:
+        """The network's score, and then the standardised features that the process's blend reads."""
+        names = self._features(plan).names
+        read = np.flatnonzero(np.isin(names, blended_groups(process)))
+        columns = plan.once(("blended", process), lambda: on_device(read, self.device))
+        parts = [self.ranker.centre.new_zeros(0, 1 + len(read))]
+        for block in self._blocks(plan, pairs):
+            score = self._scores(block, process) if process in OUTPUTS else block.new_zeros(len(block))
+            parts.append(torch.cat([score[:, None], self.ranker.standard(block).index_select(1, columns)], 1))
+        return torch.cat(parts)
+
     def log_rates(self, plan: Plan, process: str, pairs: Queries) -> Tensor:
-        """Up to a function of time."""
-        return self._output(plan, process, pairs)
+        """Up to a function of time, if it has no rates."""
+        return super().log_rates(plan, process, pairs) if self.abilities else self._output(plan, process, pairs)
 
     def link_scores(self, plan: Plan, pairs: Queries) -> Tensor:
         return self._output(plan, "decoys", pairs)
 
+    def bound(self, process: str) -> float | None:
+        return super().bound(process)
+
+    def horizon_nodes(self) -> tuple[Array, Array]:
+        nodes, weights = np.polynomial.legendre.leggauss(_NODES)
+        along = (nodes + 1) / 2
+        return along**_CROWDING, weights / 2 * _CROWDING * along ** (_CROWDING - 1)
+
+    def candidate_scores(
+        self, plan: Plan, process: str, asked: Asked, *, horizon: float | None = None, best_only: bool = False
+    ) -> Iterator[Scores]:
+        return EventModel.candidate_scores(self, plan, process, asked, horizon=horizon, best_only=best_only)
+
     def listed_scores(self, plan: Plan, process: str, listing: Listing, horizon: float | None) -> ListedScores:
-        features = list(self._blocks(plan, listing.pairs))
-        scores = self._of_blocks(features, process).round(decimals=_DIGITS).exp()
-        return listing.scored(scores, partial(self._reasons, plan, process, features, listing))
+        reasons = partial(self._reasons, plan, process, listing)
+        if horizon is None:
+            return listing.scored(self.log_rates(plan, process, listing.pairs).round(decimals=_DIGITS).exp(), reasons)
+        return super().listed_scores(plan, process, listing, horizon)._replace(reasons=reasons)
 
     def words_for(self, part: str) -> str:
         columns = {f"column {column['name']}": f"the users' {column['name']}" for column in self.shape.encoding}
-        return (GROUPS | columns)[part]
+        return (GROUPS | columns).get(part, "the neural model")
 
-    def _reasons(self, plan: Plan, process: str, blocks: list[Tensor], listing: Listing, entries: Tensor) -> list[str]:
+    def _reasons(self, plan: Plan, process: str, listing: Listing, entries: Tensor) -> list[str]:
         """For each entry, the group of features whose replacement by the candidates' mean lowers its score most."""
         if not len(entries):
             return []
         names = self._features(plan).names
         groups = [name for name in dict.fromkeys(names) if name != CONTEXT]
         masks = on_device(np.array(groups)[:, None, None] == np.array(names), self.device)
-        features = torch.cat(blocks)
+        features = torch.cat(list(self._blocks(plan, listing.pairs)))
         questions = listing.questions.stop - listing.questions.start
         means = segment_sum(features, listing.question, questions) / count_by(listing.question, questions)[:, None]
         usual = gather(means, take(listing.question, entries))
         own = gather(features, entries)
-        without = [self._of_blocks([torch.where(mask, usual, own)], process) for mask in masks]
+        without = [self._scores(torch.where(mask, usual, own), process) for mask in masks]
         return [groups[group] for group in torch.stack(without).argmin(0).tolist()]
 
     def _features(self, plan: Plan) -> Features:
@@ -192,26 +196,30 @@ class NeuralModel(EventModel):
         for start in range(0, len(pairs.user), PAIRS_AT_ONCE):
             yield features.block(pairs.take(slice(start, start + PAIRS_AT_ONCE)))
 
-    def _of_blocks(self, blocks: Iterable[Tensor], output: str) -> Tensor:
-        parts = [self(block)[:, OUTPUTS.index(output)].double() for block in blocks]
-        return torch.cat([self.centre[:0].double(), *parts])
+    def _scores(self, block: Tensor, output: str) -> Tensor:
+        return self.ranker(block)[:, OUTPUTS.index(output)]
 
     def _output(self, plan: Plan, output: str, pairs: Queries) -> Tensor:
-        return self._of_blocks(self._blocks(plan, pairs), output)
+        parts = [self._scores(block, output).double() for block in self._blocks(plan, pairs)]
+        return torch.cat([self.ranker.centre[:0].double(), *parts])
 
 
 def load_neural(path: Path, modules: Mapping[str, Any]) -> NeuralModel:
+    """Version 1 of the format holds the network's tensors alone."""
     tensors, description = restore(path, STORED_KIND)
     try:
         if description["custom"] and "module" not in modules:
             raise CoevolveError(f"{path} needs your own module: load_model(path, modules={{'module': ...}}).")
-        body = modules["module"] if description["custom"] else None
+        body: Body = modules["module"] if description["custom"] else Layers(**description.get("layers", {}))
+        of_ranker = within(tensors, "ranker") or tensors
         with torch.random.fork_rng([]):
-            model = NeuralModel(Shape(**description["shape"]), len(tensors["centre"]), body)
-        model.load_state_dict(tensors)
+            ranker = Ranker(Shape(**description["shape"]), len(of_ranker["centre"]), body)
+        ranker.load_state_dict(of_ranker)
+        has_rates = bool(description.get("reads"))
+        model = NeuralModel(ranker, *sums_from(tensors, description, {}, path)) if has_rates else NeuralModel(ranker)
+        if "reads" in description:
+            take_up(model, tensors, description)
         model.fitted = True
-        if description.get("fitted_until") is not None:
-            model.fitted_until = Fraction(description["fitted_until"])
     except (KeyError, TypeError, RuntimeError) as error:
         refuse_mismatch(path, error)
     return model.eval()

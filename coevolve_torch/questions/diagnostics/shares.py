@@ -7,7 +7,7 @@ import polars as pl
 import torch
 
 from coevolve_torch.models.additive.terms import Term
-from coevolve_torch.models.interface import TERMS, EventModel, GivenModel, as_model
+from coevolve_torch.models.interface import RATES, EventModel, GivenModel, as_model
 from coevolve_torch.signals.signal import SIGNALS
 from coevolve_torch.support.arrays import Array
 from coevolve_torch.support.devices import on_host
@@ -45,7 +45,7 @@ def explain(model: GivenModel, trace: Trace) -> Explanation:
         >>> model = ct.fit(trace).model
         >>> print(ct.explain(model, trace).terms)
     """
-    model = as_model(model, TERMS, "divide events among terms")
+    model = as_model(model, RATES, "divide events among terms")
     plan = model.plan(trace)
     users = len(plan.trace.ids)
     term_rows = []

@@ -10,7 +10,7 @@ import numpy as np
 import polars as pl
 
 from coevolve_torch.fitting.fit import FitKeywords, Wanted, fit
-from coevolve_torch.models.interface import TERMS, EventModel, unwrapped
+from coevolve_torch.models.interface import FUTURES, EventModel, unwrapped
 from coevolve_torch.models.loading import check_ability
 from coevolve_torch.questions.forecasting.distributions import check_level
 from coevolve_torch.questions.forecasting.levels import is_calibrated, until
@@ -136,7 +136,7 @@ def backtest(
         >>> print(ct.backtest(ct.datasets.example(), horizon="2d", cuts=[0.9], runs=20))
     """
     model = unwrapped(model)
-    check_ability(model, TERMS, "forecast")
+    check_ability(model, FUTURES, "forecast")
     check_trace(trace)
     check_level(level)
     check_runs(runs, seed)

@@ -6,7 +6,7 @@ from typing import Any
 
 import polars as pl
 
-from coevolve_torch.models.interface import TERMS, GivenModel, as_model
+from coevolve_torch.models.interface import FUTURES, TERMS, GivenModel, as_model
 from coevolve_torch.questions.forecasting.distributions import check_level, interval_held, interval_levels
 from coevolve_torch.questions.forecasting.levels import is_calibrated
 from coevolve_torch.questions.forecasting.measures import in_words
@@ -19,6 +19,11 @@ from coevolve_torch.support.messages import Setting, joined
 from coevolve_torch.support.progress import Progress
 from coevolve_torch.trace.clock import Duration, duration_text, in_time_units
 from coevolve_torch.trace.trace import Trace
+
+_UNTESTED = (
+    "The scenario's effect is the model's own account. A module has no share of exposure to set beside the data's, so "
+    "read it beside the test of influence."
+)
 
 
 @dataclass(frozen=True)
@@ -107,7 +112,7 @@ def forecast(
         >>> model = ct.fit(trace).model
         >>> print(ct.forecast(model, trace, "2d", runs=50))
     """
-    model = as_model(model, TERMS, "forecast")
+    model = as_model(model, FUTURES, "forecast")
     check_level(level)
     check_runs(runs, seed, max_events)
     trace = model.align(trace)
@@ -120,7 +125,9 @@ def forecast(
 
     notes = [*_stopped_early(outlook), *_track_record(outlook, trace, level), *outlook.notes]
     support = None
-    if scenario is not None:
+    if scenario is not None and not model.can(TERMS):
+        notes.append(_UNTESTED)
+    elif scenario is not None:
         support, verdicts = scenario_support(model, trace)
         notes += verdicts
     users, totals = _tables(outlook, trace, level)

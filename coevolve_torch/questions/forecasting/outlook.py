@@ -14,7 +14,8 @@ from coevolve_torch.questions.forecasting.distributions import Distribution, Sam
 from coevolve_torch.questions.forecasting.levels import Periods, checked_periods, levels_at, until
 from coevolve_torch.questions.forecasting.measures import Runs, measures_of, observed_counts
 from coevolve_torch.questions.forecasting.scenario import Scenario, scenario_cues
-from coevolve_torch.simulation.simulator import Future, Simulator
+from coevolve_torch.simulation.choosing import AnySimulator, simulator_for
+from coevolve_torch.simulation.simulator import Future
 from coevolve_torch.support.arrays import Array
 from coevolve_torch.support.compiled import in_threads
 from coevolve_torch.support.errors import CoevolveError, check_number
@@ -83,7 +84,7 @@ class Forecaster:
         return self._calibrated() if calibrated else self._plain()
 
     def _plain(self) -> Outlook:
-        def one_run(simulator: Simulator, run: int) -> Runs:
+        def one_run(simulator: AnySimulator, run: int) -> Runs:
             return self._tally([simulator.run([self.seed, run], self._limit())], self.progress)
 
         futures = [Runs.stacked(in_threads(partial(one_run, each), range(self.runs))) for each in self._simulators()]
@@ -117,7 +118,7 @@ class Forecaster:
         capped = sum(int((runs.capped & (runs.events < ceiling(runs.events))).sum()) for runs in futures)
         return Outlook(beliefs, capped, periods.length, self._limits_of_past(periods))
 
-    def _run_at_levels(self, simulator: Simulator, number: int, levels: Array) -> Runs:
+    def _run_at_levels(self, simulator: AnySimulator, number: int, levels: Array) -> Runs:
         """All runs of the future with this number, each process's intensity multiplied by its level."""
 
         def batch(first: int) -> Runs:
@@ -135,7 +136,7 @@ class Forecaster:
         limit = _REHEARSAL_LIMIT_OVER_BUSIEST * busiest + _REHEARSAL_LIMIT_MARGIN
 
         def rehearse(period: int) -> dict[str, Moments]:
-            simulator = Simulator(self.model, until(self.trace, starts[period]), periods.length, self.newcomers)
+            simulator = simulator_for(self.model, until(self.trace, starts[period]), periods.length, self.newcomers)
             seed = [self.seed, _REHEARSAL, period]
             runs = self._tally(simulator.runs(seed, _RUNS_PER_REHEARSAL, limit, levels[period]))
             return {measure: Moments.of(counts) for measure, counts in runs.counts.items()}
@@ -157,9 +158,9 @@ class Forecaster:
             )
         return ()
 
-    def _simulators(self) -> list[Simulator]:
+    def _simulators(self) -> list[AnySimulator]:
         """For the unchanged future, and then for the scenario if there is one."""
-        build = partial(Simulator, self.model, self.trace, self.horizon, self.newcomers)
+        build = partial(simulator_for, self.model, self.trace, self.horizon, self.newcomers)
         if self.scenario is None:
             return [build()]
         return [build(), build(*scenario_cues(self.scenario, self.trace, self.horizon))]

@@ -6,8 +6,9 @@ import numpy as np
 
 from coevolve_torch.models.interface import EventModel
 from coevolve_torch.questions.forecasting.levels import level_of
+from coevolve_torch.simulation.choosing import AnySimulator, simulator_for
 from coevolve_torch.simulation.simulate import as_trace
-from coevolve_torch.simulation.simulator import Future, Simulator
+from coevolve_torch.simulation.simulator import Future
 from coevolve_torch.support.arrays import Array
 from coevolve_torch.trace.kinds import JOIN, KINDS
 from coevolve_torch.trace.trace import Trace
@@ -29,7 +30,7 @@ def paced_replica(model: EventModel, trace: Trace, seed: int = 0) -> Trace:
     levels = np.ones(len(KINDS))
     for stage, observed in enumerate(_counts_by_stage(trace)):
         newcomers = yet_to_join if "join" in model.processes else None
-        simulator = Simulator(model, twin, trace.observed / _STAGES, newcomers)
+        simulator = simulator_for(model, twin, trace.observed / _STAGES, newcomers)
         future, levels = _nearest_try(simulator, observed, levels, [seed, stage])
         twin = as_trace(simulator, future)
         yet_to_join = yet_to_join[int(np.sum(future.events.kind == JOIN)) :]
@@ -47,7 +48,7 @@ def _counts_by_stage(trace: Trace) -> list[Array]:
     return [np.bincount(kinds, minlength=unscored)[:unscored] for kinds in stages]
 
 
-def _nearest_try(simulator: Simulator, observed: Array, levels: Array, seed: list[int]) -> tuple[Future, Array]:
+def _nearest_try(simulator: AnySimulator, observed: Array, levels: Array, seed: list[int]) -> tuple[Future, Array]:
     """The run whose counts came nearest to those observed, and the levels as all the tries have tuned them."""
     limit = _LIMIT_OVER_OBSERVED * int((observed + _PSEUDO_EVENTS).sum())
     futures = []

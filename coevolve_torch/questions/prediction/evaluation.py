@@ -11,6 +11,7 @@ from coevolve_torch.models.interface import EventModel
 from coevolve_torch.questions.prediction.dyglib import SAMPLERS
 from coevolve_torch.questions.prediction.ranks import LEVEL, METRICS
 from coevolve_torch.questions.prediction.tasks import RANKING_TASKS
+from coevolve_torch.support.intervals import SAMPLED, with_error
 from coevolve_torch.support.messages import joined
 
 TASK_WORDS = {
@@ -76,7 +77,10 @@ class Evaluation:
                 lines.append(f"{task:9}{method:15}{rank:10.1f}{cells}")
         likelihood = self.metrics["test_log_likelihood"]
         if likelihood is not None:
-            lines.append(f"test log-likelihood: {likelihood:,.2f}")
+            error = self.metrics["test_log_likelihood_se"]
+            lines.append(f"test log-likelihood: {with_error(likelihood, error)}")
+            if error:
+                lines.append(SAMPLED)
         tasks = [f"{task} is {words}" for task, words in TASK_WORDS.items() if task in self.metrics]
         return [*lines, f"Tasks: {'; '.join(tasks)}.", _KEY] if tasks else lines
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from coevolve_torch.models.interface import EventModel
-from coevolve_torch.models.scores import AllScores, ListedScores, Rest, Scores
+from coevolve_torch.models.scores import AllScores, ListedScores, Rest, Scores, leading
 from coevolve_torch.questions.prediction.leaderboard import Leaderboard, Levels
 from coevolve_torch.questions.prediction.ranks import TIE, Ranks
 from coevolve_torch.questions.prediction.tasks import Task
@@ -17,7 +17,7 @@ from coevolve_torch.signals.plan import Plan
 from coevolve_torch.support.arrays import Array
 from coevolve_torch.support.compiled import compiled, in_threads
 from coevolve_torch.support.devices import on_host
-from coevolve_torch.support.indexing import count_by, on_the_cpu, rows_where, search, take
+from coevolve_torch.support.indexing import count_by, on_the_cpu, rows_where, take
 from coevolve_torch.support.segments import segment_sum
 
 _SCORES_PER_THREAD = 1 << 21
@@ -130,11 +130,7 @@ def _best_in_rows(run: AllScores, k: int) -> Best:
 
 
 def _best_in_list(run: ListedScores, k: int, explained: bool) -> Best:
-    by_score = run.score.argsort(descending=True, stable=True)
-    order = take(by_score, take(run.question, by_score).argsort(stable=True))
-    question = take(run.question, order)
-    place = torch.arange(len(order), device=order.device) - search(question, question)
-    entry = take(order, rows_where(place < k))
+    entry = leading(run.question, run.score, k)
     question = take(run.question, entry)
     totals = segment_sum(run.score, run.question, run.questions.stop - run.questions.start)
     return Best(

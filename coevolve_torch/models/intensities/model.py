@@ -1,0 +1,336 @@
+"""`IntensityModel`: modules for some processes, and a sum of terms for the others."""
+
+import copy
+import itertools
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from coevolve_torch.models.additive.model import Model
+from coevolve_torch.models.intensities.batches import Batch, Batches, together
+from coevolve_torch.models.intensities.intensity import Intensity, Pairs, checked_output, dtype_of
+from coevolve_torch.models.intensities.sampling import Sampler, of_users
+from coevolve_torch.models.interface import FUTURES, RATES, EventModel, WeightedSignal
+from coevolve_torch.models.scores import ListedScores, Listing, Scores, leading
+from coevolve_torch.signals.plan import Plan
+from coevolve_torch.signals.queries import Asked, Queries
+from coevolve_torch.signals.statistics import Statistic, block_of, parse_statistic
+from coevolve_torch.support.errors import CoevolveError, check_choice, check_number
+from coevolve_torch.support.files import PathLike
+from coevolve_torch.support.indexing import take
+from coevolve_torch.trace.kinds import KINDS
+from coevolve_torch.trace.trace import Trace
+
+POINTS = 10  # for each event: they move a fitted weight by about a quarter of its standard error
+_FEWEST_POINTS = 100_000  # which cost little, and make a short log's integral precise
+_POINTS_PER_WAIT = 30  # with fewer, their noise would show in a test of the residuals
+_MOST_FOR_WAITS = 5_000_000
+_PAIRS_AT_ONCE = 1 << 17
+_CHEAP_PAIRS = 1 << 17  # up to which, over all its instants, every candidate's rate is integrated over a horizon
+_SHORTLIST = 30  # candidates of each question for whom it is, beyond that
+_TYPICAL_DELAY = 0.15  # of a horizon: where one look at a falling rate says most about its integral
+_FIRST_DRAW = 1 << 62  # a fit's seeds lie below, so that no score uses the points that were learned from
+
+
+class Reading(NamedTuple):
+    """What the module is given, the log of the rate that it multiplies, and each sampled signal's rate if asked for."""
+
+    pairs: Pairs
+    log_base: Tensor
+    parts: Tensor | None
+
+
+class IntensityModel(EventModel):
+    """A model in which an `Intensity` gives the rate of some processes.
+
+    Get one from `fit`, `build_model` or `paper_model` with `intensities`, or from `load_model`. `intensities` has the
+    modules by process, and `base` the terms. A module's likelihood is estimated from random points: on a trace they are
+    the same at each call, and on a plan they are fresh.
+    """
+
+    abilities = frozenset({RATES, FUTURES})
+
+    def __init__(
+        self, base: Model, guide: Model, intensities: Mapping[str, Intensity], reads: Mapping[str, Sequence[str]]
+    ) -> None:
+        """`reads` has each module's statistics, spelled so that they mean the same on any trace."""
+        super().__init__(_name(base, intensities), base.ids, base.unit, base.duration)
+        self.base = base
+        self.guide = guide.requires_grad_(False)
+        self.intensities = nn.ModuleDict(intensities)
+        self.reads = {process: list(names) for process, names in reads.items()}
+        self.points: float = POINTS
+        self.terms = base.terms
+        self.closed = base.closed
+        self.two_mode = base.two_mode
+
+    @property
+    def processes(self) -> list[str]:
+        return [kind for kind in KINDS if kind in self.intensities or self.base.terms_of(kind)]
+
+    @property
+    def decays(self) -> dict[str, float]:
+        return self.base.decays
+
+    def weights(self) -> dict[str, Tensor]:
+        """Each term's weights by its name, and each module's parameters as "PROCESS.NAME"."""
+        return self.base.weights() | dict(self.intensities.named_parameters())
+
+    def save(self, path: PathLike) -> None:
+        """Write a safetensors file for `load_model`. It holds no code, so a module of your own must be given again.
+
+        Args:
+            path: The file.
+
+        Returns:
+            Nothing.
+
+        Examples:
+            >>> trace = ct.datasets.example()
+            >>> ct.build_model(trace, intensities={"follow": ct.intensities.Threshold()}).save("model.safetensors")
+        """
+        from coevolve_torch.models.intensities.storing import save_model
+
+        save_model(self, path)
+
+    def batches(self, trace: Trace | Plan, process: str, size: int = 256) -> Batches:
+        """One process's events with random points, for a training loop of your own.
+
+        Args:
+            trace: The events, or a plan of them.
+            process: One that has an `Intensity`.
+            size: About how many events are in a batch.
+
+        Returns:
+            A data set for `DataLoader(..., batch_size=None)`. Each pass draws fresh points, by torch's random state.
+
+        Examples:
+            >>> trace = ct.datasets.example()
+            >>> model = ct.build_model(trace, intensities={"follow": ct.intensities.Threshold()})
+            >>> for batch in model.batches(trace, "follow"):
+            ...     batch.logistic_loss(model.intensities["follow"]).backward()
+        """
+        check_choice("For batches, process", process, self.intensities)
+        check_number("size", size, whole=True)
+        plan = self.planned(trace)
+        events = max(plan.count(process), 1)
+        return Batches(_Examples(self, plan, process, self.points * events), math.ceil(events / size))
+
+    # To set it on a trace.
+
+    def align(self, trace: Trace) -> Trace:
+        return self.base.align(trace).including(self.ids)
+
+    def plan_aligned(self, trace: Trace) -> Plan:
+        return Plan(trace, self.base.slots(trace) | self.guide.slots(trace), self.device)
+
+    def term_names(self) -> list[str]:
+        return self.base.term_names() + self.guide.term_names()
+
+    # What a module is given, and what it returns.
+
+    def module(self, process: str) -> Intensity:
+        module = self.intensities[process]
+        assert isinstance(module, Intensity)
+        return module
+
+    def values(self, plan: Plan, process: str, pairs: Queries) -> Tensor:
+        """The statistics that the process's module reads; shape (pairs, reads)."""
+        statistics = plan.once(("reads", *self.reads[process]), lambda: statistics_of(self.reads[process], plan.trace))
+        if not statistics:
+            return pairs.time.new_zeros(len(pairs.time), 0)
+        return block_of(statistics, plan.history, pairs)
+
+    def read(self, plan: Plan, process: str, pairs: Queries, with_parts: bool = False) -> Reading:
+        dtype = dtype_of(self.intensities[process])
+        time = pairs.time.to(plan.device)
+        log_base = torch.zeros_like(time)
+        parts = []
+        if self.base.terms_of(process):
+            scaled, shift = self.base.scaled_rates(plan, process, pairs)
+            stacked = torch.stack(list(scaled.values()), 1)
+            log_base = stacked.sum(1).log() + shift
+            parts.append(stacked.detach() * shift.exp()[:, None])
+        if with_parts:
+            scaled, shift = self.guide.scaled_rates(plan, process, pairs)
+            parts.append(torch.stack(list(scaled.values()), 1) * shift.exp()[:, None])
+        rows = self.own_rows(plan).long()
+        given = Pairs(
+            values=self.values(plan, process, pairs).to(plan.device, dtype),
+            user=take(rows, pairs.user.to(plan.device)),
+            source=take(rows, pairs.source.to(plan.device)),
+            time=time,
+            log_base=log_base.to(dtype),
+        )
+        return Reading(given, log_base, torch.cat(parts, 1) if with_parts else None)
+
+    def readings(self, plan: Plan, process: str, pairs: Queries, with_parts: bool = False) -> Iterator[Reading]:
+        """A run of the pairs at a time, and at least one."""
+        for start in range(0, max(len(pairs.user), 1), _PAIRS_AT_ONCE):
+            yield self.read(plan, process, pairs.take(slice(start, start + _PAIRS_AT_ONCE)), with_parts)
+
+    def output(self, process: str, pairs: Pairs) -> Tensor:
+        module = self.intensities[process]
+        try:
+            return checked_output(module, pairs)
+        except IndexError as error:
+            if not (torch.maximum(pairs.user, pairs.source) == len(self.ids)).any():
+                raise
+            raise CoevolveError(
+                f"{type(module).__name__} failed on a user whom the model does not know ({error}). She has the "
+                f"position {len(self.ids):,}, so give its tables one more row than there are users."
+            ) from None
+
+    # The sampled integral.
+
+    def sampled_signals(self, plan: Plan, process: str) -> list[WeightedSignal]:
+        """Those whose sum the process's points are drawn from. For a process without a module, that is its rate."""
+        return [model.weighted(plan, term) for model in (self.base, self.guide) for term in model.terms_of(process)]
+
+    def bound(self, process: str) -> float | None:
+        """The most that the process's rate can be, over that of its sampled signals, if that is known."""
+        return None if process in self.intensities else 1.0
+
+    def sampler(self, plan: Plan, process: str, count: float | None = None) -> Sampler:
+        if count is None:
+            count = max(self.points * plan.trace.event_counts()[process], _FEWEST_POINTS * self.points / POINTS)
+        with torch.no_grad():
+            return Sampler(plan, process, self.sampled_signals(plan, process), count)
+
+    @torch.no_grad()
+    def examples(self, sampler: Sampler, seed: int, share: tuple[int, int] = (0, 1)) -> Batch:
+        """The events and fresh points of a plan: all, or the share of one (worker, workers)."""
+        plan = sampler.plan
+        process = sampler.process
+        mine = slice(share[0], None, share[1])
+        batches = []
+        for is_event, pairs in ((True, plan.queries(process)), (False, sampler.draw(seed))):
+            own = Queries(*(column[mine].contiguous() for column in pairs))
+            for given, log_base, parts in self.readings(plan, process, own, with_parts=True):
+                assert parts is not None
+                flags = torch.full_like(log_base, is_event, dtype=torch.bool)
+                batch = Batch(given, flags, log_base - sampler.log_density(parts))
+                batches.append(batch.take(log_base > -torch.inf))  # no factor changes a rate of 0
+        return together(batches)
+
+    def _at_points(self, sampler: Sampler, points: Queries) -> tuple[Tensor, Tensor]:
+        """The module's output, and the log of the weight that it has in the integral."""
+        outputs = []
+        weights = []
+        for given, log_base, parts in self.readings(sampler.plan, sampler.process, points, with_parts=True):
+            assert parts is not None
+            outputs.append(self.output(sampler.process, given))
+            weights.append(log_base - sampler.log_density(parts))
+        return torch.cat(outputs), torch.cat(weights)
+
+    def _next_seed(self, plan: Plan, process: str) -> int:
+        draws = plan.once(("draws", process), itertools.count)
+        return _FIRST_DRAW + len(KINDS) * next(draws) + KINDS.index(process)
+
+    def process_likelihood(self, plan: Plan, process: str) -> tuple[Tensor, Tensor]:
+        if process not in self.intensities:
+            return self.base.process_likelihood(plan, process)
+        sampler = self.sampler(plan, process)
+        outputs, log_weights = self._at_points(sampler, sampler.draw(self._next_seed(plan, process)))
+        at_events = self.readings(plan, process, plan.queries(process))
+        logs = torch.cat([self.output(process, reading.pairs) for reading in at_events])
+        value = logs.masked_fill(logs.isneginf(), 0.0).sum()
+        impossible = logs.isneginf().sum()
+        expected = (outputs + log_weights).exp()
+        if self.base.terms_of(process):  # the terms' own integral is exact, so only the change to it is sampled
+            expected = expected - log_weights.exp()
+            of_base, impossible_for_base = self.base.process_likelihood(plan, process)
+            value = value + of_base
+            impossible = impossible + impossible_for_base
+        plan.once("variances", dict)[process] = expected.detach().square().sum()
+        return value - expected.sum(), impossible
+
+    def sampling_variance(self, plan: Plan, process: str) -> float:
+        return float(plan.once("variances", dict).get(process, 0.0))
+
+    @torch.no_grad()
+    def integral(self, plan: Plan, process: str, times: Tensor, users: Tensor | None) -> Tensor:
+        if process not in self.intensities:
+            return self.base.integral(plan, process, times, users)
+        waits = len(times) if users is None else plan.trace.event_counts()[process]
+        count = np.clip(_POINTS_PER_WAIT * waits, _FEWEST_POINTS, _MOST_FOR_WAITS)
+        sampler = self.sampler(plan, process, float(count))
+        points = of_users(sampler.draw(self._next_seed(plan, process), with_gaps=True), users)
+        outputs, log_weights = self._at_points(sampler, points)
+        return sampler.running(points, (outputs + log_weights).exp(), times, users)
+
+    # Rates and rankings.
+
+    def log_rates(self, plan: Plan, process: str, pairs: Queries) -> Tensor:
+        if process not in self.intensities:
+            return self.base.log_rates(plan, process, pairs)
+        readings = self.readings(plan, process, pairs)
+        return torch.cat([self.output(process, reading.pairs) + reading.log_base for reading in readings])
+
+    def scaled_rates(self, plan: Plan, process: str, pairs: Queries) -> tuple[dict[str, Tensor], Tensor]:
+        if process not in self.intensities:
+            return self.base.scaled_rates(plan, process, pairs)
+        return super().scaled_rates(plan, process, pairs)
+
+    def words_for(self, part: str) -> str:
+        if part in self.intensities:
+            return f"the module {type(self.intensities[part]).__name__}"
+        return self.base.words_for(part)
+
+    def expected_events(self, plan: Plan, process: str, pairs: Queries, horizon: float) -> Tensor:
+        if process not in self.intensities:
+            return self.base.expected_events(plan, process, pairs, horizon)
+        return super().expected_events(plan, process, pairs, horizon)
+
+    def candidate_scores(
+        self, plan: Plan, process: str, asked: Asked, *, horizon: float | None = None, best_only: bool = False
+    ) -> Iterator[Scores]:
+        if process not in self.intensities:
+            return self.base.candidate_scores(plan, process, asked, horizon=horizon, best_only=best_only)
+        return super().candidate_scores(plan, process, asked, horizon=horizon, best_only=best_only)
+
+    def listed_scores(self, plan: Plan, process: str, listing: Listing, horizon: float | None) -> ListedScores:
+        """Among many candidates, only those who lead now or a little later have their rates integrated."""
+        pairs = listing.pairs
+        if horizon is None or len(pairs.user) * len(self.horizon_nodes()[0]) <= _CHEAP_PAIRS:
+            return super().listed_scores(plan, process, listing, horizon)
+        now = self.log_rates(plan, process, pairs)
+        later = self.log_rates(plan, process, pairs._replace(time=pairs.time + _TYPICAL_DELAY * horizon))
+        rows = torch.cat([leading(listing.question, logs, _SHORTLIST) for logs in (now, later)]).unique()
+        exact = self.expected_events(plan, process, pairs.take(rows), horizon)
+        return listing.scored((later.exp() * horizon).index_copy(0, rows.long(), exact))
+
+    def with_shared_weights(self) -> "IntensityModel":
+        shared = copy.deepcopy(self)
+        shared.base = self.base.with_shared_weights()
+        return shared
+
+
+class _Examples:
+    """Draws an epoch. It is a class so that a DataLoader can send it to its workers."""
+
+    def __init__(self, model: IntensityModel, plan: Plan, process: str, count: float) -> None:
+        self.model = model
+        self.trace = plan.trace
+        self.process = process
+        self.count = count
+        self.plan: Plan | None = plan
+
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"plan": None}
+
+    def __call__(self, seed: int, share: tuple[int, int]) -> Batch:
+        self.plan = self.plan or self.model.plan(self.trace)
+        return self.model.examples(self.model.sampler(self.plan, self.process, self.count), seed, share)
+
+
+def statistics_of(names: Sequence[str], trace: Trace) -> list[Statistic]:
+    return [statistic for name in names for statistic in parse_statistic(name, trace, "A statistic in reads")]
+
+
+def _name(base: Model, intensities: Mapping[str, Intensity]) -> str:
+    return " + ".join([base.name, *dict.fromkeys(type(module).__name__ for module in intensities.values())])

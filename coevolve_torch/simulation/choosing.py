@@ -1,0 +1,27 @@
+"""Which simulator runs a model: the compiled loop for a sum of terms, and thinning in stretches beside a module."""
+
+from typing import Any
+
+from coevolve_torch.models.intensities.model import IntensityModel
+from coevolve_torch.models.interface import EventModel
+from coevolve_torch.simulation.loop import Events
+from coevolve_torch.simulation.simulator import Simulator
+from coevolve_torch.simulation.stretches.simulator import StretchSimulator
+from coevolve_torch.support.arrays import Array
+from coevolve_torch.trace.trace import Trace
+
+AnySimulator = Simulator | StretchSimulator
+
+
+def simulator_for(
+    model: EventModel,
+    past: Trace,
+    length: float,
+    newcomers: Any = None,
+    cues: Events | None = None,
+    gain: Array | None = None,
+) -> AnySimulator:
+    """The arguments are those of `Simulator`."""
+    if isinstance(model, IntensityModel):
+        return StretchSimulator(model, past, length, newcomers, cues, gain)
+    return Simulator(model, past, length, newcomers, cues, gain)

@@ -1,0 +1,1 @@
+"""Simulation of a model with modules, by thinning, a stretch of time at once. Start reading at `stretch.py`."""

@@ -1,0 +1,186 @@
+"""One stretch of the future, found by guessing its events and correcting the guess until nothing changes.
+
+Candidates come at a `ceiling` times the rate q of a sum of signals, each with a height. One is an event if its height is
+below λ / q, given the events before it. A pass judges all candidates in one batch, by the last guess of those events.
+Up to its first difference from that guess, a pass is right. So each pass settles more, and the guess that survives
+one is exact. All randomness is keyed to parents, so no pass, and no higher ceiling, draws anything anew.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from coevolve_torch.models.intensities.model import IntensityModel
+from coevolve_torch.models.intensities.offspring import POINT, Draw, Emitter, TooManyPoints, draw_all, possible
+from coevolve_torch.signals.plan import Plan
+from coevolve_torch.signals.queries import Queries
+from coevolve_torch.support.arrays import Array, pair_key, run_starts
+from coevolve_torch.support.devices import on_host
+from coevolve_torch.support.indexing import CPU, as_tensors
+from coevolve_torch.trace.kinds import FOLLOW, KINDS, UNFOLLOW
+from coevolve_torch.trace.selection import continued
+from coevolve_torch.trace.trace import Trace
+
+EVENT = np.dtype([("time", "f8"), ("kind", "i1"), ("user", "i4"), ("source", "i4"), ("key", "u8"), ("given", "?")])
+MARGIN = 1.5  # of a ceiling over the highest ratio seen, as a higher one may lie where no candidate fell
+MOST_CANDIDATES = 4_000_000  # of one process in one stretch, which take about a gigabyte while they are judged
+_SLACK = 1 + 1e-9  # for the rounding of a ratio that is exactly at its bound
+_PSEUDO_CANDIDATES = 3.0  # hold a signal's scale, if it has few
+_LEAST_SHARE = 0.02  # of the candidates, below which a signal is not scaled down any further
+
+
+@dataclass
+class Proposal:
+    """How one process's candidates are drawn: its signals, each times its scale, and all times the `level`.
+
+    `gain` (users,) multiplies each user's rate. A proposal that `adapts` follows its module from stretch to stretch.
+    """
+
+    process: str
+    emitters: Sequence[Emitter]
+    scales: Array
+    ceiling: float
+    adapts: bool
+    level: float = 1.0
+    gain: Array | None = None
+
+    def draw(self, trace: Trace, wanted: Draw) -> Array:
+        own = wanted._replace(salt=wanted.salt + KINDS.index(self.process), ceiling=self.ceiling)
+        return draw_all(self.emitters, (self.level * self.scales).tolist(), trace, own)
+
+
+class Judged(NamedTuple):
+    """Candidates at risk, as POINT, with λ / q for each, and each signal's share of its q if a module judged it."""
+
+    points: Array
+    ratio: Array
+    shares: Array | None
+
+    def adapt(self, proposal: Proposal) -> None:
+        """Scale each signal by the mean ratio of its candidates, and set the ceiling by the highest that is left."""
+        if self.shares is None or not proposal.adapts or not len(self.ratio):
+            return
+        counts = self.shares.sum(0)
+        typical = self.ratio.mean()
+        factors = (self.ratio @ self.shares + _PSEUDO_CANDIDATES * typical) / (counts + _PSEUDO_CANDIDATES)
+        if not (np.isfinite(factors).all() and typical > 0):
+            return
+        factors = np.where(counts < _LEAST_SHARE * counts.sum(), np.maximum(factors, typical), factors)
+        proposal.scales = proposal.scales * factors
+        highest = (self.ratio / (self.shares @ factors)).max()
+        proposal.ceiling = max(MARGIN * highest, min(proposal.ceiling, len(self.ratio)) / MARGIN)
+
+
+def judge(model: IntensityModel, plan: Plan, proposal: Proposal, points: Array) -> Judged:
+    rows, pairs = possible(plan.history, proposal.process, points)
+    points = points[on_host(rows)]
+    ratio = np.ones(len(points))
+    shares = None
+    if proposal.process in model.intensities and len(points):
+        logs = []
+        parts = []
+        for reading in model.readings(plan, proposal.process, pairs, with_parts=True):
+            assert reading.parts is not None
+            logs.append(model.output(proposal.process, reading.pairs) + reading.log_base)
+            parts.append(reading.parts)
+        shares = on_host(torch.cat(parts)) * proposal.scales
+        density = np.maximum(shares.sum(1), np.finfo(float).tiny)
+        shares /= density[:, None]
+        ratio = on_host((torch.cat(logs) - torch.from_numpy(density).log()).exp())
+    if proposal.gain is not None:
+        ratio = ratio * proposal.gain[points["user"]]
+    return Judged(points, ratio, shares)
+
+
+class Stretch:
+    """The events in (start, end] after `past`, with the `given` ones among them; but only the first `room`.
+
+    `solve` may raise the proposals' ceilings. It raises TooManyPoints if that takes too many candidates.
+    """
+
+    def __init__(
+        self, model: IntensityModel, past: Trace, proposals: Sequence[Proposal], draw: Draw, given: Array, room: int
+    ) -> None:
+        self.model = model
+        self.past = past
+        self.proposals = proposals
+        self.draw = draw._replace(limit=MOST_CANDIDATES)
+        self.given = given
+        self.room = room
+        self.passes = 0
+        self.judged: dict[str, Judged] = {}  # by the first pass that saw the whole stretch with a guess in it
+        self._of_the_past: dict[str, Array] = {}
+
+    def solve(self) -> Array:
+        """As EVENT, in time order."""
+        guess = self.given[: self.room]
+        settled = self.draw.start
+        while True:
+            self.passes += 1
+            accepted = self._accepted(guess, settled)
+            if accepted is None:
+                settled = self.draw.start
+                continue
+            better = np.concatenate([guess[(guess["time"] <= settled) & ~guess["given"]], self.given, *accepted])
+            better = self._with_valid_links(better[np.argsort(better["time"], kind="stable")])[: self.room]
+            settled = _first_difference(guess, better)
+            if settled == np.inf:
+                return better
+            guess = better
+
+    def _accepted(self, guess: Array, settled: float) -> list[Array] | None:
+        """The candidates after `settled` that are events if the guess is right. None if a ceiling had to be raised."""
+        trace = continued(self.past, *(guess[name] for name in EVENT.names[:4]), self.draw.end)
+        plan = self.model.plan_aligned(trace)
+        accepted = []
+        were_high_enough = True
+        for proposal in self.proposals:
+            process = proposal.process
+            if process not in self._of_the_past:
+                self._of_the_past[process] = proposal.draw(self.past, self.draw)
+            of_the_guess = proposal.draw(trace, self.draw._replace(keys=guess["key"].copy()))
+            points = np.concatenate([self._of_the_past[process], of_the_guess], dtype=POINT)
+            judged = judge(self.model, plan, proposal, points[points["time"] > settled])
+            if len(judged.ratio) >= len(self.judged.get(process, judged).ratio):
+                self.judged[process] = judged
+            highest = judged.ratio.max(initial=0)
+            if highest > proposal.ceiling * _SLACK:
+                if MARGIN * highest / proposal.ceiling * len(points) > MOST_CANDIDATES:
+                    raise TooManyPoints
+                proposal.ceiling = MARGIN * highest
+                del self._of_the_past[process]
+                were_high_enough = False
+            accepted.append(_as_events(judged.points[judged.points["height"] < judged.ratio], process))
+        return accepted if were_high_enough else None
+
+    def _with_valid_links(self, events: Array) -> Array:
+        """Two follows of one pair can both pass while neither has seen the other. Only the first is kept."""
+        rows = np.flatnonzero(np.isin(events["kind"], (FOLLOW, UNFOLLOW)))
+        if not len(rows):
+            return events
+        rows = rows[np.argsort(pair_key(events["user"][rows], events["source"][rows]), kind="stable")]
+        user, source, time = (events[name][rows] for name in ("user", "source", "time"))
+        pairs = Queries(*as_tensors((user, source, time, np.full(len(rows), len(self.past), np.int32)), CPU))
+        was_linked = on_host(self.past.columns.network.linked(pairs.user, pairs.source, pairs.ordinal))
+        links = events["kind"][rows] == FOLLOW
+        before = np.where(run_starts(user, source), was_linked, np.roll(links, 1))
+        return np.delete(events, rows[links == before])
+
+
+def _as_events(points: Array, process: str) -> Array:
+    events = np.zeros(len(points), EVENT)
+    events["kind"] = KINDS.index(process)
+    for name in ("time", "user", "source", "key"):
+        events[name] = points[name]
+    return events
+
+
+def _first_difference(guess: Array, better: Array) -> float:
+    """Its time, or infinity if there is none."""
+    common = min(len(guess), len(better))
+    differs = np.append(guess[:common] != better[:common], True)
+    row = int(differs.argmax())
+    return float(min(events["time"][row] if row < len(events) else np.inf for events in (guess, better)))
