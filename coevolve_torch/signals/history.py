@@ -113,6 +113,11 @@ class History:
         _, slices = self._join(audience, kinds, pairs)
         return segment_sum(slices.high - slices.low, slices.query, len(pairs.user))
 
+    def voices(self, kinds: Kinds, pairs: Queries) -> Tensor:
+        """How many of her followees the user has heard such events from, about the source. Each gives one slice."""
+        _, slices = self._join("followers", kinds, pairs)
+        return segment_sum(torch.ones_like(slices.query), slices.query, len(pairs.user))
+
     def decayed(self, audience: str, kinds: Kinds, decays: tuple[float, ...], pairs: Queries) -> Tensor:
         """As `heard`, with each event faded by its age; shape (pairs, decays)."""
         streams, slices = self._join(audience, kinds, pairs)

@@ -19,7 +19,7 @@ from coevolve_torch.signals.user_columns import UserColumn
 from coevolve_torch.support.errors import CoevolveError, check_choice
 from coevolve_torch.support.indexing import CPU
 from coevolve_torch.trace.clock import in_time_units
-from coevolve_torch.trace.kinds import KINDS, RETWEET
+from coevolve_torch.trace.kinds import KINDS, RETWEET, TWEET
 from coevolve_torch.trace.trace import Trace
 
 Compute = Callable[[History, Queries], Tensor]
@@ -31,12 +31,16 @@ _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 
 
 class Statistic(NamedTuple):
-    """`words` say what it is, for a reader who has not seen its name. `note` is what its user should know."""
+    """`words` say what it is, for a reader who has not seen its name. `note` is what its user should know.
+
+    For a fading count, `fading` is its name in `SIGNALS` and its decay per time unit.
+    """
 
     name: str
     words: str
     compute: Compute
     note: str | None = None
+    fading: tuple[str, float] | None = None
 
 
 def _log_count(count: Compute) -> Compute:
@@ -66,22 +70,36 @@ _PLAIN = [
         "the source's followees",
         _log_count(lambda history, pairs: history.followees(pairs.source, pairs.ordinal)),
     ),
+    Statistic(
+        "voices",
+        "her followees who have posted about the source",
+        _log_count(lambda history, pairs: history.voices((TWEET, RETWEET), pairs)),
+    ),
     Statistic("transitive", "her followees who follow the source", _paths("user", "source")),
     Statistic("cyclic", "the source's followees who follow her", _paths("source", "user")),
     Statistic("shared_followees", "followees in common", _paths("user", "user")),
     Statistic("shared_followers", "followers in common", _paths("source", "source")),
 ]
 _FADING = [name for name in SIGNALS if name not in ("baseline", "idleness")]
-_OF_COLUMNS = {"same": "the same {}", "difference": "difference in {}", "source": "the source's {}"}
+_OF_COLUMNS = {
+    "same": "the same {}",
+    "difference": "difference in {}",
+    "source": "the source's {}",
+    "user": "her own {}",
+}
+_ENDS = ("source", "user")  # the words that read a column at one end of the pair
 
 
-def parse_statistic(text: str, trace: Trace) -> list[Statistic]:
-    """One statistic, but `source` of a text column gives one for each value after the first."""
+def parse_statistic(text: str, trace: Trace, role: str = "An effect") -> list[Statistic]:
+    """One statistic, but `source` or `user` of a text column gives one for each value after the first.
+
+    `role` starts the error for an unknown name, which goes on with "cannot be".
+    """
     call = _CALL.fullmatch(str(text))
     word = call[1] if call else text
     argument = (call[2] or "").strip() if call else ""
     plain = {statistic.name: statistic for statistic in _PLAIN}
-    check_choice("An effect", word, [*plain, *_FADING, *_OF_COLUMNS])
+    check_choice(role, word, [*plain, *_FADING, *_OF_COLUMNS])
     if word in plain:
         if argument:
             raise CoevolveError(f"{word} takes nothing in brackets. Signals do, as in exposure(1d) or own(1d).")
@@ -110,7 +128,7 @@ def _fading(word: str, half_life: str, trace: Trace) -> Statistic:
     signal, words = SIGNALS[word]
     kinds = tuple(KINDS.index(kind) for kind in signal.counts)
     compute = _log_count(lambda history, pairs: history.decayed(signal.heard_by, kinds, (decay,), pairs)[:, 0])
-    return Statistic(f"{word}({half_life})", f"{words} (half-life {half_life})", compute)
+    return Statistic(f"{word}({half_life})", f"{words} (half-life {half_life})", compute, fading=(word, decay))
 
 
 def _of_column(word: str, name: str, column: UserColumn) -> list[Statistic]:
@@ -123,22 +141,23 @@ def _of_column(word: str, name: str, column: UserColumn) -> list[Statistic]:
         return [Statistic(label, words, partial(_compare, word, name, None), " ".join(notes) or None)]
 
     if word == "difference" or not 1 < len(column.levels) <= _MAX_LEVELS:
-        wanted = f"numbers, or 2 to {_MAX_LEVELS} values" if word == "source" else "numbers"
+        wanted = f"numbers, or 2 to {_MAX_LEVELS} values" if word in _ENDS else "numbers"
         raise CoevolveError(
             f"{label} needs {wanted}, and {name} holds {len(column.levels):,} texts such as {column.levels[-1]!r}. "
             f"Use same({name})."
         )
     note = " ".join([f"Each {label} is set against {column.levels[0]!r}.", *notes])
     return [
-        Statistic(f"source({name}={level})", f"{words} is {level}", partial(_compare, word, name, code), note)
+        Statistic(f"{word}({name}={level})", f"{words} is {level}", partial(_compare, word, name, code), note)
         for code, level in enumerate(column.levels[1:], 1)
     ]
 
 
 def _compare(word: str, name: str, level: int | None, history: History, pairs: Queries) -> Tensor:
     column = history.column(name)
+    if word in _ENDS:
+        values = column.at(pairs.end(word), pairs.time)
+        return values.nan_to_num() if level is None else values == level
     theirs = column.at(pairs.source, pairs.time)
-    if word == "source":
-        return theirs.nan_to_num() if level is None else theirs == level
     hers = column.at(pairs.user, pairs.time)
     return hers == theirs if word == "same" else (hers - theirs).abs().nan_to_num()
