@@ -15,17 +15,20 @@ from torch import Tensor
 from coevolve_torch.signals.history import History
 from coevolve_torch.signals.queries import Queries
 from coevolve_torch.signals.signal import SIGNALS
-from coevolve_torch.signals.user_columns import UserColumn
+from coevolve_torch.signals.user_columns import UserColumn, column_names
 from coevolve_torch.support.errors import CoevolveError, check_choice
 from coevolve_torch.support.indexing import CPU
 from coevolve_torch.trace.clock import in_time_units
 from coevolve_torch.trace.kinds import KINDS, RETWEET, TWEET
 from coevolve_torch.trace.trace import Trace
+from coevolve_torch.trace.vectors import component_names
 
 Compute = Callable[[History, Queries], Tensor]
 _MAX_LEVELS = 20  # of a text column, each of which becomes a statistic
 _LONG_TRACE = 14 * 86400  # seconds, from which a day is a sensible half-life
 _HALF_LIVES_PER_WINDOW = 100  # on a shorter trace, or one without dates
+_COMPONENTS_AT_ONCE = 1 << 20  # of the vectors that are being compared, which bounds their memory
+_COMPONENT = re.compile(r"(.+)\[(\d+)\]", re.DOTALL)
 _CALL = re.compile(r"\s*(\w+)\s*(?:\((.*)\))?\s*", re.DOTALL)
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 
@@ -91,7 +94,7 @@ _ENDS = ("source", "user")  # the words that read a column at one end of the pai
 
 
 def parse_statistic(text: str, trace: Trace, role: str = "An effect") -> list[Statistic]:
-    """One statistic, but `source` or `user` of a text column gives one for each value after the first.
+    """One statistic, but `source` or `user` gives one for each component of vectors, or each text after the first.
 
     `role` starts the error for an unknown name, which goes on with "cannot be".
     """
@@ -108,6 +111,9 @@ def parse_statistic(text: str, trace: Trace, role: str = "An effect") -> list[St
         return [_fading(word, argument or _usual_half_life(trace), trace)]
     if not argument:
         raise CoevolveError(f"{word} needs a column of the users table, as in {word}(floor).")
+    component = _COMPONENT.fullmatch(argument)
+    if component and argument not in column_names(trace):
+        return [_one_component(word, component[1], int(component[2]), trace)]
     return _of_column(word, argument, UserColumn(trace, argument, CPU))
 
 
@@ -137,6 +143,8 @@ def _of_column(word: str, name: str, column: UserColumn) -> list[Statistic]:
     notes = []
     if column.users_without:
         notes.append(f"{column.users_without:,} users have no {name}, so {label} is 0 for them.")
+    if column.width is not None:
+        return _of_vectors(word, name, column.width, " ".join(notes) or None)
     if word == "same" or column.levels is None:
         return [Statistic(label, words, partial(_compare, word, name, None), " ".join(notes) or None)]
 
@@ -151,6 +159,41 @@ def _of_column(word: str, name: str, column: UserColumn) -> list[Statistic]:
         Statistic(f"{word}({name}={level})", f"{words} is {level}", partial(_compare, word, name, code), note)
         for code, level in enumerate(column.levels[1:], 1)
     ]
+
+
+def _of_vectors(word: str, name: str, width: int, note: str | None) -> list[Statistic]:
+    if word not in _ENDS:
+        words = f"the same {name}" if word == "same" else f"distance in {name}"
+        return [Statistic(f"{word}({name})", words, partial(_compare_vectors, word, name, width), note)]
+    return [
+        Statistic(f"{word}({part})", _OF_COLUMNS[word].format(part), partial(_component, word, name, index), note)
+        for index, part in enumerate(component_names(name, width))
+    ]
+
+
+def _one_component(word: str, name: str, index: int, trace: Trace) -> Statistic:
+    column = UserColumn(trace, name, CPU)
+    if column.width is None or word not in _ENDS:
+        raise CoevolveError(f"Only source and user take one component, of a column of vectors. Use {word}({name}).")
+    if index >= column.width:
+        raise CoevolveError(f"{name} has no component {index}. Choose from 0 to {column.width - 1}.")
+    return _of_column(word, name, column)[index]
+
+
+def _component(end: str, name: str, index: int, history: History, pairs: Queries) -> Tensor:
+    return history.column(name).component_at(pairs.end(end), pairs.time, index).nan_to_num()
+
+
+def _compare_vectors(word: str, name: str, width: int, history: History, pairs: Queries) -> Tensor:
+    """Whether the two have equal vectors, or the Euclidean distance between them."""
+    column = history.column(name)
+    step = max(_COMPONENTS_AT_ONCE // width, 1)
+    parts = []
+    for start in range(0, max(len(pairs.user), 1), step):
+        some = pairs.take(slice(start, start + step))
+        apart = column.at(some.user, some.time) - column.at(some.source, some.time)
+        parts.append((apart == 0).all(1) if word == "same" else apart.square().sum(1).sqrt().nan_to_num())
+    return torch.cat(parts)
 
 
 def _compare(word: str, name: str, level: int | None, history: History, pairs: Queries) -> Tensor:

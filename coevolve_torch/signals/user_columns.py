@@ -13,8 +13,7 @@ from coevolve_torch.support.errors import CoevolveError, check_choice
 from coevolve_torch.support.indexing import search_ranges, take
 from coevolve_torch.support.messages import Setting
 from coevolve_torch.trace.trace import Attributes, Trace
-
-_MISSING = ["NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null", "None"]
+from coevolve_torch.trace.vectors import MISSING, matrix_of, width_of
 
 
 class Timeline(NamedTuple):
@@ -56,14 +55,24 @@ class UserRows:
         self._rows = on_device(np.append(rows, 0), device)
         self._is_listed = on_device(np.diff(offsets) > 0, device)
         self.absent = len(rows)  # stands for the row of a user who has none
+        self._only_row: Tensor | None = None  # of each user, which spares the search if nobody has several
+        if np.diff(offsets).max(initial=0) <= 1:
+            only_row = np.full(len(trace.ids), self.absent)
+            only_row[table.owner] = np.arange(len(rows))
+            self._only_row = on_device(only_row, device)
 
     def at(self, who: Tensor, time: Tensor) -> Tensor:
+        if self._only_row is not None:
+            return take(self._only_row, who)
         rows = take(self._rows, self._timeline.at(who, time))
         return torch.where(take(self._is_listed, who), rows, self.absent)
 
 
 class UserColumn:
-    """Its `values` are numbers, or positions in `levels` for text. NaN stands for a missing one."""
+    """Its `values` are numbers, or positions in `levels` for text. NaN stands for a missing one.
+
+    A column of vectors has a `width`, and values of shape (rows, width). One that lacks a component is missing whole.
+    """
 
     def __init__(self, trace: Trace, name: str, device: torch.device) -> None:
         table = trace.user_attributes
@@ -73,18 +82,35 @@ class UserColumn:
             )
         check_choice(f"A column of {table.origin}", name, column_names(trace))
         cells = table.columns[name]
-        if not cells.dtype.is_numeric():
-            cells = cells.cast(pl.String).replace(_MISSING, None)
-        numbers = cells.cast(pl.Float64, strict=False)
+        self.width = width_of(cells)
         self.levels: list[str] | None = None
-        if numbers.count() < cells.count():
-            self.levels = cells.drop_nulls().unique().sort().to_list()
-            numbers = cells.rank("dense").cast(pl.Float64) - 1
-        is_known = np.isfinite(numbers.to_numpy())
-        self.values = np.where(is_known, numbers.to_numpy(), np.nan)
+        if self.width is None:
+            self.values, self.levels = _numbers_or_codes(cells)
+        else:
+            self.values = matrix_of(cells)
+        is_known = np.isfinite(self.values).all(axis=tuple(range(1, self.values.ndim)))
+        self.values[~is_known] = np.nan
         self.users_without = len(trace.ids) - len(np.unique(table.owner[is_known]))
         self._rows = UserRows(table, trace, device)
-        self._by_row = on_device(np.append(self.values, np.nan), device)
+        absent = np.full((1, *self.values.shape[1:]), np.nan)
+        self._by_row = on_device(np.concatenate([self.values, absent]), device)
 
     def at(self, who: Tensor, time: Tensor) -> Tensor:
-        return take(self._by_row, self._rows.at(who, time))
+        """Shape (pairs,), or (pairs, width)."""
+        return self._by_row.index_select(0, self._rows.at(who, time))
+
+    def component_at(self, who: Tensor, time: Tensor, component: int) -> Tensor:
+        """One component of the vectors; shape (pairs,)."""
+        assert self.width is not None
+        return take(self._by_row.view(-1), self._rows.at(who, time) * self.width + component)
+
+
+def _numbers_or_codes(cells: pl.Series) -> tuple[Array, list[str] | None]:
+    """Numbers if every filled cell is one. Else each cell's position among the sorted texts, and those."""
+    if not cells.dtype.is_numeric():
+        cells = cells.cast(pl.String).replace(MISSING, None)
+    numbers = cells.cast(pl.Float64, strict=False)
+    if numbers.count() == cells.count():
+        return numbers.to_numpy(writable=True), None
+    codes = cells.rank("dense").cast(pl.Float64) - 1
+    return codes.to_numpy(writable=True), cells.drop_nulls().unique().sort().to_list()

@@ -15,15 +15,18 @@ from coevolve_torch.reading.tables.cells.kind_words import parse_kinds
 from coevolve_torch.reading.tables.cells.numbers import try_numbers
 from coevolve_torch.reading.tables.cells.text import as_text, escape_formulas, unescape_formulas
 from coevolve_torch.reading.tables.cells.times import parse_times
+from coevolve_torch.reading.tables.cells.vectors import try_vectors
 from coevolve_torch.reading.tables.options import Reading
 from coevolve_torch.reading.tables.side_tables import Listing, listing_of
 from coevolve_torch.reading.tables.sources.loading import load_table
 from coevolve_torch.reading.tables.table import Table
+from coevolve_torch.support.arguments import listed
 from coevolve_torch.support.choices import TABLE_FORMS
 from coevolve_torch.support.errors import CoevolveError, check_choice, check_version
 from coevolve_torch.support.files import PathLike, atomic, read_json, write_json
 from coevolve_torch.support.messages import for_command
 from coevolve_torch.trace.trace import Trace
+from coevolve_torch.trace.vectors import to_text, width_of
 
 FORMAT_VERSION = 1
 DESCRIPTION = "trace.json"
@@ -92,8 +95,13 @@ def write_tables(
     """Write each file where `path_of` its name says. Notes are stored as text, in the spelling of `spell`."""
     write_table(trace.to_polars(), path_of(f"events.{format}"))
     write_table(_edges_frame(trace), path_of(f"edges.{format}"))
-    write_table(users_frame(trace), path_of(f"users.{format}"))
     description = {"format_version": FORMAT_VERSION, "tables": format, **description_of(trace, spell)}
+    users = users_frame(trace)
+    vectors = [column for column in users if width_of(column)]
+    if vectors and format == "csv":
+        users = users.with_columns(map(to_text, vectors))
+        description["vectors"] = [column.name for column in vectors]
+    write_table(users, path_of(f"users.{format}"))
     write_json(path_of(DESCRIPTION), description)
 
 
@@ -167,9 +175,16 @@ def read_folder(folder: Path, reading: Reading) -> Stored:
         return load_table(path, name, keys, Reading(), verbatim=True).named(keys, (), {})
 
     log = _stored_log(table("events", EVENT_COLUMNS), description, reading)
-    users = listing_of(table("users", ("user",)), ("user",), reading)
+    users = listing_of(_with_vectors(table("users", ("user",)), description), ("user",), reading)
     links = listing_of(table("edges", ("user", "source")), ("user", "source"), reading)
     return Stored(log, users, links, description)
+
+
+def _with_vectors(users: Table, description: dict[str, Any]) -> Table:
+    """With the columns of vectors read back from their text."""
+    names = listed(description.get("vectors", ()))
+    columns = [try_vectors(users, name, surely=True) for name in names if name in users.frame.columns]
+    return users.with_frame(users.frame.with_columns(column for column in columns if column is not None))
 
 
 def _stored_log(events: Table, description: dict[str, Any], reading: Reading) -> Log:

@@ -107,7 +107,7 @@ def read_trace(
         events: Rows of (time, kind, user, source). Also a capture, a run's folder, a partitioned trace, a NetworkX
             graph with times on its edges, or a TemporalData.
         edges: Rows of (user, source): who followed whom before the first event. Also a graph or a SciPy matrix.
-        users: Rows of a user and her features, and perhaps the time from which they hold.
+        users: Rows of a user and her features (numbers, text or vectors), and perhaps the time from which they hold.
         start: Where the window starts; by default at the first event. Earlier events are history, and are not
             scored.
         end: Where it ends; by default at the last event. Later events are left out.

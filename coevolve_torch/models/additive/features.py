@@ -16,9 +16,10 @@ from coevolve_torch.support.errors import CoevolveError, check_choice
 from coevolve_torch.support.indexing import CPU
 from coevolve_torch.support.messages import Setting
 from coevolve_torch.trace.trace import Attributes, Trace
+from coevolve_torch.trace.vectors import check_width, component_names, matrix_of, spelt_by, width_of
 
 _MAX_LEVELS = 100  # of a text column, each of which gets a weight in every term
-Encoding = list[dict[str, Any]]  # for each column: its name, its table, and its levels if it is text
+Encoding = list[dict[str, Any]]  # for each column: its name, its table, and its levels or its vectors' width
 
 
 def feature_names(trace: Trace | None) -> list[str]:
@@ -33,12 +34,17 @@ def feature_names(trace: Trace | None) -> list[str]:
 
 
 def choose_encoding(names: Sequence[str], trace: Trace) -> Encoding:
-    """Numbers are used as they are. Text becomes an indicator for each of its values."""
-    encoding = []
+    """Numbers and vectors are used as they are. Text becomes an indicator for each of its values."""
+    encoding: Encoding = []
     for name in names:
         check_choice("A feature", name, feature_names(trace))
         which = "users" if name in column_names(trace) else "edges"
-        encoding.append({"name": name, "table": which, "levels": _levels(_table(trace, which, name), name)})
+        table = _table(trace, which, name)
+        width = width_of(table.columns[name])
+        if width is None:
+            encoding.append({"name": name, "table": which, "levels": _levels(table, name)})
+        else:
+            encoding.append({"name": name, "table": which, "levels": None, "width": width})
     return encoding
 
 
@@ -61,7 +67,9 @@ def encoded_names(encoding: Encoding) -> list[str]:
     """A name for each column of the matrix."""
     names = []
     for column in encoding:
-        if column["levels"] is None:
+        if "width" in column:
+            names += component_names(column["name"], column["width"])
+        elif column["levels"] is None:
             names.append(column["name"])
         else:
             names += [f"{column['name']}={level}" for level in column["levels"]]
@@ -132,16 +140,23 @@ def _user_rows(table: Attributes, trace: Trace) -> tuple[Array, Timeline | None]
 
 
 def _encode(column: dict[str, Any], table: Attributes, trace: Trace) -> Array:
-    """Shape (the table's rows, 1 or levels)."""
+    """Shape (the table's rows, 1 or levels or width)."""
     cells = table.columns[column["name"]]
+    width = width_of(cells)
+    if column["levels"] is not None and width is not None:
+        vectors = matrix_of(cells)
+        matches = [(vectors == spelt_by(level, width)).all(1) for level in column["levels"]]
+        return np.column_stack(matches).astype(np.float64)
     if column["levels"] is not None:
         codes = cells.cast(pl.String).cast(pl.Enum(column["levels"]), strict=False).to_physical()
         codes = codes.cast(pl.Int32).fill_null(-1)
         return (codes.to_numpy()[:, None] == np.arange(len(column["levels"]))).astype(np.float64)
-    numbers = cells.cast(pl.Float64, strict=False).to_numpy()
-    is_finite = np.isfinite(numbers)
+    check_width(column["name"], column.get("width"), width)
+    numbers = matrix_of(cells) if width else cells.cast(pl.Float64, strict=False).to_numpy()[:, None]
+    is_finite = np.isfinite(numbers).all(1)
     if not is_finite.all():
         row = int(np.argmin(is_finite))
         whose = f" (user {trace.ids[int(table.owner[row])]!r})" if column["table"] == "users" else ""
-        raise CoevolveError(f"{table.origin}, row {row + 1}{whose}: {column['name']} is not a number. Fill it in.")
-    return numbers[:, None]
+        wanted = f"a vector of {width:,} finite numbers" if width else "a number"
+        raise CoevolveError(f"{table.origin}, row {row + 1}{whose}: {column['name']} is not {wanted}. Fill it in.")
+    return numbers

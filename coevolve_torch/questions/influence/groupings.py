@@ -16,6 +16,7 @@ from coevolve_torch.support.errors import CoevolveError, check_choice
 from coevolve_torch.support.indexing import CPU
 from coevolve_torch.trace.clock import instant_text
 from coevolve_torch.trace.trace import Trace
+from coevolve_torch.trace.vectors import width_of
 
 BY_SIZE = "source's followers"
 BY_TIME = "time"
@@ -38,12 +39,14 @@ def columns_to_group_by(trace: Trace, by: Any) -> list[str]:
     """The columns that `by` names, checked; without it, all that would make a few groups."""
     table = pl.DataFrame() if trace.user_attributes is None else trace.user_attributes.columns
     if by is None:
-        return [column.name for column in table if _makes_groups(column)]
+        return [column.name for column in table if not width_of(column) and _makes_groups(column)]
     names = [str(name) for name in listed(by)]
     for name in names:
         if not table.width:
             raise CoevolveError(f"There is no column {name} to group by. Give a table of users that has it.")
         check_choice("The column to group by", name, table.columns)
+        if width_of(table[name]):
+            raise CoevolveError(f"{name} holds vectors, which make no groups. Add a column of clusters, and name that.")
     return names
 
 

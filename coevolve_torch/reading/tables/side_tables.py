@@ -12,9 +12,11 @@ from coevolve_torch.reading.tables.cells.ids import parse_ids
 from coevolve_torch.reading.tables.cells.numbers import try_numbers
 from coevolve_torch.reading.tables.cells.text import as_text, unescape_formulas
 from coevolve_torch.reading.tables.cells.times import parse_times
+from coevolve_torch.reading.tables.cells.vectors import try_vectors
 from coevolve_torch.reading.tables.columns.headers import konect_words
 from coevolve_torch.reading.tables.columns.names import chosen_columns, named_ends
 from coevolve_torch.reading.tables.options import Reading
+from coevolve_torch.reading.tables.sources.frames import stacked_frames
 from coevolve_torch.reading.tables.sources.graphs import is_graph
 from coevolve_torch.reading.tables.sources.loading import load_table, split_sources
 from coevolve_torch.reading.tables.table import Table, by_position, match_columns, plain_name
@@ -23,6 +25,7 @@ from coevolve_torch.support.arrays import Array
 from coevolve_torch.support.errors import CoevolveError
 from coevolve_torch.support.messages import Setting
 from coevolve_torch.trace.stamps import Stamps
+from coevolve_torch.trace.vectors import holds_lists
 
 _TOTAL_WORDS = ("total", "sum", "grandtotal")
 _TOTAL_TOLERANCE = 1e-3  # relative, as a spreadsheet saves its sums rounded
@@ -67,7 +70,7 @@ def listing_of(table: Table, keys: Sequence[str], reading: Reading) -> Listing:
         times = table.with_frame(table.frame[time].to_frame("time"))
         since = parse_times(times, reading.time_format, reading.time_zone)
 
-    features = [_feature(table, name) for name in others if not table.frame[name].dtype.is_nested()]
+    features = _features(table, others, len(keys) == 1, reading)
     features = [column for column in features if column.count() or not re.fullmatch(r"column \d+", column.name)]
     _refuse_total(table, [column for column in features if column.dtype.is_numeric()])
     return Listing(ids, np.stack(members, axis=1), pl.DataFrame(features), table, since)
@@ -167,7 +170,7 @@ def _stacked(tables: list[Table]) -> Table:
         part = int(np.searchsorted(starts, row, "right")) - 1
         return f"{tables[part].place(row - int(starts[part]))} of {tables[part].name}"
 
-    frame = pl.concat([table.frame for table in tables], how="diagonal_relaxed")
+    frame = stacked_frames([table.frame for table in tables])
     return replace(tables[0], frame=frame, name=f"{len(tables)} files", place=place, line=None)
 
 
@@ -177,6 +180,22 @@ def _required_ids(table: Table, key: str) -> tuple[pl.Series, Array]:
     if empty.any():
         table.refuse(int(np.argmax(empty)), f"the {key} is empty. Fill it in, or remove the row.")
     return ids, codes
+
+
+def _features(table: Table, names: Sequence[str], of_users: bool, reading: Reading) -> list[pl.Series]:
+    """Users may have vectors, and all other nested columns are left out. In a table that we wrote, text is text."""
+    features = []
+    for name in names:
+        column = table.frame[name]
+        may_be_vectors = of_users and (holds_lists(column) or not table.verbatim)
+        vectors = try_vectors(table, name) if may_be_vectors else None
+        if vectors is not None:
+            features.append(vectors)
+        elif not column.dtype.is_nested():
+            features.append(_feature(table, name))
+        elif may_be_vectors and holds_lists(column):
+            reading.tally.notes.append(f"In {table.name}, {name} is left out: its lists are not numbers of one length.")
+    return features
 
 
 def _feature(table: Table, name: str) -> pl.Series:

@@ -6,11 +6,20 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from coevolve_torch.support.arguments import is_several, plain
+from coevolve_torch.support.arrays import Array
 from coevolve_torch.support.errors import CoevolveError
+from coevolve_torch.trace.vectors import as_lists, holds_lists, to_text
+
+WITH_VECTORS = "users"  # the role of the one table whose cells may be vectors
+_NUMERIC = "biuf"  # NumPy's kinds of number
 
 
 def as_frame(source: Any, role: str, wanted: Sequence[str]) -> pl.DataFrame:
-    """`wanted` names the columns of arrays that have no names. A column with several dimensions is left out."""
+    """`wanted` names the columns of arrays that have no names.
+
+    A column with several dimensions is left out, unless it gives each user a vector.
+    """
     try:
         if isinstance(source, pl.DataFrame | pl.LazyFrame):
             return source.lazy().collect()
@@ -18,13 +27,66 @@ def as_frame(source: Any, role: str, wanted: Sequence[str]) -> pl.DataFrame:
             source = {name: source[name] for name in source.dtype.names}
         elif not (isinstance(source, Mapping) or hasattr(source, "columns")):
             source = _columns_by_position(source, wanted)
-        flat = [name for name in source if len(getattr(source[name], "shape", ())) < 2]
-        return pl.DataFrame([as_series(str(name), source[name]) for name in flat])
+        columns = [_column(str(name), source[name], role) for name in dict.fromkeys(source)]
+        return pl.DataFrame([column for column in columns if column is not None])
     except (TypeError, ValueError, KeyError, OverflowError, pl.exceptions.PolarsError) as error:
         raise CoevolveError(
             f"Cannot read the {role} table ({str(error).splitlines()[0]}). Give a path, a data frame, or a mapping of "
             f"equally long arrays named {', '.join(wanted)}."
         ) from None
+
+
+def stacked_frames(frames: Sequence[pl.DataFrame]) -> pl.DataFrame:
+    """One below another. A column that has lists in some of them and plain cells in others becomes text."""
+    flat = {column.name for frame in frames for column in frame if not column.dtype.is_nested()}
+    alike = []
+    for frame in frames:
+        lists = [column for column in frame if holds_lists(column)]
+        alike.append(frame.with_columns(to_text(each) if each.name in flat else as_lists(each) for each in lists))
+    return pl.concat(alike, how="diagonal_relaxed")
+
+
+def _column(name: str, values: Any, role: str) -> pl.Series | None:
+    dimensions = len(getattr(values, "shape", ()))
+    if role != WITH_VECTORS or isinstance(values, pl.Series):
+        return as_series(name, values) if dimensions < 2 else None
+    if dimensions >= 2:
+        matrix = _numbers(values)
+        is_block = matrix is not None and dimensions == 2 and matrix.shape[1] > 0
+        return pl.Series(name, matrix) if is_block else None
+    may_hold_vectors = isinstance(values, list | tuple) or getattr(getattr(values, "dtype", None), "kind", "") == "O"
+    if may_hold_vectors and any(map(_is_sequence, values)):
+        return _from_sequences(name, values)
+    return as_series(name, values)
+
+
+def _is_sequence(cell: Any) -> bool:
+    return not isinstance(cell, str) and is_several(cell)
+
+
+def _numbers(values: Any) -> Array | None:
+    """An array, a tensor or a list in float64, or None unless it holds numbers alone."""
+    if hasattr(values, "detach"):
+        values = values.detach().cpu().to_dense().double()
+    try:
+        array = np.asarray(values)
+    except ValueError:  # lists of lists with several lengths
+        return None
+    return array.astype(np.float64) if array.dtype.kind in _NUMERIC else None
+
+
+def _from_sequences(name: str, values: Any) -> pl.Series:
+    """Lists of numbers if every filled cell is one. Else text, in which the odd cell can be found and shown."""
+    is_missing = values.isna() if hasattr(values, "isna") else map(_is_missing, values)
+    cells = [None if missing else cell for cell, missing in zip(values, is_missing, strict=True)]
+    vectors = [np.empty(0) if cell is None else _numbers(cell) for cell in cells]
+    if all(vector is not None and vector.ndim == 1 for vector in vectors):
+        return pl.Series(name, vectors, dtype=pl.List(pl.Float64))
+    return pl.Series(name, [None if cell is None else str(plain(cell)) for cell in cells], dtype=pl.String)
+
+
+def _is_missing(cell: Any) -> bool:
+    return cell is None or (isinstance(cell, float) and np.isnan(cell))
 
 
 def _columns_by_position(source: Any, wanted: Sequence[str]) -> Mapping[str, Any]:

@@ -1,5 +1,6 @@
 """JSON that is a table: records, rows, or columns, as pandas and most programs write them."""
 
+import math
 from collections.abc import Iterator, Sequence
 from itertools import islice
 from pathlib import Path
@@ -8,7 +9,7 @@ from typing import Any
 import polars as pl
 
 from coevolve_torch.reading.tables.files.json_values import json_values
-from coevolve_torch.reading.tables.sources.frames import as_frame
+from coevolve_torch.reading.tables.sources.frames import WITH_VECTORS, as_frame, stacked_frames
 from coevolve_torch.reading.tables.table import Table
 from coevolve_torch.support.errors import CoevolveError
 
@@ -25,14 +26,14 @@ def read_json_table(path: Path, role: str, wanted: Sequence[str]) -> Table:
         is_whole_file = len(batch) == 1 and not frames
         content = _unwrapped(first, role) if is_whole_file else None
         if content is not None:
-            rows = [_flat(row) for row in content] if isinstance(content, list) else content
+            rows = [_flat(row, role) for row in content] if isinstance(content, list) else content
             return Table(as_frame(rows, role, wanted), str(path), lambda row: f"record {row + 1}")
         for line, value in batch:
             if not isinstance(value, dict | list) or type(value) is not type(first):
                 raise CoevolveError(f"{path}, line {line}: not a JSON record like the others. Mend it, or remove it.")
         lines += [line for line, _ in batch]
-        frames.append(as_frame([_flat(value) for _, value in batch], role, wanted))
-    frame = pl.concat(frames, how="diagonal_relaxed") if frames else as_frame([], role, wanted)
+        frames.append(as_frame([_flat(value, role) for _, value in batch], role, wanted))
+    frame = stacked_frames(frames) if frames else as_frame([], role, wanted)
     return Table(frame, str(path), lambda row: f"line {lines[row]}, record {row + 1}")
 
 
@@ -64,14 +65,16 @@ def _records_within(holder: dict[str, Any], role: str) -> list[Any] | None:
     return next(iter(lists.values())) if len(lists) == 1 else None
 
 
-def _flat(record: Any) -> Any:
-    """With the fields of inner objects under names such as user.id, and without lists."""
-    return dict(_leaves(record, "", 0)) if isinstance(record, dict) else record
+def _flat(record: Any, role: str) -> Any:
+    """With the fields of inner objects under names such as user.id, and without lists other than users' vectors."""
+    return dict(_leaves(record, "", 0, role == WITH_VECTORS)) if isinstance(record, dict) else record
 
 
-def _leaves(holder: dict[str, Any], prefix: str, depth: int) -> Iterator[tuple[str, Any]]:
+def _leaves(holder: dict[str, Any], prefix: str, depth: int, with_vectors: bool) -> Iterator[tuple[str, Any]]:
     for key, value in holder.items():
         if isinstance(value, dict) and depth < _MAX_DEPTH:
-            yield from _leaves(value, f"{prefix}{key}.", depth + 1)
+            yield from _leaves(value, f"{prefix}{key}.", depth + 1, with_vectors)
         elif not isinstance(value, dict | list):
             yield prefix + key, value
+        elif with_vectors and isinstance(value, list) and any(isinstance(item, int | float) for item in value):
+            yield prefix + key, [math.nan if item is None else item for item in value]
