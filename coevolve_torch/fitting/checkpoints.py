@@ -92,6 +92,13 @@ class Checkpoint:
         if time.monotonic() - self._written_at >= self.every:
             self.write()
 
+    def require(self, process: str, method: str) -> None:
+        """Forget a process's stages unless they were found by this method, as an earlier release's were not."""
+        mark = f"{process}.method/{method}"
+        if mark not in self._tensors:
+            others = {name: tensor for name, tensor in self._tensors.items() if not name.startswith(f"{process}.")}
+            self._tensors = others | {mark: torch.ones(1)}
+
     def write(self) -> bool:
         """Returns whether this worker wrote it."""
         writes = self.path is not None and world().leads

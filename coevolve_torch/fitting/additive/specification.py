@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import torch
 
+from coevolve_torch.fitting.solvers.twins import start_apart
 from coevolve_torch.models.additive.building import blank_model
 from coevolve_torch.models.additive.model import Model
 from coevolve_torch.models.additive.options import ModelKeywords, ModelOptions, build_terms, model_options, terms_again
@@ -29,6 +30,7 @@ class Specification(NamedTuple):
         plain = [replace(term, per="source") if term.is_connected else term for term in self.terms]
         model = blank_model(self.name, plain, trace, device)
         model.options = {"prior": self.prior, "background": self.background}
+        start_apart(model)
         return model
 
     def identity(self) -> dict[str, Any]:

@@ -16,7 +16,9 @@ from coevolve_torch.fitting.shards.splitting import Shards, bytes_needed
 from coevolve_torch.fitting.solvers.adam import fit_with_adam
 from coevolve_torch.fitting.solvers.connections import refit_with_connections
 from coevolve_torch.fitting.solvers.kernel_search import KernelSearch, learned_kernels
+from coevolve_torch.fitting.solvers.prior import keep_prior
 from coevolve_torch.fitting.solvers.process_fit import ProcessFit
+from coevolve_torch.fitting.solvers.twins import twins_of
 from coevolve_torch.models.additive.model import Model
 from coevolve_torch.models.additive.options import ModelKeywords
 from coevolve_torch.models.additive.terms import Term
@@ -59,6 +61,8 @@ def _attempt(wanted: Specification, trace: Trace, earlier: Model | None, job: Jo
             for process in model.processes
         ]
         outcomes = {one.process: _fit_process(one, wanted.terms) for one in fits}
+        for process, outcome in outcomes.items():
+            keep_prior(model, process, outcome.prior)
         outcomes |= refit_with_connections(fits, outcomes, wanted.terms, trace)
         job.checkpoint.write()
     return job.result(model, trace, outcomes, notes, TermEstimates(model, trace, outcomes, budget is not None))
@@ -75,6 +79,8 @@ def _fit_process(job: ProcessFit, asked: Sequence[Term]) -> Outcome:
             f"Pair and path weights are fitted by a concave solver, and {networks[0]} is not linear in its features. "
             "Use non-negative features, or no connections."
         )
+    if twins_of(job.model, job.process):
+        job.checkpoint.require(job.process, "twins apart")
     if networks or solver == "adam":
         return fit_with_adam(job)
     search = KernelSearch(job)

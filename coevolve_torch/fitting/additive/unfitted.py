@@ -10,6 +10,7 @@ from coevolve_torch.fitting.settings import Settings
 from coevolve_torch.fitting.shards.splitting import Shards
 from coevolve_torch.fitting.shards.workers import alone
 from coevolve_torch.fitting.solvers.connections import add_connections
+from coevolve_torch.fitting.solvers.prior import keep_prior
 from coevolve_torch.fitting.solvers.process_fit import ProcessFit
 from coevolve_torch.models.additive.model import Model
 from coevolve_torch.models.additive.options import ModelKeywords
@@ -37,7 +38,9 @@ def unfitted_terms(trace: Trace, model: str | Sequence[Term] | Model, options: M
     with alone():  # every worker has the trace, and gets the same model
         shards = Shards(built, trace)
         for process in built.processes:
-            job = ProcessFit(built, process, shards, prior=0.0, settings=SETTINGS, checkpoint=Checkpoint())
-            job.start_from(job.shared(job.design()))
+            job = ProcessFit(built, process, shards, wanted.prior, SETTINGS, Checkpoint())
+            shared = job.shared(job.design())
+            job.start_from(shared)
+            keep_prior(built, process, job.centred_prior(shared))
     add_connections(built, shards.whole, wanted.terms)
     return built

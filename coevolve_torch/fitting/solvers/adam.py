@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from coevolve_torch.fitting.gradient.likelihood import Likelihood, learned_parameters, split_shards
-from coevolve_torch.fitting.gradient.loop import descend
+from coevolve_torch.fitting.gradient.loop import Course, descend
 from coevolve_torch.fitting.outcome import Outcome
 from coevolve_torch.fitting.shards.splitting import Shards
 from coevolve_torch.fitting.solvers.kernel_search import KernelSearch, learned_kernels
@@ -97,6 +97,10 @@ class TermLikelihood(Likelihood):
         if is_kept and self.has_fixed_kernels and plan not in self._designs:
             self._designs[plan] = model.designs(plan, process)
         return model.process_likelihood(plan, process, self._designs.get(plan))
+
+    def measure(self, course: Course) -> float:
+        self.job.model.check_kernels()
+        return super().measure(course)
 
     def log_prior(self) -> Tensor | None:
         return None if self.prior is None else log_density(self.prior, self._coefficients())

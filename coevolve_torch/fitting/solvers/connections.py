@@ -32,6 +32,7 @@ def add_connections(model: Model, plan: Plan, terms: Sequence[Term]) -> None:
         table.assign(torch.cat([old.scale, old.scale.index_select(0, used[:, 1])]))
         table.connections.copy_(used)
         table.fallback.copy_(old.fallback)
+        table.set_prior(model.options["prior"] or _LEAST_PRIOR, None)
         model.tables[term.name] = table
     model.terms = tuple(connected.get(term.name, term) for term in model.terms)
 

@@ -1,7 +1,9 @@
 """The objective as a function of a process's kernels alone, with the weights solved out."""
 
+import math
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.utils import parameters_to_vector
@@ -12,7 +14,7 @@ from coevolve_torch.fitting.solvers.concave import relative_change
 from coevolve_torch.fitting.solvers.prior import TINY, log_density
 from coevolve_torch.fitting.solvers.process_fit import ProcessFit, Solution
 from coevolve_torch.models.additive.likelihood import process_log_likelihood
-from coevolve_torch.signals.fading.kernels import Kernel
+from coevolve_torch.signals.fading.kernels import Kernel, UnusableKernel
 from coevolve_torch.support.arrays import Array
 
 _GRADIENT_TOLERANCE = 1e-8  # the gradient takes the weights to be optimal, and is only as exact as they are
@@ -23,7 +25,10 @@ _LEAST_DIRECTION = 1e-12  # keeps that step finite where the centre has no effec
 
 
 class Visit(NamedTuple):
-    """The profile at one `position`, which holds the kernels' raw parameters. Without a gradient, that is empty."""
+    """The profile at one `position`, which holds the kernels' raw parameters. Without a gradient, that is empty.
+
+    Where a user's kernel is unusable, the height is -inf.
+    """
 
     position: Array
     height: float
@@ -45,6 +50,7 @@ class Profile:
         self.shared_only = shared_only
         self.parameters = [one for kernel in kernels.values() for one in kernel.parameters() if one.requires_grad]
         self.evaluations = 0
+        self.refusal: UnusableKernel | None = None  # of the latest position at which a kernel was unusable
 
     def position(self) -> Array:
         """The kernels' raw parameters, end to end."""
@@ -74,6 +80,11 @@ class Profile:
     def _evaluate(self, with_gradient: bool) -> tuple[float, Array]:
         """Each value is checkpointed, in order, so that a resumed search runs through them again without solving."""
         job = self.job
+        try:
+            job.model.check_kernels()
+        except UnusableKernel as refusal:
+            self.refusal = refusal
+            return -math.inf, np.empty(0)
         key = f"{job.process}.kernels.{self.evaluations}"
         known = job.checkpoint.get(key, "cpu") or {"values": self._solve(with_gradient)}
         job.checkpoint.put(key, known)

@@ -2,7 +2,7 @@
 
 import copy
 import math
-from typing import NamedTuple
+from dataclasses import dataclass, field
 
 import numpy as np
 import scipy.optimize
@@ -11,7 +11,8 @@ import torch
 from coevolve_torch.fitting.shards.workers import total
 from coevolve_torch.fitting.solvers.kernel_profile import Profile, Visit
 from coevolve_torch.fitting.solvers.process_fit import ProcessFit
-from coevolve_torch.signals.fading.kernels import Exponential, Kernel, is_learned
+from coevolve_torch.fitting.solvers.twins import are_apart, twins_of
+from coevolve_torch.signals.fading.kernels import Exponential, Kernel, UnusableKernel, is_learned, spread
 from coevolve_torch.support.arrays import Array
 from coevolve_torch.support.messages import Message, Setting
 from coevolve_torch.trace.clock import duration_text
@@ -30,6 +31,7 @@ _FASTER_REACH = 1000  # and by more at the fast end, as a response can be far qu
 _EVALUATIONS = 30  # allowed for each parameter, and once more; each is a whole solve
 _LEAST_GAIN = 1e-5  # nats; a step that gains less ends it
 _LEAST_SLOPE = 3e-3  # nats for each unit of a raw parameter; so does a gradient below this
+_AT_THE_EDGE = 1e-3  # in raw parameters: a climb that ends so near an unusable kernel was headed there
 
 # What the data tells.
 _SAME = 1e-6  # heights or raw parameters that differ by less are taken as equal
@@ -64,11 +66,16 @@ def decay_grid(pace: float, duration: float) -> Array:
     return np.geomspace(slowest, fastest, min(_MAX_GRID, points))
 
 
-class _Start(NamedTuple):
-    """The decay from which the climb starts, and the heights that chose it. The outer two are the grid's ends."""
+@dataclass
+class _Start:
+    """The decay from which the climb starts, and the heights that chose it. The outer two are the grid's ends.
+
+    Twins start from decays of their `own`, by their terms' names.
+    """
 
     decay: float
     heights: Array
+    own: dict[str, float] = field(default_factory=dict)
 
 
 class KernelSearch:
@@ -80,6 +87,7 @@ class KernelSearch:
     def __init__(self, job: ProcessFit, shared: bool = False) -> None:
         self.job = job
         self.kernels = learned_kernels(job)
+        self.twins = twins_of(job.model, job.process)
         self.profile = Profile(job, self.kernels, shared)
         self.notes: list[str] = []
         self.errors: dict[tuple[str, str], list[float]] = {}
@@ -90,7 +98,7 @@ class KernelSearch:
         start = self._start_here(grid) if self.job.warm else None
         if start is None:
             start = self._start_on_grid(grid)
-        reach = (math.log(grid[0] / start.decay / _SLOWER_REACH), math.log(grid[-1] / start.decay * _FASTER_REACH))
+        reach = self._reach(grid, start)
         best = self._climb(start.heights, reach)
         identified = self._is_identified(best, start.heights, reach)
         self.profile.move_to(best.position)
@@ -120,9 +128,15 @@ class KernelSearch:
         (pace,) = self._over_shares(quick_pace(own_times))
         return decay_grid(pace, trace.observed)
 
+    def _apart(self, decay: float) -> dict[str, float]:
+        """For each twin, a decay around this one."""
+        return {name: own for names in self.twins for name, own in zip(names, spread(decay, len(names)), strict=True)}
+
     def _set_decay(self, decay: float) -> None:
-        for kernel in self.kernels.values():
-            kernel.start_at(decay)
+        own = self._apart(decay)
+        for name, kernel in self.kernels.items():
+            kernel.start_at(own.get(name, decay))
+        self.job.model.check_kernels()
 
     def _height_at(self, decay: float) -> float:
         self._set_decay(decay)
@@ -132,12 +146,33 @@ class KernelSearch:
         heights = np.array([self._height_at(decay) for decay in grid])
         chosen = len(grid) // 2 if np.ptp(heights) < _SAME else int(np.argmax(heights))
         self._set_decay(grid[chosen])
-        return _Start(grid[chosen], heights)
+        start = _Start(grid[chosen], heights, self._apart(grid[chosen]))
+        height = heights[chosen]
+        for names in self.twins:
+            for name in names:
+                siblings = [start.own[other] for other in names if other != name]
+                free = grid[~np.isin(grid, siblings)]
+                start.own[name], height = self._place_twin(self.kernels[name], free, start.own[name], height)
+        return start
+
+    def _place_twin(self, kernel: Kernel, grid: Array, decay: float, height: float) -> tuple[float, float]:
+        """Move one kernel alone from this decay to the best of the grid, if that is higher. Returns both anew.
+
+        The climb cannot: a twin that starts far from any time scale of the data gets no weight, and so no gradient.
+        """
+        for candidate in grid:
+            kernel.start_at(candidate)
+            reached = self.profile.height()
+            if reached > height + _SIGNIFICANT:
+                decay = candidate
+                height = reached
+        kernel.start_at(decay)
+        return decay, height
 
     def _start_here(self, grid: Array) -> _Start | None:
         """Keep an earlier fit's kernels as the start, if they beat the grid's ends and their own neighbour on it."""
         anchors = [kernel.anchor for kernel in self.kernels.values() if isinstance(kernel, Exponential)]
-        if not anchors:
+        if not anchors or not all(are_apart(self.job.model, names) for names in self.twins):
             return None
         states = [copy.deepcopy(kernel.state_dict()) for kernel in self.kernels.values()]
         decay = float(torch.cat(anchors).log().mean().exp())
@@ -148,36 +183,54 @@ class KernelSearch:
         for kernel, state in zip(self.kernels.values(), states, strict=True):
             kernel.load_state_dict(state)
         if here > max(slowest, neighbour, fastest) + _SIGNIFICANT:
-            return _Start(decay, np.array([slowest, here, neighbour, fastest]))
+            own = {name: _anchor_of(self.kernels[name], decay) for names in self.twins for name in names}
+            return _Start(decay, np.array([slowest, here, neighbour, fastest]), own)
         return None
 
-    def _decay_flags(self) -> list[bool]:
-        """For each entry of a position, whether it is the logarithm of a decay over the start's."""
-        offsets = {id(kernel.offset) for kernel in self.kernels.values() if isinstance(kernel, Exponential)}
-        return [id(parameter) in offsets for parameter in self.profile.parameters for _ in range(parameter.numel())]
+    def _reach(self, grid: Array, start: _Start) -> Array:
+        """The bounds of each entry of a position, shape (entries, 2). Only decays, as logs over their start, have any."""
+        bounds = {}
+        for name, kernel in self.kernels.items():
+            if isinstance(kernel, Exponential):
+                decay = start.own.get(name, start.decay)
+                slowest = math.log(grid[0] / decay / _SLOWER_REACH)
+                fastest = math.log(grid[-1] / decay * _FASTER_REACH)
+                bounds[id(kernel.offset)] = (slowest, fastest)
+        rows = [bounds.get(id(parameter), (-np.inf, np.inf)) for parameter in self.profile.parameters]
+        return np.repeat(rows, [parameter.numel() for parameter in self.profile.parameters], axis=0)
 
-    def _climb(self, heights: Array, reach: tuple[float, float]) -> Visit:
+    def _climb(self, heights: Array, reach: Array) -> Visit:
         """The highest visit from the present kernels on, with each decay kept within `reach`."""
         start = self.profile.position()
         if np.ptp(heights) < _SAME:
             return Visit(start, heights.max(), np.zeros(len(start)))
         scale = max(1.0, heights.max() - np.sort(heights)[-2])  # so that the first step is about one of the grid's
         visits: list[Visit] = []
+        unusable: list[Array] = []
 
         def loss_and_gradient(position: Array) -> tuple[float, Array]:
             visit = self.profile.visit(position)
-            visits.append(visit)
+            if visit.height == -math.inf and visits:  # a step too far, from which the line search must come back
+                unusable.append(visit.position)
+                visit = _mirrored(max(visits, key=lambda one: one.height), visit.position)
+            else:
+                visits.append(visit)
             return (visits[0].height - visit.height) / scale, -visit.gradient / scale
 
-        bounds = [reach if is_decay else (None, None) for is_decay in self._decay_flags()]
         options = {"maxfun": _EVALUATIONS * (1 + len(start)), "ftol": _LEAST_GAIN / scale, "gtol": _LEAST_SLOPE / scale}
-        scipy.optimize.minimize(loss_and_gradient, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
-        return max(visits, key=lambda visit: visit.height)
+        end = scipy.optimize.minimize(
+            loss_and_gradient, start, jac=True, method="L-BFGS-B", bounds=reach.tolist(), options=options
+        )
+        best = max(visits, key=lambda visit: visit.height)
+        if unusable:
+            distance = np.abs(np.array(unusable) - best.position).max(1).min()
+            if distance < _AT_THE_EDGE or not end.success:
+                raise UnusableKernel(f"The fit drives a kernel out of bounds. {self.profile.refusal}")
+        return best
 
-    def _is_identified(self, best: Visit, heights: Array, reach: tuple[float, float]) -> bool:
+    def _is_identified(self, best: Visit, heights: Array, reach: Array) -> bool:
         """Whether the best decay lies within reach, and clearly beats much slower and much faster ones."""
-        decays = best.position[self._decay_flags()]
-        if any(abs(decay - end) < _SAME for decay in decays for end in reach):
+        if (np.abs(best.position[:, None] - reach) < _SAME).any():
             return False
         like_an_end = best.height - max(heights[0], heights[-1]) < _SIGNIFICANT
         if not like_an_end:
@@ -215,9 +268,12 @@ class KernelSearch:
     def _find_standard_errors(self, best: Visit) -> None:
         """From the profile's curvature, carried to natural units by the delta method."""
         nudges = np.eye(len(best.position)) * _NUDGE
-        nudged_gradients = np.array([self.profile.visit(best.position + nudge).gradient for nudge in nudges])
+        nudged = [self.profile.visit(best.position + nudge) for nudge in nudges]
         self.profile.move_to(best.position)
-        curvature = (best.gradient - nudged_gradients) / _NUDGE
+        if any(visit.height == -math.inf for visit in nudged):
+            self.notes.append(f"The kernels of {self._subject()} are too near their bounds for standard errors.")
+            return
+        curvature = (best.gradient - np.array([visit.gradient for visit in nudged])) / _NUDGE
         information = (curvature + curvature.T) / 2
         if np.linalg.eigvalsh(information)[0] <= 0:
             self.notes.append(f"The data does not identify every parameter of the kernels of {self._subject()}.")
@@ -239,6 +295,17 @@ class KernelSearch:
 
     def _decay_setting(self) -> Setting:
         return Setting(f"model.{self.job.process}_decay")
+
+
+def _mirrored(best: Visit, position: Array) -> Visit:
+    """Stands in for an unusable position: as far below the best as its slope would have risen, and sloping back."""
+    rise = abs(best.gradient @ (position - best.position))
+    return Visit(position, best.height - rise, -best.gradient)
+
+
+def _anchor_of(kernel: Kernel, otherwise: float) -> float:
+    """The decay from which its offsets count."""
+    return float(kernel.anchor.log().mean().exp()) if isinstance(kernel, Exponential) else otherwise
 
 
 def _fastest_decay(kernel: Kernel) -> float:

@@ -6,7 +6,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-TINY = 1e-300  # stands in for a 0 that would be divided by, or have its logarithm taken
+from coevolve_torch.models.additive.model import Model
+from coevolve_torch.models.additive.weights import TINY as TINY
+from coevolve_torch.models.additive.weights import Network, WeightTable, gamma_log_density
 
 
 class Prior(NamedTuple):
@@ -38,8 +40,15 @@ class Prior(NamedTuple):
 
 def log_density(priors: Sequence[Prior], weights: Sequence[Tensor]) -> Tensor:
     """Over all terms, scaled to be 0 at the mode."""
-    by_term = []
-    for prior, part in zip(priors, weights, strict=True):
-        ratio = torch.where(prior.events > 0, part / prior.mode.clamp(min=TINY), 1.0)
-        by_term.append((prior.pseudo * (ratio.log() - ratio + 1)).sum())
+    by_term = [gamma_log_density(prior.pseudo, prior.mode, part) for prior, part in zip(priors, weights, strict=True)]
     return torch.stack(by_term).sum()
+
+
+def keep_prior(model: Model, process: str, priors: Sequence[Prior] | None) -> None:
+    """Hand a prior that is centred on the shared weights to the model, for its `log_prior`. A network has none."""
+    if priors is None:
+        return
+    for term, prior in zip(model.terms_of(process), priors, strict=True):
+        table = model.table_of(term)
+        events = 0.0 if isinstance(table, Network) else float(prior.pseudo.max())
+        table.set_prior(events, prior.mode[:1] if isinstance(table, WeightTable) else prior.mode)

@@ -19,7 +19,7 @@ from coevolve_torch.models.additive.weights import Linear, Network, WeightTable,
 from coevolve_torch.models.interface import FUTURES, RATES, TERMS, EventModel, WeightedSignal
 from coevolve_torch.models.scores import Scores
 from coevolve_torch.signals.fading.decayed_counts import DecayedCounts
-from coevolve_torch.signals.fading.kernels import Exponential, Kernel
+from coevolve_torch.signals.fading.kernels import Exponential, Kernel, check_kernel
 from coevolve_torch.signals.plan import Design, Plan
 from coevolve_torch.signals.queries import Asked, Queries
 from coevolve_torch.signals.risk import Risk
@@ -123,6 +123,29 @@ class Model(EventModel):
                 table.fallback.copy_(table.scale[: table.owned].mean(0))
         return self
 
+    def log_prior(self) -> Tensor:
+        """The log density of the prior that `fit` uses, scaled to be 0 at its mode.
+
+        The mode stays where `fit` or `build_model` put it: at the shared weights, for the decays of that moment.
+
+        Returns:
+            A differentiable float64 scalar, to add to `log_likelihood`. It is 0 for a model without a prior.
+
+        Examples:
+            >>> trace = ct.datasets.example()
+            >>> model = ct.build_model(trace, "paper", prior=1)
+            >>> (model.log_likelihood(trace) + model.log_prior()).backward()
+        """
+        tables = [self.table_of(term) for term in self.terms]
+        is_stored = any(table.prior_events is not None for table in tables)
+        may_have_one = self.options.get("prior", self.fitted) or any(term.is_connected for term in self.terms)
+        if may_have_one and not is_stored:
+            raise CoevolveError(
+                "This model has no stored prior, as an earlier release saved it. Fit it again, with "
+                "fit(trace, model=model), and use that model."
+            )
+        return torch.stack([table.log_prior() for table in tables]).sum()
+
     def save(self, path: PathLike) -> None:
         """Write a safetensors file for `load_model`.
 
@@ -174,6 +197,12 @@ class Model(EventModel):
         kernel = getattr(self.kernels, term.name, None)
         return kernel if isinstance(kernel, Kernel) else None
 
+    def check_kernels(self) -> None:
+        """Refuse a user's kernel that has become unusable. It waits for the device, so no solver's step calls it."""
+        for name, kernel in self.kernels.items():
+            assert isinstance(kernel, Kernel)
+            check_kernel(kernel, name)
+
     def columns_of(self, term: Term) -> list[str]:
         """What tells a term's columns of weights apart."""
         decays, shares = self._components(term)
@@ -209,6 +238,18 @@ class Model(EventModel):
                 f"({len(unknown):,} users lack one). Add a row for each user of the trace."
             )
         return super().align(trace) if self._personal_tables() else self.in_its_units(trace)
+
+    def plan(self, trace: Trace) -> Plan:
+        self.check_kernels()
+        return super().plan(trace)
+
+    def planned(self, trace: Trace | Plan) -> Plan:
+        self.check_kernels()
+        return super().planned(trace)
+
+    def signals(self, trace: Trace) -> list[WeightedSignal]:
+        self.check_kernels()
+        return super().signals(trace)
 
     def _personal_tables(self) -> list[WeightTable]:
         """Those with a row for each user."""

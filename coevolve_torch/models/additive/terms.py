@@ -9,7 +9,15 @@ from torch import nn
 
 from coevolve_torch.signals.audiences import AUDIENCES
 from coevolve_torch.signals.audiences.audience import Audience
-from coevolve_torch.signals.fading.kernels import TIMESCALES, Exponential, Kernel, Mixture, PowerLaw, spread
+from coevolve_torch.signals.fading.kernels import (
+    TIMESCALES,
+    Exponential,
+    Kernel,
+    Mixture,
+    PowerLaw,
+    check_kernel,
+    spread,
+)
 from coevolve_torch.signals.fading.schedules import Schedule
 from coevolve_torch.signals.signal import SIGNALS, Signal, words_for
 from coevolve_torch.support.arguments import is_several, listed, plain
@@ -167,6 +175,7 @@ class Term:
         if self.audience.is_constant:
             return None
         if isinstance(self.kernel, Kernel):
+            check_kernel(self.kernel, self.name)
             return self.kernel
         fixed = self.fixed_decays
         if self.kernel == "timescales":

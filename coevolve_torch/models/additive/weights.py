@@ -15,6 +15,14 @@ from coevolve_torch.support.errors import CoevolveError
 from coevolve_torch.support.messages import Setting
 from coevolve_torch.trace.trace import Trace, locate_ids
 
+TINY = 1e-300  # stands in for a 0 that would be divided by, or have its logarithm taken
+
+
+def gamma_log_density(pseudo: Tensor | float, mode: Tensor, weights: Tensor) -> Tensor:
+    """Of a prior worth `pseudo` events for each weight, scaled to be 0 at the mode. A mode of 0 adds nothing."""
+    ratio = torch.where((mode > 0) & (pseudo > 0), weights / mode.clamp(min=TINY), 1.0)
+    return (pseudo * (ratio.log() - ratio + 1)).sum()
+
 
 def _zeros(shape: tuple[int, int], device: torch.device | None) -> Tensor:
     if device is None or device.type == "cpu":
@@ -23,15 +31,22 @@ def _zeros(shape: tuple[int, int], device: torch.device | None) -> Tensor:
 
 
 class Weights(nn.Module):
-    """Non-negative coefficients, stored as scale · raw² with raw near 1, so that one learning rate suits them all."""
+    """Non-negative coefficients, stored as scale · raw² with raw near 1, so that one learning rate suits them all.
+
+    Their prior is worth `prior_events` for each, and peaks at `prior_mode`, which broadcasts to them. Both are None
+    until one is set. They are stored in the description, so the `state_dict` is the same with a prior and without.
+    """
 
     scale: Tensor
+    prior_mode: Tensor | None
 
     def __init__(self, term: Term, shape: tuple[int, int], device: torch.device | None = None) -> None:
         super().__init__()
         self.term = term
         self.register_buffer("scale", _zeros(shape, device))
         self.raw = nn.Parameter(_zeros(shape, device))
+        self.prior_events: float | None = None
+        self.register_buffer("prior_mode", None, persistent=False)
 
     def coefficients(self) -> Tensor:
         return self.scale.double() * self.raw.double().square()
@@ -43,7 +58,23 @@ class Weights(nn.Module):
 
     def description(self) -> dict[str, Any]:
         """What, beside the term and the tensors, it takes to build this module again."""
-        return {}
+        if self.prior_events is None:
+            return {}
+        mode = None if self.prior_mode is None else self.prior_mode.tolist()
+        return {"prior": {"events": self.prior_events, "mode": mode}}
+
+    def set_prior(self, events: float, mode: Tensor | None) -> None:
+        self.prior_events = events
+        self.prior_mode = None if mode is None else mode.detach().to(self.scale.device, copy=True)
+
+    def log_prior(self) -> Tensor:
+        if not self.prior_events:
+            return self.raw[:0].double().sum()  # a 0 that can be differentiated
+        return gamma_log_density(self.prior_events, self._mode().double(), self.coefficients())
+
+    def _mode(self) -> Tensor:
+        assert self.prior_mode is not None
+        return self.prior_mode
 
 
 class WeightTable(Weights):
@@ -82,7 +113,14 @@ class WeightTable(Weights):
         return table if lookup is None else torch.cat([table, self.fallback.double()[None]]).index_select(0, lookup)
 
     def description(self) -> dict[str, Any]:
-        return {"connections": len(self.connections)}
+        return {"connections": len(self.connections), **super().description()}
+
+    def _mode(self) -> Tensor:
+        """A pair or path is shrunk toward its source's weight, as that was last assigned."""
+        if not self.term.is_connected:
+            return super()._mode()
+        of_sources = self.scale[: self.owned]
+        return torch.cat([of_sources, of_sources.index_select(0, self.connections[:, 1])])
 
 
 class Featured(Weights):
@@ -96,7 +134,7 @@ class Featured(Weights):
         return feature_slots(self.encoding, self.term.side, trace)
 
     def description(self) -> dict[str, Any]:
-        return {"encoding": self.encoding}
+        return {"encoding": self.encoding, **super().description()}
 
 
 class Linear(Featured):
@@ -160,9 +198,15 @@ def with_intercept(features: Tensor) -> Tensor:
 def new_weights(
     term: Term, users: int, columns: int, description: dict[str, Any], device: torch.device | None
 ) -> WeightTable | Linear | Network:
-    if not term.features:
-        return WeightTable(term, users, columns, description.get("connections", 0), device)
-    return (Linear if term.link == "linear" else Network)(term, columns, description["encoding"])
+    table: WeightTable | Linear | Network
+    if term.features:
+        table = (Linear if term.link == "linear" else Network)(term, columns, description["encoding"])
+    else:
+        table = WeightTable(term, users, columns, description.get("connections", 0), device)
+    if "prior" in description:
+        mode = description["prior"]["mode"]
+        table.set_prior(description["prior"]["events"], None if mode is None else table.scale.new_tensor(mode))
+    return table
 
 
 def natural_coefficients(table: Network) -> Tensor:

@@ -6,6 +6,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
+from coevolve_torch.support.errors import CoevolveError
+
 TIMESCALES = 6  # of the kernel "timescales": the training window's length, down by a factor of ten each
 _SPREAD = 8  # between the starting decays of a mixture: far enough apart for each to find its own scale
 _POWER_LAW_START = 1.5
@@ -17,7 +19,10 @@ class Kernel(nn.Module):
     """k(Δ) = Σ share · exp(-decay · Δ). Subclass it, and write `components`."""
 
     def components(self) -> tuple[Tensor, Tensor | None]:
-        """Decays and shares, each of shape (K,). Without shares, each exponential gets a weight of its own."""
+        """Decays and shares, each of shape (K,). Without shares, each exponential gets a weight of its own.
+
+        Decays must be above 0, and shares 0 or more.
+        """
         raise TypeError(f"{type(self).__name__} must define components()")
 
     def start_at(self, decay: float) -> None:
@@ -105,3 +110,45 @@ def spread(decay: float, count: int) -> list[float]:
 def is_learned(kernel: Kernel) -> bool:
     """Whether a fit has anything to find in it."""
     return any(parameter.requires_grad and parameter.numel() for parameter in kernel.parameters())
+
+
+class UnusableKernel(CoevolveError):
+    """A user's kernel is no sum of fading exponentials with shares of 0 or more."""
+
+
+@torch.no_grad()
+def check_kernel(kernel: Kernel, term: str) -> None:
+    """Refuse a user's kernel that the likelihood and the simulator would get wrong. It waits for the device."""
+    if type(kernel) in (Exponential, Mixture, PowerLaw):  # sound for any parameters
+        return
+    components = kernel.components()
+    fault = _fault_of_form(components) or _fault_of_values(*components)
+    if fault:
+        raise UnusableKernel(
+            f"The kernel {type(kernel).__name__} of the term {term} {fault}. A term can only add to a rate, and then "
+            "fade. For inhibition, a delayed peak or any other shape, write a ct.Intensity."
+        )
+
+
+def _fault_of_form(components: object) -> str | None:
+    remedy = "Return decays and shares as tensors of one shape (K,), or None for the shares"
+    if not isinstance(components, tuple | list) or len(components) != 2:
+        return f"does not return a pair from components(). {remedy}"
+    decays, shares = components
+    if not isinstance(decays, Tensor) or not isinstance(shares, Tensor | None):
+        return f"returns {type(decays).__name__} and {type(shares).__name__} from components(). {remedy}"
+    if decays.ndim != 1 or not len(decays):
+        return f"has decays of the shape {tuple(decays.shape)}. {remedy}"
+    if shares is not None and shares.shape != decays.shape:
+        return f"has {len(decays)} decays, and shares of the shape {tuple(shares.shape)}. {remedy}"
+    return None
+
+
+def _fault_of_values(decays: Tensor, shares: Tensor | None) -> str | None:
+    for decay in decays.tolist():
+        if not 0 < decay < math.inf:
+            return f"has a decay of {decay:.3g}. Keep each finite and above 0, as exp of a parameter does"
+    for share in [] if shares is None else shares.tolist():
+        if not 0 <= share < math.inf:
+            return f"has a share of {share:.3g}. Keep each finite and not negative, as softmax of parameters does"
+    return None
