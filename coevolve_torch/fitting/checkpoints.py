@@ -5,7 +5,7 @@ import json
 import signal
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -14,6 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from coevolve_torch.fitting.shards.pooling import Traces, as_traces
 from coevolve_torch.fitting.shards.workers import agreed, from_leader, world
 from coevolve_torch.support.errors import CoevolveError, LostWorker, Stopped
 from coevolve_torch.support.files import PathLike
@@ -40,11 +41,11 @@ class Checkpoint:
         self._tensors: dict[str, Tensor] = {}
         self._identity: dict[str, Any] = {}
 
-    def open(self, trace: Trace, model: Any, solver: Any) -> None:
+    def open(self, traces: Traces, model: Any, solver: Any) -> None:
         """Take up the file if there is one, provided that it comes from the same data, model and solver."""
         if self.path is None:
             return
-        described = {"data": _fingerprint(trace), "model": model, "solver": solver}
+        described = {"data": _joint_fingerprint(as_traces(traces)), "model": model, "solver": solver}
         self._identity = json.loads(json.dumps(described, default=lambda number: number.item()))  # as a file has it
         refusal = ""
         if world().leads and self.path.exists():
@@ -158,6 +159,17 @@ def _replaceable_handlers() -> dict[int, Any]:
         return {}
     handlers = {number: signal.getsignal(number) for number in _STOPS}
     return {number: handler for number, handler in handlers.items() if handler not in (None, signal.SIG_IGN)}
+
+
+def _joint_fingerprint(traces: Sequence[Trace]) -> str:
+    """Pooled traces list the same users, so it also covers who is absent from each."""
+    if len(traces) == 1:
+        return _fingerprint(traces[0])
+    digest = hashlib.sha256()
+    for trace in traces:
+        digest.update(_fingerprint(trace).encode())
+        digest.update(np.unique(trace.awaited).astype(np.int64).data)
+    return digest.hexdigest()
 
 
 def _fingerprint(trace: Trace) -> str:

@@ -2,6 +2,7 @@
 
 import torch
 
+from coevolve_torch.fitting.shards.pooling import Traces, event_counts
 from coevolve_torch.fitting.shards.splitting import Shards
 from coevolve_torch.fitting.shards.workers import total
 from coevolve_torch.models.additive.model import Model
@@ -29,7 +30,7 @@ def settle_background(model: Model, shards: Shards, background: bool | str) -> l
         return []
     unexplained = _unexplained_retweets(model, shards, exciting)
     if unexplained:
-        retweets = shards.trace.event_counts()["retweet"]
+        retweets = event_counts(shards.traces)["retweet"]
         cause = f"{unexplained:,} of {retweets:,} retweets have no earlier exposure"
         if optional:
             return [f"{_ADDED}: {cause}, which the paper's model cannot explain. {_IN_TABLES}"]
@@ -42,7 +43,7 @@ def settle_background(model: Model, shards: Shards, background: bool | str) -> l
         )
     if not optional:
         return []
-    if _goes_on_after_a_gap(shards.trace):
+    if any(map(_goes_on_after_a_gap, shards.traces)):
         return [f"{_ADDED}, as retweets after a gap may answer posts that it hid. {_IN_TABLES}"]
     model.terms = tuple(term for term in model.terms if term.name != "rho")
     del model.tables["rho"]
@@ -66,9 +67,9 @@ def _goes_on_after_a_gap(trace: Trace) -> bool:
     return len(gaps) > 0 and gaps[0, 1] < trace.bounds[1]
 
 
-def unscored_kinds(model: Model, trace: Trace) -> list[str]:
-    """A note for each optional kind of event that the trace has and the model leaves out."""
-    counts = trace.event_counts()
+def unscored_kinds(model: Model, traces: Traces) -> list[str]:
+    """A note for each optional kind of event that the traces have and the model leaves out."""
+    counts = event_counts(traces)
     return [
         Message(
             f"{counts[kind]:,} {kind}s take effect but are not scored; ",

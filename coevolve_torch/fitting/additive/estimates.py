@@ -9,6 +9,7 @@ import polars as pl
 
 from coevolve_torch.fitting.additive.uncertainty import linear_spreads, network_errors
 from coevolve_torch.fitting.outcome import Outcome
+from coevolve_torch.fitting.shards.pooling import Traces, as_traces
 from coevolve_torch.fitting.shards.splitting import Shards, whole_trace
 from coevolve_torch.models.additive.model import Model
 from coevolve_torch.models.additive.parameters import long_table, parameter_table
@@ -16,7 +17,6 @@ from coevolve_torch.models.additive.weights import Network, natural_coefficients
 from coevolve_torch.support.arrays import Array
 from coevolve_torch.support.devices import on_host
 from coevolve_torch.support.intervals import Z95
-from coevolve_torch.trace.trace import Trace
 
 _WIDEST = 50  # of half an interval on the log scale, which keeps its ends finite
 Columns = dict[str, Array]
@@ -30,9 +30,9 @@ class _Statistics(NamedTuple):
 class TermEstimates:
     """If `bounded` by a memory budget, which the whole design would break on the device, it works on the CPU."""
 
-    def __init__(self, model: Model, trace: Trace, outcomes: dict[str, Outcome], bounded: bool) -> None:
+    def __init__(self, model: Model, traces: Traces, outcomes: dict[str, Outcome], bounded: bool) -> None:
         self.model = model
-        self.trace = trace
+        self.traces = as_traces(traces)
         self.outcomes = outcomes
         self.bounded = bounded
 
@@ -59,7 +59,7 @@ class TermEstimates:
         model = self.model
         if self.bounded and model.device.type != "cpu":
             model = copy.deepcopy(model).cpu()
-        shards = Shards(model, whole_trace(self.trace), alone=True)
+        shards = Shards(model, [whole_trace(trace) for trace in self.traces], alone=True)
         columns: dict[tuple[str, str], dict[str, Array]] = {}
         freedom = float(sum(values.numel() for values in model.kernels.parameters() if values.requires_grad))
         for process, outcome in self.outcomes.items():
@@ -75,7 +75,7 @@ def _of_weights(model: Model, shards: Shards, process: str, outcome: Outcome) ->
     networks = {name: table for name, table in tables.items() if isinstance(table, Network)}
     columns = {}
     if networks:
-        for name, error in network_errors(model, shards.whole, process).items():
+        for name, error in network_errors(model, shards.wholes, process).items():
             value = on_host(natural_coefficients(networks[name]))
             columns[name, "weight"] = {"se": error, "low": value - Z95 * error, "high": value + Z95 * error}
         return _Statistics(columns, sum(values.numel() for table in tables.values() for values in table.parameters()))

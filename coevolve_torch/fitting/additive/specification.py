@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import torch
 
+from coevolve_torch.fitting.shards.pooling import Traces, as_traces, longest
 from coevolve_torch.fitting.solvers.twins import start_apart
 from coevolve_torch.models.additive.building import blank_model
 from coevolve_torch.models.additive.model import Model
@@ -14,7 +15,7 @@ from coevolve_torch.models.additive.terms import Term
 from coevolve_torch.support.errors import CoevolveError
 from coevolve_torch.support.messages import Setting
 from coevolve_torch.trace.kinds import KINDS
-from coevolve_torch.trace.trace import Trace, check_trace
+from coevolve_torch.trace.trace import Trace
 
 
 class Specification(NamedTuple):
@@ -25,10 +26,10 @@ class Specification(NamedTuple):
     prior: float
     background: bool | str
 
-    def blank(self, trace: Trace, device: torch.device) -> Model:
-        """All weights are 0, and no pair or path has its own yet."""
+    def blank(self, traces: Traces, device: torch.device) -> Model:
+        """All weights are 0, and no pair or path has its own yet. The longest trace sets the time scales."""
         plain = [replace(term, per="source") if term.is_connected else term for term in self.terms]
-        model = blank_model(self.name, plain, trace, device)
+        model = blank_model(self.name, plain, longest(as_traces(traces)), device)
         model.options = {"prior": self.prior, "background": self.background}
         start_apart(model)
         return model
@@ -38,9 +39,9 @@ class Specification(NamedTuple):
         return {"terms": [term.to_row() for term in self.terms], "prior": self.prior, "background": self.background}
 
 
-def specify(trace: Trace, model: str | Sequence[Term] | Model, keywords: ModelKeywords) -> Specification:
+def specify(given: Traces, model: str | Sequence[Term] | Model, keywords: ModelKeywords) -> Specification:
     """An earlier model gives its terms, and the options of its fit where the keywords are silent."""
-    check_trace(trace)
+    traces = as_traces(given)
     options = model_options(keywords)
     if isinstance(model, Model):
         name = model.name
@@ -52,10 +53,12 @@ def specify(trace: Trace, model: str | Sequence[Term] | Model, keywords: ModelKe
         name = "custom"
     else:
         raise CoevolveError('model must be "rich", "paper", "neural", a list of terms, or a model to fit again.')
-    _check_window(trace)
+    for trace in traces:
+        _check_window(trace)
+    with_joins = [trace for trace in traces if trace.event_counts()["join"]]  # whose ages a schedule may need
     default_prior = 1.0 if name == "rich" else 0.0
     prior = default_prior if options.prior is None else float(options.prior)
-    return Specification(name, build_terms(model, options, trace), prior, options.background)
+    return Specification(name, build_terms(model, options, longest(with_joins or traces)), prior, options.background)
 
 
 def _options_again(earlier: Model, keywords: ModelKeywords) -> ModelOptions:

@@ -12,6 +12,7 @@ from coevolve_torch.fitting.job import Job
 from coevolve_torch.fitting.outcome import Outcome
 from coevolve_torch.fitting.result import FitResult
 from coevolve_torch.fitting.retrying import within_memory
+from coevolve_torch.fitting.shards.pooling import Traces, as_traces, pooled, with_common_features
 from coevolve_torch.fitting.shards.splitting import Shards, bytes_needed
 from coevolve_torch.fitting.solvers.adam import fit_with_adam
 from coevolve_torch.fitting.solvers.connections import refit_with_connections
@@ -25,37 +26,33 @@ from coevolve_torch.models.additive.terms import Term
 from coevolve_torch.models.additive.weights import Network
 from coevolve_torch.support.errors import CoevolveError
 from coevolve_torch.support.indexing import CPU
-from coevolve_torch.trace.trace import Trace
 
 
 def fit_terms(
-    model: str | Sequence[Term] | Model,
-    trace: Trace,
-    options: ModelKeywords,
-    job: Job,
-    budget: float | None,
-    without: Collection[str] = (),
+    model: str | Sequence[Term] | Model, traces: Traces, options: ModelKeywords, job: Job, budget: float | None
 ) -> FitResult:
     """The processes in `without` are left out."""
     earlier = model if isinstance(model, Model) else None
     if earlier is not None:
-        trace = earlier.in_its_units(trace)
-    wanted = specify(trace, model, options)
-    wanted = wanted._replace(terms=[term for term in wanted.terms if term.process not in without])
-    attempt = partial(_attempt, wanted, trace, earlier, job)
-    return within_memory(attempt, budget, lambda: bytes_needed(wanted.blank(trace, CPU), trace), job.device)
+        traces = [earlier.in_its_units(trace) for trace in as_traces(traces)]
+    traces = pooled(traces)
+    wanted = specify(traces, model, options)
+    features = dict.fromkeys(name for term in wanted.terms for name in term.features)
+    traces = with_common_features(traces, list(features))
+    attempt = partial(_attempt, wanted, traces, earlier, job)
+    return within_memory(attempt, budget, lambda: bytes_needed(wanted.blank(traces, CPU), traces), job.device)
 
 
-def _attempt(wanted: Specification, trace: Trace, earlier: Model | None, job: Job, budget: float | None) -> FitResult:
-    model = wanted.blank(trace, job.device)
+def _attempt(wanted: Specification, traces: Traces, earlier: Model | None, job: Job, budget: float | None) -> FitResult:
+    model = wanted.blank(traces, job.device)
     started = set() if earlier is None else take_over(model, earlier)
     identity = wanted.identity()
     if started:
         identity["start"] = model.decays
-    job.checkpoint.open(trace, identity, job.settings.identity())
+    job.checkpoint.open(traces, identity, job.settings.identity())
     with job.checkpoint.catching_signals():
-        shards = Shards(model, trace, budget)
-        notes = settle_background(model, shards, wanted.background) + unscored_kinds(model, trace)
+        shards = Shards(model, traces, budget)
+        notes = settle_background(model, shards, wanted.background) + unscored_kinds(model, traces)
         fits = [
             ProcessFit(model, process, shards, wanted.prior, job.settings, job.checkpoint, warm=process in started)
             for process in model.processes
@@ -63,9 +60,9 @@ def _attempt(wanted: Specification, trace: Trace, earlier: Model | None, job: Jo
         outcomes = {one.process: _fit_process(one, wanted.terms) for one in fits}
         for process, outcome in outcomes.items():
             keep_prior(model, process, outcome.prior)
-        outcomes |= refit_with_connections(fits, outcomes, wanted.terms, trace)
+        outcomes |= refit_with_connections(fits, outcomes, wanted.terms)
         job.checkpoint.write()
-    return job.result(model, trace, outcomes, notes, TermEstimates(model, trace, outcomes, budget is not None))
+    return job.result(model, traces, outcomes, notes, TermEstimates(model, traces, outcomes, budget is not None))
 
 
 def _fit_process(job: ProcessFit, asked: Sequence[Term]) -> Outcome:

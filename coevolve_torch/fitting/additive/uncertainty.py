@@ -1,5 +1,6 @@
 """Standard errors from the observed information, and intervals that stay sound at zero."""
 
+from collections.abc import Sequence
 from itertools import accumulate
 from typing import NamedTuple
 
@@ -7,7 +8,7 @@ import torch
 from torch import Tensor
 
 from coevolve_torch.fitting.shards.splitting import Shards
-from coevolve_torch.fitting.solvers.design import process_design
+from coevolve_torch.fitting.solvers.design import end_to_end, process_design
 from coevolve_torch.fitting.solvers.prior import TINY, Prior
 from coevolve_torch.fitting.solvers.sparse_matrix import Entries, times
 from coevolve_torch.fitting.solvers.weight_vector import WeightVector
@@ -47,7 +48,7 @@ def linear_spreads(model: Model, shards: Shards, process: str, priors: list[Prio
     """
     vector = WeightVector(model, shards.whole, process)
     design = process_design(model, process, shards, last=True)
-    rows = design.shards[0]
+    rows = end_to_end(design.shards)
     matrix = vector.rows(rows)
     weights = vector.join([model.table_of(term).coefficients() for term in vector.terms])
     rates = times(matrix, rows.events, weights)
@@ -184,7 +185,7 @@ def _inverse_diagonal(matrices: Tensor) -> Tensor:
     return torch.where(failed[:, None] > 0, torch.inf, found)
 
 
-def network_errors(model: Model, plan: Plan, process: str) -> dict[str, Array]:
+def network_errors(model: Model, plans: Sequence[Plan], process: str) -> dict[str, Array]:
     """Standard errors of `natural_coefficients`, jointly for a process's exp and softplus terms, given the rest."""
     terms = model.terms_of(process)
     tables = {}
@@ -203,12 +204,15 @@ def network_errors(model: Model, plan: Plan, process: str) -> dict[str, Array]:
     def jacobian_of(values: Tensor) -> Tensor:
         return torch.stack([slopes(value) for value in values])
 
-    with torch.no_grad():
-        designs = model.designs(plan, process)
-    with torch.enable_grad():
+    def hessian_on(plan: Plan) -> Tensor:
+        with torch.no_grad():
+            designs = model.designs(plan, process)
         weights = [model.slot_weights(plan, term) for term in terms]
         likelihood = process_log_likelihood(designs, weights, plan.count(process))[0]
-        hessian = jacobian_of(slopes(likelihood, again=True))
+        return jacobian_of(slopes(likelihood, again=True))
+
+    with torch.enable_grad():
+        hessian = torch.stack([hessian_on(plan) for plan in plans]).sum(0)
         covariance = torch.linalg.pinv(-hessian, hermitian=True)
         jacobians = {name: jacobian_of(natural_coefficients(table)) for name, table in tables.items()}
     return {

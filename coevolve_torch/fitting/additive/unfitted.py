@@ -42,5 +42,5 @@ def unfitted_terms(trace: Trace, model: str | Sequence[Term] | Model, options: M
             shared = job.shared(job.design())
             job.start_from(shared)
             keep_prior(built, process, job.centred_prior(shared))
-    add_connections(built, shards.whole, wanted.terms)
+    add_connections(built, shards.wholes, wanted.terms)
     return built

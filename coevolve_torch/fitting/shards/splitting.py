@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from coevolve_torch.fitting.shards.pooling import Traces, as_traces
 from coevolve_torch.fitting.shards.spilling import Spill
 from coevolve_torch.fitting.shards.workers import total, world
 from coevolve_torch.models.interface import EventModel
@@ -14,7 +15,7 @@ from coevolve_torch.signals.plan import Plan
 from coevolve_torch.storage.opening import read_trace
 from coevolve_torch.support.arrays import Array
 from coevolve_torch.support.errors import CoevolveError
-from coevolve_torch.support.placement import ALONE
+from coevolve_torch.support.placement import ALONE, World
 from coevolve_torch.trace.columns import BYTES_PER_ITEM
 from coevolve_torch.trace.trace import Trace
 
@@ -48,62 +49,35 @@ def whole_trace(trace: Trace) -> Trace:
     return trace if trace.share is None else read_trace(trace.share.folder)
 
 
-def bytes_needed(model: EventModel, trace: Trace) -> float:
-    """Roughly, for the plan and the design of the whole trace."""
+def bytes_needed(model: EventModel, traces: Traces) -> float:
+    """Roughly, for the plans and the design of the whole traces."""
     columns = max(map(model.width, model.processes))
-    return _events_and_links(trace) * (_PLAN_BYTES + _COLUMN_BYTES * columns)
+    return _events_and_links(traces) * (_PLAN_BYTES + _COLUMN_BYTES * columns)
 
 
-def _events_and_links(trace: Trace) -> int:
-    return len(trace) + len(trace.edges)
+def _events_and_links(traces: Traces) -> int:
+    return sum(len(trace) + len(trace.edges) for trace in as_traces(traces))
 
 
-class Shards:
-    """This worker's plans, of which each of Adam's batches has `per_batch`.
+class _Cut:
+    """One trace's `whole` plan, cut by source into `per_batch` shards for each batch of each worker."""
 
-    If a memory budget makes that several, the fit is `streaming`: no plan is kept, each is built when needed, and its
-    rows go to disk. `whole` is the plan from which they are cut.
-    """
-
-    def __init__(
-        self, model: EventModel, trace: Trace, memory: float | None = None, batches: int = 1, alone: bool = False
-    ) -> None:
-        """`memory` is in bytes. `alone` ignores the other workers."""
-        self.whole = model.plan(trace)
-        self.trace = self.whole.trace
-        self.device = model.device
-        self.memory = memory
-        self._alone = alone
-        self._spill = Spill()
-        worker, workers = ALONE if alone else world()
-
-        self.per_batch = 1
-        if memory is not None:
-            self.per_batch = self._shards_within(memory, bytes_needed(model, trace) / workers, batches)
-            if _events_and_links(trace) * BYTES_PER_ITEM > memory:  # no room for a copy of the trace
-                self.whole.resident = False
-        self.streaming = self.per_batch > 1
-
-        per_worker = self.per_batch * batches
+    def __init__(self, whole: Plan, per_batch: int, batches: int, place: World, streaming: bool) -> None:
+        self.whole = whole
+        self.per_batch = per_batch
+        self.streaming = streaming
+        self.kept: dict[int, Plan] = {}
+        worker, workers = place
+        per_worker = per_batch * batches
         self._mine = range(worker * per_worker, (worker + 1) * per_worker)
-        self._kept: dict[int, Plan] = {}
-        if per_worker * workers == 1 and trace.share is None:
-            self._kept[0] = self.whole
+        if per_worker * workers == 1 and whole.trace.share is None and not streaming:
+            self.kept[0] = whole
         else:
-            self._shard_of_source = self._deal_sources(trace, workers)
-
-    def _shards_within(self, memory: float, needed: float, batches: int) -> int:
-        """How many shards a batch needs, if this worker's would take `needed` bytes in all."""
-        if self.trace.share is not None:  # shares differ in size, and all workers must agree on streaming
-            needed = float(total(torch.tensor([needed], device=self.device)))
-        shards = max(1, math.ceil(needed / memory / batches))
-        if shards > _MAX_SHARDS:
-            raise CoevolveError(f"The memory budget is too small. Allow at least {needed / _MAX_SHARDS:,.0f} bytes.")
-        return shards
+            self._shard_of_source = self._deal_sources(whole.trace, workers)
 
     def _deal_sources(self, trace: Trace, workers: int) -> Array:
         """Each source's shard, or -1 if it is in another worker's share of the trace."""
-        users = len(self.trace.ids)
+        users = len(trace.ids)
         work = np.bincount(trace.source, minlength=users) + np.bincount(trace.edges[:, 1], minlength=users) + IDLE_WORK
         shard = np.full(users, -1, np.int32)
         if trace.share is None:
@@ -115,14 +89,60 @@ class Shards:
             shard[own] += balanced_parts(work[own], len(self._mine))
         return shard
 
-    def plans(self, batch: int | None = None) -> Iterator[Plan]:
-        """Those of one batch, or all."""
+    def plans(self, batch: int | None) -> Iterator[Plan]:
         chosen = self._mine if batch is None else self._mine[batch * self.per_batch : (batch + 1) * self.per_batch]
         for shard in chosen:
-            plan = self._kept.get(shard) or self.whole.part(self._shard_of_source == shard)
+            plan = self.kept.get(shard) or self.whole.part(self._shard_of_source == shard)
             if not self.streaming:
-                self._kept[shard] = plan
+                self.kept[shard] = plan
             yield plan
+
+
+class Shards:
+    """This worker's plans, of one trace or of several `pooled` ones. Each of Adam's batches has `per_batch`.
+
+    If they would not fit a memory budget all at once, the fit is `streaming`: no plan is kept, each is built when
+    needed, and its rows go to disk. `wholes` are the plans from which they are cut, one for each of the `traces`.
+    `whole` and `trace` are the first of those, and serve for what all have in common: users, slots and the time unit.
+    """
+
+    def __init__(
+        self, model: EventModel, traces: Traces, memory: float | None = None, batches: int = 1, alone: bool = False
+    ) -> None:
+        """`memory` is in bytes. `alone` ignores the other workers."""
+        self.wholes = [model.plan(trace) for trace in as_traces(traces)]
+        self.traces = [whole.trace for whole in self.wholes]
+        self.whole = self.wholes[0]
+        self.trace = self.whole.trace
+        self.device = model.device
+        self.memory = memory
+        self._alone = alone
+        self._spill = Spill()
+        place = ALONE if alone else world()
+
+        per_batch = [1] * len(self.traces)
+        self.streaming = False
+        if memory is not None:
+            needs = [self._agreed(bytes_needed(model, trace) / place.size) for trace in self.traces]
+            per_batch = [_shards_within(memory, needed, batches) for needed in needs]
+            self.streaming = sum(needs) / memory / batches > 1
+            if _events_and_links(self.traces) * BYTES_PER_ITEM > memory:  # no room for a copy of the traces
+                for whole in self.wholes:
+                    whole.resident = False
+        self.per_batch = sum(per_batch)
+        self._cuts = [
+            _Cut(whole, shards, batches, place, self.streaming)
+            for whole, shards in zip(self.wholes, per_batch, strict=True)
+        ]
+
+    def _agreed(self, needed: float) -> float:
+        """Shares differ in size, and all workers must agree on streaming."""
+        return needed if self.trace.share is None else float(total(torch.tensor([needed], device=self.device)))
+
+    def plans(self, batch: int | None = None) -> Iterator[Plan]:
+        """Those of one batch, or all."""
+        for cut in self._cuts:
+            yield from cut.plans(batch)
 
     def total(self, values: Tensor) -> Tensor:
         """Sum, in place, over the workers among which these shards are split."""
@@ -134,5 +154,14 @@ class Shards:
 
     def release(self, process: str) -> None:
         """Free what the kept plans hold for one process."""
-        for plan in self._kept.values():
-            plan.forget(process)
+        for cut in self._cuts:
+            for plan in cut.kept.values():
+                plan.forget(process)
+
+
+def _shards_within(memory: float, needed: float, batches: int) -> int:
+    """How many shards of a trace a batch needs, if this worker's would take `needed` bytes in all."""
+    shards = max(1, math.ceil(needed / memory / batches))
+    if shards > _MAX_SHARDS:
+        raise CoevolveError(f"The memory budget is too small. Allow at least {needed / _MAX_SHARDS:,.0f} bytes.")
+    return shards

@@ -25,7 +25,7 @@ def fit_with_adam(job: ProcessFit) -> Outcome:
     if share is None:
         has_own_network = any(isinstance(term.link, nn.Module) for term in job.model.terms_of(job.process))
         share = _VALIDATION_SHARE if has_own_network else 0.0
-    training, validation = split_shards(job.model, job.shards.trace, share, job.shards.memory, job.settings.batches)
+    training, validation = split_shards(job.model, job.shards.traces, share, job.shards.memory, job.settings.batches)
     objective = TermLikelihood(replace(job, shards=training), validation)
     reason = descend(objective, job.checkpoint)
     value, impossible = objective.scores(job.shards)[0].tolist()

@@ -16,18 +16,19 @@ from coevolve_torch.models.additive.terms import Term
 from coevolve_torch.models.additive.weights import WeightTable
 from coevolve_torch.signals.plan import Plan
 from coevolve_torch.support.indexing import group_by, order_by_pair, rows_where, run_starts, take
-from coevolve_torch.trace.trace import Trace
 
 _LEAST_PRIOR = 1.0  # pseudo-events of a connection in a fit without a prior, as most have a single event
 
 
-def add_connections(model: Model, plan: Plan, terms: Sequence[Term]) -> None:
+def add_connections(model: Model, plans: Sequence[Plan], terms: Sequence[Term]) -> None:
     """Give each pair or path with an event a weight of its own, equal for now to its source's."""
     connected = {term.name: term for term in terms if term.is_connected}
     for term in connected.values():
         old = model.table_of(term)
         assert isinstance(old, WeightTable)
-        used = _used_connections(plan, term).to(model.device)
+        in_each = [_used_connections(plan, term) for plan in plans]
+        used = in_each[0] if len(plans) == 1 else torch.cat(in_each).cpu().unique(dim=0)
+        used = used.to(model.device)
         table = WeightTable(term, len(model.ids), old.scale.shape[1], len(used)).to(model.device)
         table.assign(torch.cat([old.scale, old.scale.index_select(0, used[:, 1])]))
         table.connections.copy_(used)
@@ -54,15 +55,15 @@ def _used_connections(plan: Plan, term: Term) -> Tensor:
 
 
 def refit_with_connections(
-    jobs: Sequence[ProcessFit], before: dict[str, Outcome], terms: Sequence[Term], trace: Trace
+    jobs: Sequence[ProcessFit], before: dict[str, Outcome], terms: Sequence[Term]
 ) -> dict[str, Outcome]:
     """The new outcome of each process for which `terms` ask for pair or path weights."""
     model = jobs[0].model
     connected = [term for term in terms if term.is_connected and term.name in model.tables]
     if not connected:
         return {}
-    add_connections(model, jobs[0].shards.whole, connected)
-    shards = Shards(model, trace, jobs[0].shards.memory)
+    add_connections(model, jobs[0].shards.wholes, connected)
+    shards = Shards(model, jobs[0].shards.traces, jobs[0].shards.memory)
     return {
         job.process: _fit_connections(replace(job, shards=shards, warm=False), before[job.process])
         for job in jobs

@@ -3,6 +3,7 @@
 Each term scans its own streams. Sharing the scans would save 0.4 s for each million events, and hold 200 MB more.
 """
 
+from itertools import accumulate
 from typing import NamedTuple
 
 import torch
@@ -70,6 +71,21 @@ def process_design(
         shard_rows.append(ShardRows(plan.count(process), term_rows))
     total_masses = [shards.total(mass) for mass in masses.values()]
     return ProcessDesign(shard_rows, total_masses, shards.total(total_shift)[0])
+
+
+def end_to_end(shards: list[ShardRows]) -> ShardRows:
+    """The rows of several shards as those of one."""
+    if len(shards) == 1:
+        return shards[0]
+    starts = list(accumulate((shard.events for shard in shards), initial=0))
+    terms = []
+    for parts in zip(*(shard.terms for shard in shards), strict=True):
+        row = torch.cat([rows.row + start for rows, start in zip(parts, starts, strict=False)])
+        slot = torch.cat([rows.slot for rows in parts])
+        columns = [rows.column for rows in parts if rows.column is not None]
+        values = torch.cat([rows.mantissa for rows in parts])
+        terms.append(Rows(row, slot, torch.cat(columns) if columns else None, values))
+    return ShardRows(starts[-1], terms)
 
 
 def thinned(design: ProcessDesign, every: int) -> ProcessDesign:

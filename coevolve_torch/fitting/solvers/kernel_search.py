@@ -8,6 +8,7 @@ import numpy as np
 import scipy.optimize
 import torch
 
+from coevolve_torch.fitting.shards.pooling import longest
 from coevolve_torch.fitting.shards.workers import total
 from coevolve_torch.fitting.solvers.kernel_profile import Profile, Visit
 from coevolve_torch.fitting.solvers.process_fit import ProcessFit
@@ -16,6 +17,7 @@ from coevolve_torch.signals.fading.kernels import Exponential, Kernel, UnusableK
 from coevolve_torch.support.arrays import Array
 from coevolve_torch.support.messages import Message, Setting
 from coevolve_torch.trace.clock import duration_text
+from coevolve_torch.trace.trace import Trace
 
 # The grid.
 _GRID_RATIO = 6.0  # between neighbours: a finer grid costs a solve for each point, and a coarser one may miss a peak
@@ -123,10 +125,9 @@ class KernelSearch:
         return total(torch.tensor(values, dtype=torch.float64).to(self.job.shards.device)).tolist()
 
     def _grid(self) -> Array:
-        trace = self.job.shards.trace
-        own_times = trace.time if trace.share is None else trace.time[trace.share.sources[trace.source]]
-        (pace,) = self._over_shares(quick_pace(own_times))
-        return decay_grid(pace, trace.observed)
+        traces = self.job.shards.traces
+        (pace,) = self._over_shares(max(quick_pace(_own_times(trace)) for trace in traces))
+        return decay_grid(pace, longest(traces).observed)
 
     def _apart(self, decay: float) -> dict[str, float]:
         """For each twin, a decay around this one."""
@@ -188,7 +189,7 @@ class KernelSearch:
         return None
 
     def _reach(self, grid: Array, start: _Start) -> Array:
-        """The bounds of each entry of a position, shape (entries, 2). Only decays, as logs over their start, have any."""
+        """The bounds of each entry of a position, shape (entries, 2). Only decays have any: logs over their start."""
         bounds = {}
         for name, kernel in self.kernels.items():
             if isinstance(kernel, Exponential):
@@ -243,7 +244,7 @@ class KernelSearch:
 
     def _note_coarse_clock(self, identified: bool) -> bool:
         """Returns whether the clock is too coarse for the kernels."""
-        trace = self.job.shards.trace
+        trace = max(self.job.shards.traces, key=len)  # which has the most say in the decay
         own_tied = float(np.mean(trace.ordinal != np.arange(len(trace)))) if len(trace) else 0.0
         tied, tick, shares = self._over_shares(own_tied, trace.tick, 1.0)
         tied /= shares
@@ -295,6 +296,11 @@ class KernelSearch:
 
     def _decay_setting(self) -> Setting:
         return Setting(f"model.{self.job.process}_decay")
+
+
+def _own_times(trace: Trace) -> Array:
+    """Without the history that a worker's share holds of other sources."""
+    return trace.time if trace.share is None else trace.time[trace.share.sources[trace.source]]
 
 
 def _mirrored(best: Visit, position: Array) -> Visit:
