@@ -15,6 +15,7 @@ from coevolve_torch.fitting.job import Job
 from coevolve_torch.fitting.multiplicative.neural import fit_neural
 from coevolve_torch.fitting.result import FitResult
 from coevolve_torch.fitting.settings import Settings, Step, parse_bytes
+from coevolve_torch.fitting.shards.pooling import Traces, as_traces
 from coevolve_torch.fitting.sharing import trace_for_worker
 from coevolve_torch.models.additive.model import Model
 from coevolve_torch.models.additive.options import ModelKeywords
@@ -61,7 +62,7 @@ class FitKeywords(ModelKeywords, total=False):
 
 
 def fit(
-    trace: Trace | PathLike,
+    trace: Traces | PathLike,
     model: Wanted = "rich",
     *,
     solver: str = "auto",
@@ -94,7 +95,7 @@ def fit(
 
     Args:
         trace: The events, from `read_trace`. Or the folder of a partitioned trace, of which each worker then reads
-            only its share.
+            only its share. Or, for a sum of terms, a list of traces that share the model: their likelihoods add.
         model: "rich", "paper", "neural" or a list of `Term`. A model that was fitted before, or its result, is fitted
             again from its weights, with its own options, and takes in new users.
         solver: "auto", "newton", "mm" or "adam".
@@ -167,6 +168,12 @@ def fit(
     layers = {name: value for name, value in layers.items() if value is not None}
     if intensities is not None:
         check_intensities(intensities)
+    traces = as_traces(trace)
+    trace = traces[0]
+    if len(traces) > 1 and not issubclass(family, Model):
+        raise CoevolveError(
+            "Only a sum of terms can be fitted to several traces. Use rich or paper, or give one trace."
+        )
     with progress, determinism(deterministic), torch.enable_grad():
         if issubclass(family, NeuralModel):
             if intensities:
@@ -181,7 +188,7 @@ def fit(
         if points is not None or batch_size is not None:
             raise CoevolveError("points and batch_size are for a module, or for the neural model. Leave them out.")
         if issubclass(family, Model):
-            return fit_terms(wanted, trace, options, job, budget)
+            return fit_terms(wanted, traces, options, job, budget)
         if options:
             raise CoevolveError(f"{next(iter(options))} is an option of a sum of terms. Leave it out for this model.")
         return fit_any_model(wanted, trace, job, budget)

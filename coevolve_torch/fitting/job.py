@@ -1,6 +1,7 @@
 """One call of `fit`: what every way of fitting is given, and how each hands in its result."""
 
 from dataclasses import dataclass
+from fractions import Fraction
 
 import torch
 
@@ -8,6 +9,7 @@ from coevolve_torch.fitting.checkpoints import Checkpoint
 from coevolve_torch.fitting.outcome import Estimates, Outcome
 from coevolve_torch.fitting.result import FitResult
 from coevolve_torch.fitting.settings import Settings, Step
+from coevolve_torch.fitting.shards.pooling import Traces, as_traces
 from coevolve_torch.models.interface import EventModel
 from coevolve_torch.trace.trace import Trace
 
@@ -24,15 +26,19 @@ class Job:
     def result(
         self,
         model: EventModel,
-        trace: Trace,
+        traces: Traces,
         outcomes: dict[str, Outcome],
         notes: list[str],
         estimates: Estimates | None = None,
         validation_score: float | None = None,
     ) -> FitResult:
-        """Mark the model as fitted on the trace."""
+        """Mark the model as fitted on the traces."""
         model.fitted = True
-        model.fitted_until = trace.stamps.exact(len(trace) - 1) if len(trace) and trace.share is None else trace.span[1]
+        model.fitted_until = max(map(_last_seen, as_traces(traces)))
         if self.checkpoint.resumed:
             notes = [*notes, f"Resumed from {self.checkpoint.path}."]
-        return FitResult(model, trace, outcomes, notes, self.history, estimates, validation_score)
+        return FitResult(model, traces, outcomes, notes, self.history, estimates, validation_score)
+
+
+def _last_seen(trace: Trace) -> Fraction:
+    return trace.stamps.exact(len(trace) - 1) if len(trace) and trace.share is None else trace.span[1]

@@ -8,6 +8,7 @@ import polars as pl
 
 from coevolve_torch.fitting.outcome import Estimates, Outcome
 from coevolve_torch.fitting.settings import Step
+from coevolve_torch.fitting.shards.pooling import Traces, as_traces, event_counts
 from coevolve_torch.fitting.shards.splitting import whole_trace
 from coevolve_torch.models.interface import EventModel
 from coevolve_torch.support.arrays import Array
@@ -44,7 +45,7 @@ class FitResult:
     def __init__(
         self,
         model: EventModel,
-        trace: Trace,
+        traces: Traces,
         outcomes: dict[str, Outcome],
         notes: list[str],
         history: list[Step],
@@ -56,9 +57,9 @@ class FitResult:
         self.outcomes = outcomes
         self.history = history
         self.validation_score = validation_score
-        self._fitted_on = trace
+        self._fitted_on = as_traces(traces)
         self._estimates = estimates
-        self.event_counts = {process: count for process, count in trace.event_counts().items() if process in outcomes}
+        self.event_counts = {process: count for process, count in event_counts(traces).items() if process in outcomes}
         self._events = max(sum(self.event_counts.values()), 1)
 
         self.log_likelihood = _log_likelihoods(outcomes)
@@ -101,9 +102,19 @@ class FitResult:
         return remarks
 
     @cached_property
+    def traces(self) -> tuple[Trace, ...]:
+        """As they were fitted: several have the users of all, with the absent ones not at risk.
+
+        A worker that held only its share reads the whole now.
+        """
+        return tuple(map(whole_trace, self._fitted_on))
+
+    @property
     def trace(self) -> Trace:
-        """A worker that held only its share reads the whole now."""
-        return whole_trace(self._fitted_on)
+        """The trace of a fit to just one."""
+        if len(self._fitted_on) > 1:
+            raise CoevolveError(f"This fit is of {len(self._fitted_on):,} traces. Pass one, such as result.traces[0].")
+        return self.traces[0]
 
     @property
     def identified(self) -> dict[str, Array]:
@@ -166,7 +177,7 @@ class FitResult:
         if self.validation_score is not None:
             lines.append(f"validation score: {self.validation_score:.3f} per event")
         for process, decay in self.decays.items():
-            half_life = duration_text(self._fitted_on, math.log(2) / decay)
+            half_life = duration_text(self._fitted_on[0], math.log(2) / decay)
             lines.append(f"{process} decay: {decay:.6g} (half-life {half_life})")
         return joined("\n  ", [*lines, *self.notes])
 

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from coevolve_torch.fitting.checkpoints import Checkpoint
 from coevolve_torch.fitting.gradient.loop import Course, Objective, State, packed
 from coevolve_torch.fitting.settings import Settings, Step
+from coevolve_torch.fitting.shards.pooling import Traces, as_traces
 from coevolve_torch.fitting.shards.splitting import Shards
 from coevolve_torch.fitting.shards.workers import total
 from coevolve_torch.models.interface import EventModel
@@ -33,14 +34,19 @@ def learned_parameters(module: nn.Module) -> dict[str, nn.Parameter]:
 
 
 def split_shards(
-    model: EventModel, trace: Trace, share: float, memory: float | None, batches: int
+    model: EventModel, traces: Traces, share: float, memory: float | None, batches: int
 ) -> tuple[Shards, Shards | None]:
-    """The shards to train on, and those of the last `share` of the window if that is held out."""
+    """The shards to train on, and those of the last `share` of each window if that is held out."""
     if not share:
-        return Shards(model, trace, memory, batches), None
-    start, end = trace.span
-    cut = end - (end - start) * Fraction(share)
-    return Shards(model, trace.before(cut), memory, batches), Shards(model, trace.window(start=cut), memory)
+        return Shards(model, traces, memory, batches), None
+    training = []
+    held_out = []
+    for trace in as_traces(traces):
+        start, end = trace.span
+        cut = end - (end - start) * Fraction(share)
+        training.append(trace.before(cut))
+        held_out.append(trace.window(start=cut))
+    return Shards(model, training, memory, batches), Shards(model, held_out, memory)
 
 
 class Likelihood(Objective):
