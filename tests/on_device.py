@@ -23,6 +23,7 @@ from helpers import every_term, paper, random_edges, random_model, random_trace
 import coevolve_torch as ct
 from coevolve_torch.fitting.gradient import likelihood
 from coevolve_torch.fitting.solvers import concave
+from coevolve_torch.signals.fading.kernels import Exponential
 from coevolve_torch.studies import self_check
 
 KNOWN = {"retweet_decay": 1.0, "follow_decay": 1.0}
@@ -81,12 +82,24 @@ for name, options in FITS:
     )
 assert set(steps) == {concave.MM, concave.PairNewton, concave.Newton}
 
+both = [trace, trace.window(end=6)]
+expected = ct.fit(both, "paper", connections="pair", device="cpu", **KNOWN).model
+with mode:
+    result = ct.fit(both, "paper", connections="pair", device=device, **KNOWN)
+    assert result.table().height and abs(result.model.log_prior().item() / expected.log_prior().item() - 1) < 1e-3
+
+
+class Own(Exponential):
+    """A kernel that is checked, as a user's is."""
+
+
 if syncs is not None:  # Adam's waits come with its checks, and not with its steps
     likelihood._ROUND, waits = 100, []
+    own = {"beta": {"decay": 1.0}, "alpha": {"kernel": Own([1.0], learned=True)}}
     for count in (3, 9):
         with mode:
             syncs.clear()
-            ct.fit(trace, "paper", solver="adam", max_steps=count, device=device, retweet_decay=1.0)
+            ct.fit(trace, "paper", solver="adam", max_steps=count, device=device, terms=own)
             waits.append(syncs.total())
     assert waits[0] == waits[1], waits
 

@@ -25,13 +25,14 @@ fits = [
     ct.fit(trace, "paper", retweet_decay=1),
     ct.fit(trace, "paper", solver="adam", max_steps=20, prior=1, **KNOWN),
     ct.fit(trace, "rich"),
+    ct.fit([trace.window(end=9), lonely], "paper", prior=1, memory="100KB", **KNOWN),
     ct.fit(lonely, "paper", **KNOWN),
     ct.fit(lonely, "rich", **KNOWN),
     ct.fit(sys.argv[4], "paper", **KNOWN),
     ct.fit(sys.argv[4], "rich", memory="1MB"),
     ct.fit(sys.argv[4], "paper", retweet_decay=1),
 ]
-assert (fits[-1]._fitted_on.share is None) == (workers == 1) and fits[-1].trace.share is None
+assert (fits[-1]._fitted_on[0].share is None) == (workers == 1) and fits[-1].trace.share is None
 learned = ct.fit(trace, "neural", max_steps=2)
 weights = torch.cat([parameter.detach().ravel() for parameter in learned.model.parameters()])
 if workers > 1:  # each drew other examples, and all must end with one model
