@@ -1,7 +1,9 @@
 """TensorBoard: curves while a fit runs, then the weights, the figures, and hparams to compare a sweep."""
 
 import math
+import os
 import time
+import weakref
 from collections.abc import Callable
 from contextlib import suppress
 from functools import wraps
@@ -17,7 +19,11 @@ from torch.utils.tensorboard.summary import hparams
 
 from coevolve_torch.fitting.result import FitResult
 from coevolve_torch.fitting.settings import Step
+from coevolve_torch.fitting.shards.pooling import Traces, as_traces, event_counts
+from coevolve_torch.fitting.shards.workers import world
 from coevolve_torch.support.arrays import Array
+from coevolve_torch.support.errors import CoevolveError, warn
+from coevolve_torch.support.files import PathLike
 from coevolve_torch.trace.kinds import PAIR_KINDS
 
 Given = ParamSpec("Given")
@@ -115,7 +121,7 @@ class TensorBoardLog:
         if self._in_epochs:  # whose values are per event already
             curve = process if is_main_stage else f"{process}_validation"
             self._scalar(f"{_PER_EVENT}/{curve}", likelihood, step.step)
-        elif likelihood is not None:
+        elif likelihood is not None and self._counts:
             own_step = sum(done for (name, _), done in self._steps_done.items() if name == process) - 1
             self._scalar(f"{_PER_EVENT}/{process}", likelihood / max(self._counts.get(process, 0), 1), own_step)
             self._likelihoods[process] = likelihood
@@ -152,7 +158,8 @@ class TensorBoardLog:
     @_harmless
     def fit(self, result: FitResult) -> None:
         """The last totals, and a histogram of each term's weights."""
-        if set(self._likelihoods) != set(result.solvers):  # a process with events that the model leaves out
+        leaves_some_out = set(self._likelihoods) != set(result.solvers)  # of the processes that have events
+        if leaves_some_out and result.log_likelihood and not self._in_epochs:
             self._likelihoods = {process: result.log_likelihood[process] for process in result.solvers}
             self._totals(sum(self._steps_done.values()))
         for name, weights in result.model.weights().items():
@@ -197,9 +204,66 @@ class TensorBoardLog:
     def figure(self, name: str, figure: Any) -> None:
         self.writer.add_figure(f"figures/{name}", figure, close=False)
 
+    @_harmless
+    def flush(self) -> None:
+        self.writer.flush()
+
     def close(self) -> None:
         with suppress(Exception):
             self.writer.close()
+
+
+class TensorBoard:
+    """A `callback` for `fit` or `evaluate` that writes the fit's curves for TensorBoard. There is nothing to close.
+
+    Of several workers, the first alone writes. If the log cannot be written, the fit goes on with a warning.
+
+    Args:
+        folder: Where to write. The curves of an earlier fit there are replaced, and other files are left alone.
+        resume: Add to those curves instead, for a fit that resumes from its checkpoint.
+
+    Examples:
+        >>> result = ct.fit(ct.datasets.example(), "paper", callback=ct.TensorBoard("runs/a"))
+    """
+
+    def __init__(self, folder: PathLike, *, resume: bool = False) -> None:
+        if not isinstance(folder, str | os.PathLike):
+            raise CoevolveError(f'TensorBoard takes a folder, not {type(folder).__name__}. Name one, as in "runs/a".')
+        self.folder = Path(folder).expanduser()
+        self.resume = resume
+        self._log: TensorBoardLog | None = None
+
+    def __call__(self, step: Step) -> None:
+        """Each step reaches the file at once, since a fit that fails gives no notice."""
+        if world().leads:
+            log = self._opened()
+            log.step(step)
+            log.flush()
+
+    def begin(self, traces: Traces, in_epochs: bool) -> None:
+        """A fit starts. Its size gives the totals and the curves per event."""
+        self._close()
+        if world().leads:
+            given = as_traces(traces)
+            users = max(len(trace.ids) for trace in given)
+            self._opened().begin(in_epochs, event_counts(given), users, sum(trace.observed for trace in given))
+
+    def end(self, result: FitResult) -> None:
+        """The fit is done, and its weights get their histograms."""
+        if self._log is not None:
+            self._log.fit(result)
+        self._close()
+
+    def _opened(self) -> TensorBoardLog:
+        if self._log is None:
+            self._log = TensorBoardLog(self.folder, warn, self.resume)
+            self._closer = weakref.finalize(self, self._log.close)
+        return self._log
+
+    def _close(self) -> None:
+        if self._log is not None:
+            self._closer()
+            self._log = None
 
 
 def _remove_our_files(folder: Path, old_run: bool) -> None:
