@@ -37,6 +37,8 @@ _HOMES = {
     "questions.prediction.predict": ["predict"],
     "questions.structure.cascades": ["Cascades", "cascades"],
     "questions.structure.networks": ["NetworkStatistics", "network_statistics"],
+    "reporting.tensorboard": ["TensorBoard"],
+    "questions.forecasting.waits": ["waits"],
     "reporting.report": ["Report", "report"],
     "signals.fading.kernels": ["Kernel"],
     "signals.plan": ["Plan"],
@@ -74,6 +76,7 @@ if TYPE_CHECKING:  # the same names, for editors and type checkers
     from coevolve_torch.questions.forecasting.forecast import Forecast as Forecast
     from coevolve_torch.questions.forecasting.forecast import forecast as forecast
     from coevolve_torch.questions.forecasting.scenario import Scenario as Scenario
+    from coevolve_torch.questions.forecasting.waits import waits as waits
     from coevolve_torch.questions.influence.association import ExposureTest as ExposureTest
     from coevolve_torch.questions.influence.association import exposure_test as exposure_test
     from coevolve_torch.questions.influence.influence import influence as influence
@@ -89,6 +92,7 @@ if TYPE_CHECKING:  # the same names, for editors and type checkers
     from coevolve_torch.reporting import figures as figures
     from coevolve_torch.reporting.report import Report as Report
     from coevolve_torch.reporting.report import report as report
+    from coevolve_torch.reporting.tensorboard import TensorBoard as TensorBoard
     from coevolve_torch.signals.fading.kernels import Kernel as Kernel
     from coevolve_torch.signals.fading.schedules import Schedule as Schedule
     from coevolve_torch.signals.plan import Plan as Plan

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Callable, Sequence
 from fractions import Fraction
-from typing import Any, Unpack
+from typing import Any, Protocol, Unpack, runtime_checkable
 
 import torch
 
@@ -34,6 +34,14 @@ from coevolve_torch.trace.clock import Duration, in_time_units
 from coevolve_torch.trace.trace import Trace
 
 Wanted = str | Sequence[Term] | EventModel | FitResult  # what `fit` takes as its model
+
+
+@runtime_checkable
+class Watcher(Protocol):
+    """A callback that is also told of a fit's start and end."""
+
+    def begin(self, traces: Sequence[Trace], in_epochs: bool) -> None: ...
+    def end(self, result: FitResult) -> None: ...
 
 
 class FitKeywords(ModelKeywords, total=False):
@@ -95,7 +103,7 @@ def fit(
 
     Args:
         trace: The events, from `read_trace`. Or the folder of a partitioned trace, of which each worker then reads
-            only its share. Or, for a sum of terms, a list of traces that share the model: their likelihoods add.
+            only its share. Or a list of traces that share the model: their likelihoods add.
         model: "rich", "paper", "neural" or a list of `Term`. A model that was fitted before, or its result, is fitted
             again from its weights, with its own options, and takes in new users.
         solver: "auto", "newton", "mm" or "adam".
@@ -163,35 +171,56 @@ def fit(
     if isinstance(trace, str | os.PathLike):
         trace = trace_for_worker(trace, wanted, options)
 
-    family = class_of(wanted)
+    traces = as_traces(trace)
     layers = {"module": module, "width": width, "depth": depth, "dropout": dropout}
     layers = {name: value for name, value in layers.items() if value is not None}
+    watcher = callback if isinstance(callback, Watcher) else None
+    if watcher is not None:
+        watcher.begin(traces, class_of(wanted).stops_early)
+    with progress, determinism(deterministic), torch.enable_grad():
+        result = _by_family(wanted, traces, intensities, layers, options, job, budget)
+    if watcher is not None:
+        watcher.end(result)
+    return result
+
+
+def _by_family(
+    wanted: Any,
+    traces: Sequence[Trace],
+    intensities: Intensities | None,
+    layers: dict[str, Any],
+    options: ModelKeywords,
+    job: Job,
+    budget: float | None,
+) -> FitResult:
+    """Each way refuses the arguments that would have no effect on it."""
+    family = class_of(wanted)
     if intensities is not None:
         check_intensities(intensities)
-    traces = as_traces(trace)
-    trace = traces[0]
-    if len(traces) > 1 and not issubclass(family, Model):
+    if issubclass(family, NeuralModel):
+        if intensities:
+            raise CoevolveError("The neural model has its own intensities. Set yours beside the model rich.")
+        earlier = wanted if isinstance(wanted, NeuralModel) else None
+        return fit_neural(earlier, _the_one(traces), options, layers, job, budget)
+    if layers:
         raise CoevolveError(
-            "Only a sum of terms can be fitted to several traces. Use rich or paper, or give one trace."
+            f'{next(iter(layers))} is for the model "neural". For a network of your own, use intensities or link.'
         )
-    with progress, determinism(deterministic), torch.enable_grad():
-        if issubclass(family, NeuralModel):
-            if intensities:
-                raise CoevolveError("The neural model has its own intensities. Set yours beside the model rich.")
-            return fit_neural(wanted if isinstance(wanted, NeuralModel) else None, trace, options, layers, job, budget)
-        if layers:
-            raise CoevolveError(
-                f'{next(iter(layers))} is for the model "neural". For a network of your own, use intensities or link.'
-            )
-        if intensities or issubclass(family, IntensityModel):
-            return fit_intensities(wanted, [trace], intensities, options, job, budget)
-        if points is not None or batch_size is not None:
-            raise CoevolveError("points and batch_size are for a module, or for the neural model. Leave them out.")
-        if issubclass(family, Model):
-            return fit_terms(wanted, traces, options, job, budget)
-        if options:
-            raise CoevolveError(f"{next(iter(options))} is an option of a sum of terms. Leave it out for this model.")
-        return fit_any_model(wanted, trace, job, budget)
+    if intensities or issubclass(family, IntensityModel):
+        return fit_intensities(wanted, traces, intensities, options, job, budget)
+    if job.settings.points is not None or job.settings.batch_size is not None:
+        raise CoevolveError("points and batch_size are for a module, or for the neural model. Leave them out.")
+    if issubclass(family, Model):
+        return fit_terms(wanted, traces, options, job, budget)
+    if options:
+        raise CoevolveError(f"{next(iter(options))} is an option of a sum of terms. Leave it out for this model.")
+    return fit_any_model(wanted, _the_one(traces), job, budget)
+
+
+def _the_one(traces: Sequence[Trace]) -> Trace:
+    if len(traces) > 1:
+        raise CoevolveError("This model cannot be fitted to several traces. Use rich or paper, or give one trace.")
+    return traces[0]
 
 
 def neural_beside(model: EventModel, trace: Trace, seed: int) -> EventModel:

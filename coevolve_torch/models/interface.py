@@ -1,6 +1,6 @@
 """`EventModel`: what every model is, and all that the later layers may ask of one."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import replace
 from fractions import Fraction
 from typing import Any, ClassVar, NamedTuple, NoReturn, Protocol
@@ -264,10 +264,6 @@ class EventModel(nn.Module):
     def plan_aligned(self, trace: Trace) -> Plan:
         """`plan` for a trace that is aligned, and to which newcomers may have been added since."""
         return Plan(trace, {}, self.device)
-
-    def plan_among(self, trace: Trace, traces: Sequence[Trace]) -> Plan:
-        """A plan of one of the traces of a fit."""
-        return self.plan(trace)
 
     def term_names(self) -> list[str]:
         """Those that its plans index."""

@@ -159,3 +159,12 @@ def test_twins_are_parted_for_adam_and_ones_own_loop_and_after_a_fit_that_left_t
     ):
         assert again.log_likelihood["total"] > equal.log_likelihood["total"] + 50
         assert decays_of(again.model) == pytest.approx([0.3, 10], rel=0.25)
+
+
+def test_a_kernel_without_start_at_is_learned_too():
+    class Unplaced(Free):
+        start_at = ct.Kernel.start_at
+
+    trace = two_scales(1, 5, quick=0.1)
+    placed, unplaced = (ct.fit(trace, [STEADY, echo(kernel=kind(0.5))]) for kind in (Free, Unplaced))
+    assert unplaced.log_likelihood["total"] == pytest.approx(placed.log_likelihood["total"], abs=0.01)

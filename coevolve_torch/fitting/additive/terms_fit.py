@@ -29,7 +29,12 @@ from coevolve_torch.support.indexing import CPU
 
 
 def fit_terms(
-    model: str | Sequence[Term] | Model, traces: Traces, options: ModelKeywords, job: Job, budget: float | None
+    model: str | Sequence[Term] | Model,
+    traces: Traces,
+    options: ModelKeywords,
+    job: Job,
+    budget: float | None,
+    without: Collection[str] = (),
 ) -> FitResult:
     """The processes in `without` are left out."""
     earlier = model if isinstance(model, Model) else None
@@ -37,6 +42,7 @@ def fit_terms(
         traces = [earlier.in_its_units(trace) for trace in as_traces(traces)]
     traces = pooled(traces)
     wanted = specify(traces, model, options)
+    wanted = wanted._replace(terms=[term for term in wanted.terms if term.process not in without])
     features = dict.fromkeys(name for term in wanted.terms for name in term.features)
     traces = with_common_features(traces, list(features))
     attempt = partial(_attempt, wanted, traces, earlier, job)

@@ -19,7 +19,6 @@ from coevolve_torch.signals.plan import Plan
 from coevolve_torch.support.errors import warn
 from coevolve_torch.support.messages import Setting
 from coevolve_torch.support.tensor_files import named
-from coevolve_torch.trace.trace import Trace
 
 _MAX_EPOCHS = 5000
 _ROUND = 20  # steps between measures, each of which waits for the device

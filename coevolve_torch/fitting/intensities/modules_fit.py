@@ -18,6 +18,7 @@ from coevolve_torch.fitting.intensities.sums import fit_base, fit_guide, side_jo
 from coevolve_torch.fitting.job import Job
 from coevolve_torch.fitting.outcome import Outcome
 from coevolve_torch.fitting.result import FitResult
+from coevolve_torch.fitting.shards.pooling import longest, pooled
 from coevolve_torch.fitting.shards.workers import world
 from coevolve_torch.models.additive.options import ModelKeywords
 from coevolve_torch.models.additive.parameters import in_long_form
@@ -54,17 +55,15 @@ def fit_intensities(
         traces = [earlier.in_its_units(trace) for trace in traces]
         wanted = earlier.base
     base, of_base = fit_base(wanted, traces, options, replaced(modules), side_job(job, is_reported=True), budget)
-    traces = [base.in_its_units(trace) for trace in traces]
-    longest = max(traces, key=len)
-    guide = fit_guide(replaced(modules), longest, job, budget)
-    model = with_intensities(base, modules, longest, guide, job.settings.seed, earlier)
+    traces = pooled([base.in_its_units(trace) for trace in traces])
+    guide = fit_guide(replaced(modules), longest(traces), job, budget)
+    model = with_intensities(base, modules, longest(traces), guide, job.settings.seed, earlier)
     model.points = job.settings.points or POINTS
     model.to(job.device)
 
     shapes = {name: list(values.shape) for name, values in model.intensities.state_dict().items()}
     identity = {"name": model.name, "reads": model.reads, "weights": shapes, "terms": model.base.term_names()}
-    given = traces if len(traces) > 1 else traces[0]
-    job.checkpoint.open(given, identity, [*job.settings.identity(), model.points, job.settings.batch_size])
+    job.checkpoint.open(traces, identity, [*job.settings.identity(), model.points, job.settings.batch_size])
     outcomes = {} if of_base is None else dict(of_base.outcomes)
     errors = {}
     with job.checkpoint.catching_signals():
@@ -75,7 +74,7 @@ def fit_intensities(
         score_on_fresh_points(model, process, traces, outcomes[process])
     notes = [] if of_base is None else of_base.own_notes
     ordered = {process: outcomes[process] for process in model.processes}
-    return job.result(model, given, ordered, notes, ModuleEstimates(model, of_base, errors))
+    return job.result(model, traces, ordered, notes, ModuleEstimates(model, of_base, errors))
 
 
 def _fit_module(model: IntensityModel, process: str, traces: Sequence[Trace], job: Job) -> tuple[Outcome, Array | None]:
@@ -115,7 +114,7 @@ def _fit_module(model: IntensityModel, process: str, traces: Sequence[Trace], jo
 def draw_examples(model: IntensityModel, process: str, traces: Sequence[Trace], seed: int) -> Batch:
     """This worker's share of the traces' events and points."""
     seeds = np.random.default_rng(seed).integers(1 << 62, size=len(traces)).tolist()
-    samplers = (model.sampler(model.plan_among(trace, traces), process) for trace in traces)
+    samplers = (model.sampler(model.plan(trace), process) for trace in traces)
     return together([model.examples(sampler, own, world()) for sampler, own in zip(samplers, seeds, strict=True)])
 
 
@@ -154,7 +153,7 @@ def _by_adam(model: IntensityModel, process: str, traces: Sequence[Trace], job: 
         early = late = list(traces)
     checks = draw_examples(model, process, late, job.settings.seed)
     model.output(process, checks.pairs)  # which names a NaN
-    plans = [model.plan_among(trace, early) for trace in early]
+    plans = [model.plan(trace) for trace in early]
     samplers = [model.sampler(plan, process, model.points * max(plan.count(process), 1)) for plan in plans]
     epochs = Epochs(model, samplers, checks, is_held_out, job.settings)
     reason = descend(epochs, job.checkpoint)
@@ -167,7 +166,7 @@ def score_on_fresh_points(model: IntensityModel, process: str, traces: Sequence[
     outcome.log_likelihood = 0.0
     events = 0
     for trace in traces:
-        plan = model.plan_among(trace, traces)
+        plan = model.plan(trace)
         value, impossible = model.process_likelihood(plan, process)
         outcome.log_likelihood += float(value)
         outcome.impossible += int(impossible)

@@ -10,6 +10,7 @@ from coevolve_torch.fitting.checkpoints import Checkpoint
 from coevolve_torch.fitting.job import Job
 from coevolve_torch.fitting.result import FitResult
 from coevolve_torch.fitting.settings import Settings
+from coevolve_torch.fitting.shards.pooling import pooled
 from coevolve_torch.models.additive.model import Model
 from coevolve_torch.models.additive.options import ModelKeywords
 from coevolve_torch.models.additive.terms import Term
@@ -43,10 +44,10 @@ def fit_base(
     budget: float | None,
 ) -> tuple[Model, FitResult | None]:
     """The terms of all processes but these. There is no result if that leaves none."""
-    asked = specify(traces[0], wanted, options)
+    asked = specify(pooled(traces), wanted, options)
     if all(term.process in without for term in asked.terms):
-        return asked._replace(terms=[]).blank(traces[0], job.device), None
-    result = fit_terms(wanted, traces if len(traces) > 1 else traces[0], options, job, budget, without)
+        return asked._replace(terms=[]).blank(pooled(traces), job.device), None
+    result = fit_terms(wanted, traces, options, job, budget, without)
     assert isinstance(result.model, Model)
     return result.model, result
 

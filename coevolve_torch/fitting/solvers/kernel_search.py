@@ -203,7 +203,8 @@ class KernelSearch:
     def _climb(self, heights: Array, reach: Array) -> Visit:
         """The highest visit from the present kernels on, with each decay kept within `reach`."""
         start = self.profile.position()
-        if np.ptp(heights) < _SAME:
+        is_placed = all(type(kernel).start_at is not Kernel.start_at for kernel in self.kernels.values())
+        if is_placed and np.ptp(heights) < _SAME:  # the grid cannot move a kernel without `start_at`
             return Visit(start, heights.max(), np.zeros(len(start)))
         scale = max(1.0, heights.max() - np.sort(heights)[-2])  # so that the first step is about one of the grid's
         visits: list[Visit] = []

@@ -123,6 +123,7 @@ class IntensityModel(EventModel):
     # To set it on a trace.
 
     def align(self, trace: Trace) -> Trace:
+        self.base.check_kernels()
         return self.base.align(trace).including(self.ids)
 
     def plan_aligned(self, trace: Trace) -> Plan:

@@ -7,10 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import polars as pl
 
-from coevolve_torch.models.interface import RATES, EventModel, GivenModel, as_model
+from coevolve_torch.models.interface import FUTURES, EventModel, GivenModel, as_model
 from coevolve_torch.questions.forecasting.levels import checked_periods, is_calibrated, levels_at
 from coevolve_torch.questions.forecasting.outlook import check_runs
-from coevolve_torch.simulation.simulator import Future, Simulator
+from coevolve_torch.simulation.choosing import simulator_for
+from coevolve_torch.simulation.simulator import Future
 from coevolve_torch.support.arguments import listed
 from coevolve_torch.support.arrays import Array, group_offsets
 from coevolve_torch.support.compiled import in_threads
@@ -78,7 +79,7 @@ def waits(
         >>> trace = ct.datasets.example()
         >>> print(ct.waits(ct.fit(trace), trace, ["3", "7"], "2d", runs=200))
     """
-    model = as_model(model, RATES, "forecast waits")
+    model = as_model(model, FUTURES, "forecast waits")
     check_trace(trace)
     check_runs(runs, seed, max_events)
     if process is not None:
@@ -89,7 +90,7 @@ def waits(
     length = in_time_units("horizon", horizon, trace.unit, trace.second)
     levels = _present_levels(model, trace, length) if is_calibrated(model, calibrate) else np.ones(len(KINDS))
     limit = max_events or _usual_limit(trace, length)
-    simulator = Simulator(model, trace, length)
+    simulator = simulator_for(model, trace, length)
     is_asked = np.bincount(asked, minlength=len(trace.ids)) > 0
 
     with Progress("Simulating waits", runs, " runs", progress) as running:
