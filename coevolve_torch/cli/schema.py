@@ -32,7 +32,14 @@ TASKS = (
 # Each with its default option.
 GROUPS = {"data": "files", "model": "rich", "solver": "auto", "study": None}
 # Under these the user makes up the keys.
-OPEN_MAPPINGS = ("model.terms", "model.features", "simulation.weights", "forecast.scale", "data.kinds")
+OPEN_MAPPINGS = (
+    "model.terms",
+    "model.features",
+    "model.intensities",
+    "simulation.weights",
+    "forecast.scale",
+    "data.kinds",
+)
 PATHS = (
     "data.events",
     "data.follows",
@@ -71,6 +78,9 @@ _CHOICES: dict[str, Iterable[Any]] = {
 _COUNTS = (
     "solver.max_steps",
     "solver.batches",
+    "solver.batch_size",
+    "model.width",
+    "model.depth",
     "data.most_active",
     "simulation.max_events",
     "simulation.users",
@@ -87,6 +97,8 @@ _REALS = (
     "solver.tol",
     "solver.learning_rate",
     "solver.validation",
+    "solver.points",
+    "model.dropout",
     "model.leave_threshold",
     "model.prior",
     "simulation.sparsity",
@@ -95,7 +107,14 @@ _REALS = (
     "backtest.level",
 )
 _DURATIONS = ("simulation.end", "predict.horizon", "forecast.horizon", "backtest.horizon", "solver.checkpoint_every")
-_MAY_BE_ZERO = ("seed", "evaluation.curve", "model.prior", "solver.validation", "solver.checkpoint_every")
+_MAY_BE_ZERO = (
+    "seed",
+    "evaluation.curve",
+    "model.prior",
+    "model.dropout",
+    "solver.validation",
+    "solver.checkpoint_every",
+)
 _LOADER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
 
 

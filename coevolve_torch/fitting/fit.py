@@ -169,7 +169,7 @@ def fit(
     budget = None if memory is None else parse_bytes(memory)
     wanted = unwrapped(model)
     if isinstance(trace, str | os.PathLike):
-        trace = trace_for_worker(trace, wanted, options)
+        trace = trace_for_worker(trace, wanted, options, whole=bool(intensities))
 
     traces = as_traces(trace)
     layers = {"module": module, "width": width, "depth": depth, "dropout": dropout}

@@ -3,6 +3,7 @@
 import html
 import math
 from functools import cached_property
+from typing import Any
 
 import polars as pl
 
@@ -20,6 +21,7 @@ from coevolve_torch.trace.trace import Trace
 
 _MAX_STEPS = Setting("solver.max_steps")
 _SHOWN_ROWS = 5
+_SHOWN_PARAMETERS = 12  # of modules; the table has them all
 # From the worst end to the best.
 _ENDS = {
     "not_finite": "stopped at a step that was not finite",
@@ -74,6 +76,7 @@ class FitResult:
         self.gap = sum(headrooms) / self._events if len(headrooms) == len(ends) else None
         self.steps = max(end.steps for end in ends)
         self.solvers = {process: end.solver for process, end in outcomes.items()}
+        self.modules = [row for end in ends for row in end.parameters]
         self.decays = model.decays
         self.own_notes = notes  # those that belong to no one process
         self.notes = [*notes, *(note for end in ends for note in end.notes), *self._remarks()]
@@ -179,6 +182,9 @@ class FitResult:
         for process, decay in self.decays.items():
             half_life = duration_text(self._fitted_on[0], math.log(2) / decay)
             lines.append(f"{process} decay: {decay:.6g} (half-life {half_life})")
+        for row in self.modules[:_SHOWN_PARAMETERS]:
+            error = "" if row["se"] is None else f" (standard error {row['se']:.2g})"
+            lines.append(f"{row['process']} {parameter_name(row)}: {row['value']:.4g}{error}")
         return joined("\n  ", [*lines, *self.notes])
 
     def _repr_html_(self) -> str:
@@ -195,3 +201,8 @@ def _log_likelihoods(outcomes: dict[str, Outcome]) -> dict[str, float]:
         if end.log_likelihood is not None
     }
     return {**parts, "total": sum(parts.values())} if parts else {}
+
+
+def parameter_name(row: dict[str, Any]) -> str:
+    """Of a row of `FitResult.modules`, as in weights[2]."""
+    return row["parameter"] if row["column"] is None else f"{row['parameter']}[{row['column']}]"

@@ -21,12 +21,12 @@ from coevolve_torch.support.files import PathLike
 from coevolve_torch.trace.trace import Trace
 
 
-def trace_for_worker(folder: PathLike, model: Any, options: ModelKeywords) -> Trace:
+def trace_for_worker(folder: PathLike, model: Any, options: ModelKeywords, whole: bool = False) -> Trace:
     """The whole, if there is one worker or the model needs it: one without terms, or with weights for pairs."""
     if not is_partitioned(folder):
         raise CoevolveError(f"Expected a Trace, or a partitioned trace's folder, not {folder}. Use read_trace first.")
     worker, workers = world()
-    if workers == 1 or class_of(model) is not Model:
+    if whole or workers == 1 or class_of(model) is not Model:
         return read_trace(folder)
     stored = Partitions(Path(folder).expanduser())
     no_partition = np.zeros(len(stored.rows), bool)

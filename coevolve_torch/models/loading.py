@@ -10,12 +10,11 @@ from coevolve_torch.models.intensities import storing
 from coevolve_torch.models.intensities.model import IntensityModel
 from coevolve_torch.models.interface import EventModel, refuse, unwrapped
 from coevolve_torch.models.multiplicative.neural import STORED_KIND, NeuralModel, load_neural
-from coevolve_torch.models.multiplicative.ranker import Body
 from coevolve_torch.support.files import PathLike
 from coevolve_torch.support.tensor_files import stored_kind
 
 
-def load_model(path: PathLike, *, modules: Mapping[str, Body] | None = None) -> Model | IntensityModel | NeuralModel:
+def load_model(path: PathLike, *, modules: Mapping[str, Any] | None = None) -> Model | IntensityModel | NeuralModel:
     """Open a saved model. A file holds no code, and opening it runs none.
 
     Args:

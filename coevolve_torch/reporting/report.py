@@ -111,6 +111,7 @@ def _as_a_run(
     notes = []
     if fitted is not None:
         metrics["converged"] = fitted.converged
+        metrics["modules"] = fitted.modules
         tables["history"] = history_table(fitted.history)
         notes += fitted.notes
     effects = {result.process: result for result in results if isinstance(result, Effects)}

@@ -99,9 +99,9 @@ class Network:
         return take(which, kept), take(spell, kept)
 
     def followers_so_far(self, source: Tensor, ordinal: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The user of every spell, by source in order of opening; and the range of those that each source has had."""
+        """All spells, by source in order of opening; and the range of those that each source has had."""
         openings, _ = self._changes_at("source")
-        return take(self.spells.user, openings.spell), *openings.before(source, ordinal + 1)
+        return openings.spell, *openings.before(source, ordinal + 1)
 
     @property
     def has_endings(self) -> bool:

@@ -21,3 +21,7 @@ rhythm: null
 breaks: null
 time_zone: UTC
 terms: null
+intensities: null  # a module for a process, as in retweet: {_target_: my_package.Tiring}
+width: null  # these three are for the neural model
+depth: null
+dropout: null

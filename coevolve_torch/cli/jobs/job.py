@@ -37,7 +37,8 @@ def perform(config: dict[str, Any], folder: Path | None, overrides: list[str]) -
 def _should_precompile(run: Run) -> bool:
     """Whether the report will need the simulator, and no other job or worker wants the cores meanwhile."""
     config = run.config
-    will_simulate = config["report"] and config["task"] in _SIMULATE_LATER and config["model"]["name"] != "neural"
+    has_modules = config["model"]["name"] == "neural" or config["model"]["intensities"]
+    will_simulate = config["report"] and config["task"] in _SIMULATE_LATER and not has_modules
     return will_simulate and not run.in_sweep and run.workers == 1
 
 

@@ -7,8 +7,10 @@ import numpy as np
 
 from coevolve_torch.cli.jobs.run import Run
 from coevolve_torch.cli.schema import defaults
+from coevolve_torch.cli.steps.modules import own_modules
 from coevolve_torch.models.given import paper_model
-from coevolve_torch.models.interface import EventModel
+from coevolve_torch.models.intensities.building import Intensities
+from coevolve_torch.models.interface import TERMS, EventModel
 from coevolve_torch.models.loading import check_ability, load_model
 from coevolve_torch.questions.diagnostics.overview import overview
 from coevolve_torch.storage import datasets
@@ -24,7 +26,14 @@ from coevolve_torch.trace.trace import Trace, locate_ids
 
 _FILES = ("events", "follows", "retweets", "tweets", "edges", "users")
 _NOT_OPTIONS = ("dataset", "folder", "events", "edges", "users")
-_WITH_A_SAVED_MODEL = ("name", "path", "prior")  # the keys of `model` that may differ from their defaults then
+LAYERS = ("width", "depth", "dropout")
+_NOT_OF_TERMS = ("name", "path", "params", "intensities", *LAYERS)
+_WITH_A_SAVED_MODEL = (
+    "name",
+    "path",
+    "prior",
+    "intensities",
+)  # the keys of `model` that may differ from their defaults then
 
 
 def trace_from(data: dict[str, Any]) -> Trace:
@@ -78,20 +87,30 @@ def folder_to_share(config: dict[str, Any]) -> Path | None:
 
 
 def model_keywords(config: dict[str, Any]) -> dict[str, Any]:
-    """The group `model`, as the options of `fit`."""
-    return {key: value for key, value in config["model"].items() if key not in ("name", "path", "params")}
+    """The group `model`, as the options of a table of terms."""
+    return {key: value for key, value in config["model"].items() if key not in _NOT_OF_TERMS}
 
 
-def given_model(config: dict[str, Any]) -> EventModel | None:
-    """The saved model or the table of parameters, if the config names one."""
+def given_model(run: Run) -> EventModel | None:
+    """The saved model or the table of parameters, if the run's config names one."""
+    modules = own_modules(run)
+    model = model_named_in(run.config, modules)
+    if modules and model is not None and model.can(TERMS):
+        raise CoevolveError("A saved model is used as it is, and this one has no module. Leave model.intensities out.")
+    return model
+
+
+def model_named_in(config: dict[str, Any], modules: Intensities) -> EventModel | None:
+    """The config may be a stored one, so no code that it names is run."""
     chosen = config["model"]
     if chosen["path"] is not None:
         _refuse_changes(chosen)
-        model = load_model(str(chosen["path"]))
+        model = load_model(str(chosen["path"]), modules=modules)
     elif chosen["params"] is not None:
         if chosen["name"] != "paper":
             raise CoevolveError("model.params holds the paper's weights. Set model=paper, or use model.path.")
-        model = paper_model(chosen["params"], time_unit=config["data"]["time_unit"], **model_keywords(config))
+        unit = config["data"]["time_unit"]
+        model = paper_model(chosen["params"], time_unit=unit, intensities=modules, **model_keywords(config))
     else:
         return None
     return model.to(choose_device(config["device"]))
@@ -105,10 +124,10 @@ def _refuse_changes(chosen: dict[str, Any]) -> None:
             )
 
 
-def given_able(config: dict[str, Any], ability: str, wish: str) -> EventModel | None:
+def given_able(run: Run, ability: str, wish: str) -> EventModel | None:
     """As `given_model`, for a task that not every model can do. One that cannot is refused before it is fitted."""
-    model = given_model(config)
-    check_ability(model or config["model"]["name"], ability, wish)
+    model = given_model(run)
+    check_ability(model or run.config["model"]["name"], ability, wish)
     return model
 
 

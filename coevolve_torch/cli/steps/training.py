@@ -9,12 +9,13 @@ from coevolve_torch.cli.jobs.group import together
 from coevolve_torch.cli.jobs.ownership import CHECKPOINT
 from coevolve_torch.cli.jobs.run import Run
 from coevolve_torch.cli.schema import defaults
-from coevolve_torch.cli.steps.inputs import model_keywords, note_strangers, read_input
+from coevolve_torch.cli.steps.inputs import LAYERS, model_keywords, note_strangers, read_input
+from coevolve_torch.cli.steps.modules import own_modules
 from coevolve_torch.fitting.fit import fit
 from coevolve_torch.fitting.held_out import held_out_likelihood, split_trace
 from coevolve_torch.fitting.result import FitResult
 from coevolve_torch.fitting.settings import Step, history_table
-from coevolve_torch.models.interface import RATES, EventModel
+from coevolve_torch.models.interface import TERMS, EventModel
 from coevolve_torch.models.loading import class_of
 from coevolve_torch.questions.influence.association import exposure_test
 from coevolve_torch.storage.opening import read_trace
@@ -25,15 +26,17 @@ from coevolve_torch.trace.trace import Trace
 
 _MAX_TESTED_EVENTS = 200_000  # on a longer trace the test of exposure would rival the fit
 _OF_ANY_FIT = ("converged", "stop_reason", "steps")
-_OF_RATES = ("log_likelihood", "impossible_events", "gap", "solvers", "decays")
+_OF_RATES = ("log_likelihood", "log_likelihood_se", "impossible_events", "gap", "solvers", "decays")
 
 
-def fit_options(config: dict[str, Any]) -> dict[str, Any]:
+def fit_options(run: Run) -> dict[str, Any]:
     """The keywords of `fit` that the config sets."""
+    config = run.config
     solver = dict(config["solver"])
     name = solver.pop("name")
     computing = {key: config[key] for key in ("device", "precision", "deterministic", "memory", "seed")}
-    return {"solver": name, **solver, **computing, **model_keywords(config)}
+    modules = {key: config["model"][key] for key in LAYERS} | {"intensities": own_modules(run) or None}
+    return {"solver": name, **solver, **computing, **modules, **model_keywords(config)}
 
 
 @contextmanager
@@ -50,7 +53,7 @@ def training(run: Run, trace: Trace | Path, earlier: EventModel | None = None) -
             run.tensorboard.step(step)
 
     with together(run):
-        yield {**fit_options(run.config), "callback": log_step, "checkpoint": checkpoint}
+        yield {**fit_options(run), "callback": log_step, "checkpoint": checkpoint}
         wanted = run.in_sweep if run.config["validation"] == "auto" else run.config["validation"] is True
         if wanted and not stops_early:  # whose training gives its own
             _validate(run, trace if isinstance(trace, Trace) else read_trace(trace))
@@ -72,7 +75,7 @@ def _size_of(trace: Trace | Path) -> _Size:
 
 def _validate(run: Run, trace: Trace) -> None:
     """Held-out log-likelihood per event. Without a prior it would nearly always be -inf, so then it uses prior=1."""
-    options = fit_options(run.config)
+    options = fit_options(run)
     options["prior"] = options["prior"] or 1
     options["background"] = options["background"] is not False
     try:
@@ -94,9 +97,11 @@ def record_fit(run: Run, result: FitResult) -> None:
     run.metrics |= {name: getattr(result, name) for name in _OF_ANY_FIT}
     if result.model.stops_early:
         run.metrics["validation_score"] = result.validation_score
-    if not result.model.can(RATES):
-        return
     run.metrics |= {name: getattr(result, name) for name in _OF_RATES}
+    if result.modules:
+        run.metrics["modules"] = result.modules
+    if not result.has_table:
+        return
     run.metrics["unidentified"] = {name: int((~flags).sum()) for name, flags in result.identified.items()}
     intervals = run.config["intervals"]
     if intervals == "auto":  # they need the whole design in one process's memory
@@ -123,6 +128,8 @@ def fitted(run: Run, trace: Trace | Path, earlier: EventModel | None = None) -> 
             result = fit(trace, run.config["model"]["name"], **options)
         else:
             changed = {key: value for key, value in options.items() if not _is_models_default(key, value)}
+            if not earlier.can(TERMS):  # the modules that were named are in it already
+                changed.pop("intensities", None)
             result = fit(trace, earlier, **changed)
     if run.leads:
         record_fit(run, result)

@@ -10,9 +10,9 @@ from coevolve_torch.questions.forecasting.backtest import backtest
 
 def perform(run: Run) -> Subject | None:
     config = run.config
-    model = given_able(config, FUTURES, "forecast")
+    model = given_able(run, FUTURES, "forecast")
     trace = read_input(run)
-    options = {**config["backtest"], **fit_options(config), "calibrate": config["calibrate"]}
+    options = {**config["backtest"], **fit_options(run), "calibrate": config["calibrate"]}
     with together(run):
         found = backtest(trace, config["model"]["name"] if model is None else model, **options)
     if not run.leads:

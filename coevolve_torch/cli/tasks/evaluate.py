@@ -11,7 +11,7 @@ from coevolve_torch.trace.trace import Trace
 
 
 def perform(run: Run) -> Subject | None:
-    model = given_model(run.config)
+    model = given_model(run)
     return evaluate_on(run, read_input(run), model)
 
 

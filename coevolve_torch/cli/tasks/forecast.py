@@ -10,7 +10,7 @@ from coevolve_torch.questions.prediction.predict import horizon_of
 
 
 def perform(run: Run) -> Subject | None:
-    model, trace = model_and_trace(run, given_able(run.config, FUTURES, "forecast"))
+    model, trace = model_and_trace(run, given_able(run, FUTURES, "forecast"))
     if not run.leads:
         return None
     options = dict(run.config["forecast"])

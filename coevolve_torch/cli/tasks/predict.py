@@ -22,7 +22,7 @@ _ROLES = ("user", "source")
 
 
 def perform(run: Run) -> None:
-    model, trace = model_and_trace(run, given_model(run.config))
+    model, trace = model_and_trace(run, given_model(run))
     if not run.leads:
         return
     wanted = run.config["predict"]

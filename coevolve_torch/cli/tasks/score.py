@@ -8,7 +8,7 @@ from coevolve_torch.support.errors import CoevolveError
 
 
 def perform(run: Run) -> None:
-    model = given_able(run.config, RATES, "give a likelihood")
+    model = given_able(run, RATES, "give a likelihood")
     if model is None:
         raise CoevolveError("score needs a model. Add model.path=RUN/model.safetensors, or model.params=TABLE.")
     trace = read_input(run)

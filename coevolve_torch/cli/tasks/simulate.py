@@ -4,11 +4,12 @@ from typing import Any
 
 from coevolve_torch.cli.jobs.run import Run, Subject
 from coevolve_torch.cli.schema import names_trace
-from coevolve_torch.cli.steps.inputs import column_names, describe, given_able, model_keywords
+from coevolve_torch.cli.steps.inputs import column_names, describe, given_able, model_keywords, read_input
+from coevolve_torch.cli.steps.modules import own_modules
 from coevolve_torch.cli.steps.outputs import record_score, record_trace
-from coevolve_torch.models.additive.model import Model
 from coevolve_torch.models.given import draw_parameters, paper_model
-from coevolve_torch.models.interface import FUTURES
+from coevolve_torch.models.intensities.building import Intensities
+from coevolve_torch.models.interface import FUTURES, EventModel
 from coevolve_torch.questions.diagnostics.overview import affordable_head
 from coevolve_torch.simulation.simulate import simulate
 from coevolve_torch.storage.opening import read_trace
@@ -20,15 +21,19 @@ _PAPER_EVENTS = 60_000  # as many as the paper simulates
 
 def perform(run: Run) -> Subject | None:
     config = run.config
-    if names_trace(config):
-        raise CoevolveError("simulate starts at time 0, from data.edges. To continue a trace, use forecast.")
-    cast = _cast(config["data"])
-    model = given_able(config, FUTURES, "simulate") or drawn_model(config, None if cast is None else cast.ids)
+    past = read_input(run) if names_trace(config) else None
+    cast = _cast(config["data"]) if past is None else None
+    model = given_able(run, FUTURES, "simulate")
+    if model is None and past is not None:
+        raise CoevolveError("To carry on from a trace, simulate needs a model. Name it in model.path, or use forecast.")
+    model = model or drawn_model(config, None if cast is None else cast.ids, own_modules(run))
     stops = {key: config["simulation"][key] for key in ("end", "max_events", "sparsity")}
     if all(stop is None for stop in stops.values()):
         stops["max_events"] = _PAPER_EVENTS
         run.note(f"Simulating {_PAPER_EVENTS:,} events; simulation.end, .max_events or .sparsity sets another stop.")
-    trace = simulate(model, **stops, edges=cast, newcomers=config["simulation"]["newcomers"], seed=config["seed"])
+    trace = simulate(
+        model, **stops, edges=cast, after=past, newcomers=config["simulation"]["newcomers"], seed=config["seed"]
+    )
     describe(run, trace)
     run.voice.keep(trace.notes)
     run.metrics |= {"stop_reason": trace.stop_reason, "decays": model.decays}
@@ -48,7 +53,7 @@ def _cast(data: dict[str, Any]) -> Trace | None:
     return read_trace([], data["edges"], data["users"], start=0, end=0, columns=column_names(data), **reading)
 
 
-def drawn_model(config: dict[str, Any], ids: Any = None) -> Model:
+def drawn_model(config: dict[str, Any], ids: Any = None, modules: Intensities | None = None) -> EventModel:
     """The paper's model with weights from simulation.weights, and decays of 1 unless they are given."""
     if config["model"]["name"] != "paper":
         raise CoevolveError(
@@ -62,4 +67,4 @@ def drawn_model(config: dict[str, Any], ids: Any = None) -> Model:
         key: 1.0 if key.endswith("_decay") and value == "auto" else value
         for key, value in model_keywords(config).items()
     }
-    return paper_model(table, time_unit=config["data"]["time_unit"], **options)
+    return paper_model(table, time_unit=config["data"]["time_unit"], intensities=modules or {}, **options)

@@ -24,6 +24,7 @@ from coevolve_torch.models.additive.options import ModelKeywords
 from coevolve_torch.models.additive.parameters import in_long_form
 from coevolve_torch.models.intensities.batches import Batch, together
 from coevolve_torch.models.intensities.building import Intensities, replaced, with_intensities
+from coevolve_torch.models.intensities.intensity import Intensity
 from coevolve_torch.models.intensities.model import POINTS, IntensityModel
 from coevolve_torch.models.interface import parameter_rows
 from coevolve_torch.support.arrays import Array
@@ -94,7 +95,8 @@ def _fit_module(model: IntensityModel, process: str, traces: Sequence[Trace], jo
             examples = draw_examples(model, process, traces, job.settings.seed)
             model.output(process, examples.pairs)  # which names a NaN
             reason, steps, errors = climb(module, process, examples, job.settings, job.checkpoint)
-        outcome = Outcome("newton", reason, steps)
+        rows = in_long_form([_with_intervals(_rows(module, process), errors)])
+        outcome = Outcome("newton", reason, steps, parameters=rows.drop("user", "source", "via").to_dicts())
     name = type(module).__name__
     if outcome.stop_reason == "not_finite":
         outcome.notes.append(
@@ -183,6 +185,17 @@ def score_on_fresh_points(model: IntensityModel, process: str, traces: Sequence[
         )
 
 
+def _rows(module: Intensity, process: str) -> pl.DataFrame:
+    return parameter_rows(module).with_columns(term=pl.lit(type(module).__name__), process=pl.lit(process))
+
+
+def _with_intervals(rows: pl.DataFrame, error: Array | None) -> pl.DataFrame:
+    if error is None:
+        return rows
+    value = rows["value"].to_numpy()
+    return rows.with_columns(se=error, low=value - Z95 * error, high=value + Z95 * error)
+
+
 class ModuleEstimates:
     """The terms' rows, and then each module's. A module's errors take the rate that it multiplies as known."""
 
@@ -203,12 +216,7 @@ class ModuleEstimates:
     def table(self, intervals: bool, long: bool) -> pl.DataFrame:
         frames = []
         for process, module in self.modules.items():
-            rows = parameter_rows(module).with_columns(term=pl.lit(type(module).__name__), process=pl.lit(process))
-            error = self.errors[process]
-            if intervals and error is not None:
-                value = rows["value"].to_numpy()
-                rows = rows.with_columns(se=error, low=value - Z95 * error, high=value + Z95 * error)
-            frames.append(rows)
+            frames.append(_with_intervals(_rows(module, process), self.errors[process] if intervals else None))
         if self.of_base is not None:
             frames.append(self.of_base.table(intervals=intervals, long=True))
         return in_long_form(frames)

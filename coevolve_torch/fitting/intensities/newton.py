@@ -163,13 +163,18 @@ def standard_errors(curvature: Array) -> Array:
 
 
 def climb(
-    module: Intensity, process: str, examples: Batch, settings: Settings, checkpoint: Checkpoint
+    module: Intensity,
+    process: str,
+    examples: Batch,
+    settings: Settings,
+    checkpoint: Checkpoint,
+    method: type[Newton] = Newton,
 ) -> tuple[str, int, Array]:
     """Fit the module in place. Returns why it stopped, its steps, and its parameters' standard errors."""
     starts = range(0, max(len(examples.is_event), 1), _ROWS_AT_ONCE)
     rows = [examples.take(slice(start, start + _ROWS_AT_ONCE)) for start in starts]
-    rough = Newton(module, process, rows, settings, is_logistic=True)
+    rough = method(module, process, rows, settings, is_logistic=True)
     descend(rough, checkpoint)
-    exact = Newton(module, process, rows, settings, is_logistic=False)
+    exact = method(module, process, rows, settings, is_logistic=False)
     reason = descend(exact, checkpoint)
     return reason, rough.step + exact.step, standard_errors(exact.derivatives()[1])

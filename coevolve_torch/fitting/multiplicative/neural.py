@@ -85,7 +85,7 @@ def _train(
         reason = descend(training, job.checkpoint)
         job.checkpoint.write()
     training.examples.clear()
-    rated = fit_blends(training.averaged, trace, cut if validation else None, job, budget)
+    rated = fit_blends(training.averaged, features, trace, cut if validation else None, job, budget)
     if settings.validation is None and validation:
         training.take_in_validation()
         rated = with_all_events(rated, training.averaged, trace, cut, job, budget)

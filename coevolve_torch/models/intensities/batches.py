@@ -56,7 +56,7 @@ def together(batches: Sequence[Batch]) -> Batch:
 
 
 class Batches(IterableDataset[Batch]):
-    """Each pass is an epoch with fresh points. `draw` gives a worker's share of one, from a seed and (worker, workers)."""
+    """Each pass is an epoch with fresh points. `draw` gives a share of one, from a seed and (worker, workers)."""
 
     def __init__(self, draw: Callable[[int, tuple[int, int]], Batch], count: int) -> None:
         self._draw = draw

@@ -26,7 +26,6 @@ from coevolve_torch.trace.kinds import KINDS
 from coevolve_torch.trace.trace import Trace
 
 POINTS = 10  # for each event: they move a fitted weight by about a quarter of its standard error
-_FEWEST_POINTS = 100_000  # which cost little, and make a short log's integral precise
 _POINTS_PER_WAIT = 30  # with fewer, their noise would show in a test of the residuals
 _MOST_FOR_WAITS = 5_000_000
 _PAIRS_AT_ONCE = 1 << 17
@@ -53,6 +52,7 @@ class IntensityModel(EventModel):
     """
 
     abilities = frozenset({RATES, FUTURES})
+    fewest_points = 100_000  # which cost little, and make a short log's integral precise
 
     def __init__(
         self, base: Model, guide: Model, intensities: Mapping[str, Intensity], reads: Mapping[str, Sequence[str]]
@@ -198,7 +198,7 @@ class IntensityModel(EventModel):
 
     def sampler(self, plan: Plan, process: str, count: float | None = None) -> Sampler:
         if count is None:
-            count = max(self.points * plan.trace.event_counts()[process], _FEWEST_POINTS * self.points / POINTS)
+            count = max(self.points * plan.trace.event_counts()[process], self.fewest_points * self.points / POINTS)
         with torch.no_grad():
             return Sampler(plan, process, self.sampled_signals(plan, process), count)
 
@@ -258,7 +258,7 @@ class IntensityModel(EventModel):
         if process not in self.intensities:
             return self.base.integral(plan, process, times, users)
         waits = len(times) if users is None else plan.trace.event_counts()[process]
-        count = np.clip(_POINTS_PER_WAIT * waits, _FEWEST_POINTS, _MOST_FOR_WAITS)
+        count = np.clip(_POINTS_PER_WAIT * waits, self.fewest_points, _MOST_FOR_WAITS)
         sampler = self.sampler(plan, process, float(count))
         points = of_users(sampler.draw(self._next_seed(plan, process), with_gaps=True), users)
         outputs, log_weights = self._at_points(sampler, points)

@@ -14,11 +14,11 @@ from coevolve_torch.signals.history import History
 from coevolve_torch.signals.queries import Queries
 from coevolve_torch.support.arrays import Array, pair_key
 from coevolve_torch.support.devices import on_device, on_host
-from coevolve_torch.support.indexing import CPU, as_tensors, rows_where
+from coevolve_torch.support.indexing import CPU, as_arrays, as_tensors, rows_where
 from coevolve_torch.trace.kinds import PAIR_KINDS, other_end
 from coevolve_torch.trace.trace import Trace
 
-# A point that came by a link has the followee in `via`, or else -1. That link must have opened by the row `opened`.
+# A point that came by a link has the followee in `via`, or else -1. `opened` tells that link's spell from later ones.
 POINT = np.dtype(
     [("time", "f8"), ("user", "i4"), ("source", "i4"), ("via", "i4"), ("opened", "i4"), ("height", "f8"), ("key", "u8")]
 )
@@ -43,13 +43,27 @@ class Draw(NamedTuple):
 
 
 class _Brood(NamedTuple):
-    """Parents, with what their points inherit: each end, or None if it is drawn, and any link that they come by."""
+    """Parents, with what their points inherit: each end, or None if it is drawn."""
 
     key: Array
     time: Array
     user: Array | None
     source: Array | None
-    opened: Array | None = None
+    row: Array | None = None  # of the event, if followers hear it
+    opened: Array | None = None  # of the spell, if that is the parent
+
+
+class _Members(NamedTuple):
+    """Who could be at the `end` that is drawn by weight, or at none; and each parent's range [low, high) among them.
+
+    A follower is listed for each of her spells, with when it `opened`.
+    """
+
+    end: str
+    users: Array
+    opened: Array | None
+    low: Array
+    high: Array
 
 
 class Emitter:
@@ -74,7 +88,7 @@ class Emitter:
         if not len(brood.key):
             return np.empty(0, POINT)
         ends = {"user": brood.user, "source": brood.source}
-        drawn_end, members, low, high = self._members(trace, brood)
+        drawn_end, members, opened, low, high = self._members(trace, brood)
         heights = self.bounds * self.shares
         side = self.slots.side
         weights = np.ones((len(members), len(self.decays)))
@@ -105,8 +119,11 @@ class Emitter:
             if inherited is not None:
                 points[end] = inherited[found["parent"]]
         points["via"] = -1
-        if brood.opened is not None:
-            points["via"] = points["user" if self.offspring.to_followers else "source"]
+        if opened is not None:
+            points["via"] = points["user"]
+            points["opened"] = opened[found["place"]]
+        elif brood.opened is not None:
+            points["via"] = points["source"]
             points["opened"] = brood.opened[found["parent"]]
         if drawn_end:
             points[drawn_end] = members[found["place"]]
@@ -135,21 +152,21 @@ class Emitter:
         source = spells.source[chosen]
         begin = spells.begin[chosen]
         key = pair_key(user, source).astype(np.uint64) ^ begin.view(np.uint64).byteswap()
-        return _Brood(key, begin, user, source, spells.opened[chosen])
+        return _Brood(key, begin, user, source, opened=spells.opened[chosen])
 
-    def _members(self, trace: Trace, brood: _Brood) -> tuple[str, Array, Array, Array]:
-        """The end that is drawn by weight, or ""; who could be there; and each parent's range among them."""
+    def _members(self, trace: Trace, brood: _Brood) -> _Members:
         if self.offspring.to_followers:
-            poster, row = as_tensors((brood.user, np.asarray(brood.opened, np.int32)), CPU)
-            followers, low, high = trace.columns.network.followers_so_far(poster, row)
-            return "user", on_host(followers), on_host(low.long()), on_host(high.long())
+            poster, row = as_tensors((brood.user, np.asarray(brood.row, np.int32)), CPU)
+            spell, low, high = as_arrays(trace.columns.network.followers_so_far(poster, row))
+            spells = trace.spells
+            return _Members("user", spells.user[spell], spells.opened[spell], low.astype(int), high.astype(int))
         free = [end for end in ("user", "source") if getattr(brood, end) is None]
         low = np.zeros(len(brood.key), np.int64)
         if not free:
-            return "", np.zeros(1, np.int64), low, low + 1
+            return _Members("", np.zeros(1, np.int64), None, low, low + 1)
         end = self.slots.side if self.slots.side in free else free[0]
         members = np.flatnonzero(trace.eligible(end, self.term.process))
-        return end, members, low, low + len(members)
+        return _Members(end, members, None, low, low + len(members))
 
     def _share_of_bound(self, trace: Trace, points: Array, column: Array) -> Array:
         pairs = as_queries(trace, points, CPU)
@@ -192,6 +209,6 @@ def possible(history: History, process: str, points: Array) -> tuple[Tensor, Que
     if history.network.has_endings:
         via, opened = as_tensors((points["via"].copy(), points["opened"].copy()), history.device)
         since = history.linked_since(pairs._replace(source=via.clamp(min=0)))
-        able &= (via < 0) | ((since >= 0) & (since <= opened))
+        able &= (via < 0) | (since == opened)
     rows = rows_where(able)
     return rows, pairs.take(rows)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from coevolve_torch.models.intensities.guide import masses
-from coevolve_torch.models.intensities.offspring import Draw, Emitter, draw_all, possible
+from coevolve_torch.models.intensities.offspring import Draw, Emitter, TooManyPoints, draw_all, possible
 from coevolve_torch.models.interface import WeightedSignal
 from coevolve_torch.signals.plan import Plan
 from coevolve_torch.signals.queries import Queries
@@ -17,6 +17,8 @@ from coevolve_torch.support.indexing import count_by, rows_where, search, take
 from coevolve_torch.support.segments import segment_sum
 
 _SPREAD = 0.3  # of the points are dealt evenly to the signals, so that none goes without
+_LIFTED = 30.0  # times its share, from which a signal is tried out first
+_MOST_DRAWN = 0.5  # of the count, for such a signal
 
 
 class Sampler:
@@ -31,13 +33,25 @@ class Sampler:
         has_mass = expected > 0
         shares = (1 - _SPREAD) * expected / (expected.sum() or 1) + _SPREAD * has_mass / max(has_mass.sum(), 1)
         self.scales = np.divide(count * shares, expected, out=np.zeros(len(signals)), where=has_mass)
+        self.emitters = [Emitter(signal) for signal in signals]
+        for lifted in np.flatnonzero(self.scales * expected.sum() > _LIFTED * count):
+            self._hold_down(int(lifted), count)
+
+    def _hold_down(self, signal: int, count: float) -> None:
+        """A signal may have little mass because nearly all who hear it are not at risk. Those are drawn too."""
+        trial = Draw(*self.plan.trace.bounds, salt=0, limit=int(_MOST_DRAWN * count) + 1)
+        while True:
+            try:
+                self.emitters[signal].draw(self.plan.trace, trial, self.scales[signal])
+                return
+            except TooManyPoints:
+                self.scales[signal] /= _LIFTED
 
     @torch.no_grad()
     def draw(self, seed: int, with_gaps: bool = False) -> Queries:
         """Of the plan's sources, in time order."""
         trace = self.plan.trace
-        emitters = [Emitter(signal) for signal in self.signals]
-        points = draw_all(emitters, self.scales.tolist(), trace, Draw(*trace.bounds, seed))
+        points = draw_all(self.emitters, self.scales.tolist(), trace, Draw(*trace.bounds, seed))
         if self.plan.sources is not None:
             points = points[self.plan.sources[points["source"]]]
         if len(trace.gap_bounds) and not with_gaps:

@@ -34,10 +34,6 @@ _SHIPPED = {kind.__name__: kind for kind in (shipped.Embeddings, shipped.Saturat
 Tensors = dict[str, Tensor]
 
 
-class NeedsModule(CoevolveError):
-    """A stored model has a module of the user's own, which was not given."""
-
-
 def stored_parts(model: IntensityModel) -> tuple[Tensors, dict[str, Any]]:
     """All but what the modules are."""
     tensors = named("intensities", model.intensities.state_dict()) | {"users": text_as_tensor(model.users)}
@@ -97,7 +93,7 @@ def _module(process: str, stored: Mapping[str, Any], modules: Mapping[str, Any],
         return _SHIPPED[stored["class"]](**stored["arguments"])
     if process not in modules:
         in_python = f"load_model(path, modules={{{process!r}: {stored['class']}()}})"
-        raise NeedsModule(
+        raise CoevolveError(
             f"{path} needs your own module {stored['class']}, as a file holds no code. Give it with ",
             Setting(f"model.intensities.{process}._target_", in_python=in_python),
             ".",

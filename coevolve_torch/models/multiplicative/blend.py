@@ -1,22 +1,61 @@
 """The neural model's `Intensity`: it weighs the network's score against the rich model's rate, and sets the level."""
 
+import math
+
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import softplus
 
 from coevolve_torch.models.intensities.intensity import Intensity, Pairs
-from coevolve_torch.models.multiplicative.features import CONTEXT, GROUPS
+from coevolve_torch.models.multiplicative.features import CONTEXT
 
-
-def blended_groups(process: str) -> list[str]:
-    return [CONTEXT, *GROUPS]
+# The network compares pairs at one instant, so it is silent on how busy that instant is. These features say.
+BLENDED = (CONTEXT, "user_activity")
+# The factor on the rich model's rate levels off here. That guards against a wild score on a rare pair, which on
+# validation data gained more than it lost; and it gives the simulator a true bound.
+MOST = 20.0
+_WIDEST = 4.0  # standard deviations, at which a feature is cut off
+_PRECISION = 100.0  # of the prior on a feature's weight
+_LOOSE = 1.0  # and on those of the score and the rich rate
+_ANY_LEVEL = 0.01
+_LOWEST = -700.0  # stands for the log of a rate of 0
 
 
 class Blend(Intensity):
-    multiplies = True
+    """Its log factor is linear in the score, the rich log rate and some features, up to MOST.
 
-    def __init__(self, process: str) -> None:
+    `pairs.values` has the score, and then so many standardised `features`.
+    """
+
+    multiplies = True
+    centre: Tensor
+
+    def __init__(self, features: int) -> None:
         super().__init__()
-        self.level = nn.Parameter(torch.zeros(()))
+        self.weights = nn.Parameter(torch.zeros(3 + features, dtype=torch.float64))
+        self.register_buffer("centre", torch.zeros(2, dtype=torch.float64))
+
+    def design(self, pairs: Pairs) -> Tensor:
+        """What the weights multiply; shape (pairs, weights)."""
+        both = torch.stack([pairs.values[:, 0], pairs.log_base.clamp(min=_LOWEST)], 1) - self.centre
+        return torch.cat([torch.ones_like(both[:, :1]), both, pairs.values[:, 1:].clamp(-_WIDEST, _WIDEST)], 1)
 
     def forward(self, pairs: Pairs) -> Tensor:
-        return self.level + 0 * pairs.log_base
+        return capped(self.design(pairs) @ self.weights)
+
+    def precisions(self) -> Tensor:
+        precisions = torch.full_like(self.weights, _PRECISION)
+        precisions[:3].fill_(_LOOSE)
+        precisions[:1].fill_(_ANY_LEVEL)
+        return precisions
+
+    def penalty(self) -> Tensor:
+        return self.precisions() @ self.weights.square() / 2
+
+
+def capped(linear: Tensor) -> Tensor:
+    return math.log(MOST) - softplus(math.log(MOST) - linear)
+
+
+def slope_of_cap(linear: Tensor) -> Tensor:
+    return torch.sigmoid(math.log(MOST) - linear)

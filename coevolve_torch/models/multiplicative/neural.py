@@ -17,7 +17,7 @@ from coevolve_torch.models.asking import pairs_at
 from coevolve_torch.models.intensities.model import IntensityModel
 from coevolve_torch.models.intensities.storing import stored_parts, sums_from, take_up
 from coevolve_torch.models.interface import EventModel
-from coevolve_torch.models.multiplicative.blend import Blend, blended_groups
+from coevolve_torch.models.multiplicative.blend import BLENDED, MOST, Blend
 from coevolve_torch.models.multiplicative.features import CONTEXT, GROUPS, Features
 from coevolve_torch.models.multiplicative.ranker import OUTPUTS, PAIRS_AT_ONCE, Body, Layers, Ranker, Shape
 from coevolve_torch.models.scores import ListedScores, Listing, Scores
@@ -47,16 +47,20 @@ class NeuralModel(IntensityModel):
     """
 
     stops_early = True
+    fewest_points = 20_000  # its points cost more, and its bounded factor needs fewer
 
-    def __init__(self, ranker: Ranker, base: Model | None = None, guide: Model | None = None) -> None:
-        """Without a `base` and a `guide` it only ranks. Each process that the guide has gets a fresh blend."""
+    def __init__(
+        self, ranker: Ranker, base: Model | None = None, guide: Model | None = None, features: int = 0
+    ) -> None:
+        """Without a `base` and a `guide` it only ranks. Each of the guide's processes gets a blend of `features`."""
         shape = ranker.shape
         nothing = Model("", [], pl.Series("user", [], pl.String), Fraction(shape.time_unit), shape.duration)
         guide = guide or nothing
-        blends = {process: Blend(process) for process in guide.processes}
+        blends = {process: Blend(features) for process in guide.processes}
         super().__init__(base or nothing, guide, blends, dict.fromkeys(blends, ()))
         self.name = "neural"
         self.ranker = ranker
+        self.blended = features
         self.two_mode = shape.two_mode
         if base is None:
             self.abilities = frozenset()
@@ -123,6 +127,7 @@ class NeuralModel(IntensityModel):
         layers = self.ranker.layers
         tensors, description = stored_parts(self)
         description |= {"shape": asdict(self.shape), "custom": layers is None, "layers": layers and asdict(layers)}
+        description["blended"] = self.blended
         store(path, STORED_KIND, tensors | named("ranker", self.ranker.state_dict()), description)
 
     # The interface.
@@ -134,8 +139,8 @@ class NeuralModel(IntensityModel):
     def values(self, plan: Plan, process: str, pairs: Queries) -> Tensor:
         """The network's score, and then the standardised features that the process's blend reads."""
         names = self._features(plan).names
-        read = np.flatnonzero(np.isin(names, blended_groups(process)))
-        columns = plan.once(("blended", process), lambda: on_device(read, self.device))
+        read = np.flatnonzero(np.isin(names, BLENDED))
+        columns = plan.once("blended", lambda: on_device(read, self.device))
         parts = [self.ranker.centre.new_zeros(0, 1 + len(read))]
         for block in self._blocks(plan, pairs):
             score = self._scores(block, process) if process in OUTPUTS else block.new_zeros(len(block))
@@ -150,7 +155,7 @@ class NeuralModel(IntensityModel):
         return self._output(plan, "decoys", pairs)
 
     def bound(self, process: str) -> float | None:
-        return super().bound(process)
+        return MOST if process in self.intensities else 1.0
 
     def horizon_nodes(self) -> tuple[Array, Array]:
         nodes, weights = np.polynomial.legendre.leggauss(_NODES)
@@ -216,7 +221,9 @@ def load_neural(path: Path, modules: Mapping[str, Any]) -> NeuralModel:
             ranker = Ranker(Shape(**description["shape"]), len(of_ranker["centre"]), body)
         ranker.load_state_dict(of_ranker)
         has_rates = bool(description.get("reads"))
-        model = NeuralModel(ranker, *sums_from(tensors, description, {}, path)) if has_rates else NeuralModel(ranker)
+        model = NeuralModel(ranker)
+        if has_rates:
+            model = NeuralModel(ranker, *sums_from(tensors, description, {}, path), description["blended"])
         if "reads" in description:
             take_up(model, tensors, description)
         model.fitted = True

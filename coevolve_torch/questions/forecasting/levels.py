@@ -85,8 +85,8 @@ def until(trace: Trace, time: float) -> Trace:
 
 
 @torch.no_grad()
-def levels_at(model: EventModel, plan: Plan, times: Array, period: float) -> Array:
-    """Each process's level, from what came before each time alone. Shape (times, kinds of event).
+def levels_at(model: EventModel, plan: Plan, times: Array, period: float, only: str | None = None) -> Array:
+    """Each process's level, or `only` one's, from what came before each time. Shape (times, kinds of event).
 
     No term is negative, so slow signals keep rising while a community cools, and a fitted model expects too much.
     Cascades that are nearly critical multiply that excess, so it is taken out before they are simulated.
@@ -100,7 +100,7 @@ def levels_at(model: EventModel, plan: Plan, times: Array, period: float) -> Arr
     memory = max(period, _SHORTEST_MEMORY * trace.observed)
     age = trace.observed_between(bin_ends[None], times[:, None]) / memory
     weight = np.where(bin_ends <= times[:, None], _DISCOUNT ** np.maximum(age, 0), 0)  # (times, bins)
-    for process in model.processes:
+    for process in model.processes if only is None else [only]:
         kind = KINDS.index(process)
         event_times = trace.time[trace.events_of(kind)]
         observed = np.diff(np.searchsorted(event_times, bin_ends, "right"), prepend=0)

@@ -66,6 +66,12 @@ def check_runs(runs: int, seed: int, max_events: int | None = None) -> None:
         raise CoevolveError("A forecast needs at least 2 runs. Raise runs.")
 
 
+def usual_limit(trace: Trace, horizon: float) -> int:
+    """The events at which a run stops, unless the user says."""
+    pace = (len(trace) - trace.history) / trace.observed if trace.observed else 0
+    return int(np.clip(_LIMIT_OVER_PACE * pace * horizon, _LEAST_LIMIT, _GREATEST_LIMIT))
+
+
 @dataclass(frozen=True)
 class Forecaster:
     """`trace` is aligned with the model. `progress` advances with each run of the future."""
@@ -167,11 +173,7 @@ class Forecaster:
 
     def _limit(self) -> int:
         """The number of events at which a run of the future stops."""
-        if self.max_events is not None:
-            return self.max_events
-        trace = self.trace
-        pace = (len(trace) - trace.history) / trace.observed if trace.observed else 0
-        return int(np.clip(_LIMIT_OVER_PACE * pace * self.horizon, _LEAST_LIMIT, _GREATEST_LIMIT))
+        return self.max_events or usual_limit(self.trace, self.horizon)
 
     def _tally(self, futures: Iterable[Future], progress: Progress | None = None) -> Runs:
         """Futures are counted as they come, so that only one is held."""

@@ -9,7 +9,7 @@ import polars as pl
 
 from coevolve_torch.models.interface import FUTURES, EventModel, GivenModel, as_model
 from coevolve_torch.questions.forecasting.levels import checked_periods, is_calibrated, levels_at
-from coevolve_torch.questions.forecasting.outlook import check_runs
+from coevolve_torch.questions.forecasting.outlook import check_runs, usual_limit
 from coevolve_torch.simulation.choosing import simulator_for
 from coevolve_torch.simulation.simulator import Future
 from coevolve_torch.support.arguments import listed
@@ -23,11 +23,6 @@ from coevolve_torch.trace.trace import Trace, check_trace
 
 _RUNS_TOGETHER = 250  # that share a replay of the past; fixed, so that the number of threads changes no result
 _ROUNDING = 1e-9  # keeps a product such as 0.07 * 100 from counting as more than 7
-
-# A run stops where a forecast's does, at a number of events that only an explosion should reach.
-_LIMIT_OVER_PACE = 20
-_LEAST_LIMIT = 200_000
-_GREATEST_LIMIT = 20_000_000
 
 
 class _Firsts(NamedTuple):
@@ -89,7 +84,7 @@ def waits(
     asked = _positions(trace, users)
     length = in_time_units("horizon", horizon, trace.unit, trace.second)
     levels = _present_levels(model, trace, length) if is_calibrated(model, calibrate) else np.ones(len(KINDS))
-    limit = max_events or _usual_limit(trace, length)
+    limit = max_events or usual_limit(trace, length)
     simulator = simulator_for(model, trace, length)
     is_asked = np.bincount(asked, minlength=len(trace.ids)) > 0
 
@@ -132,11 +127,6 @@ def _present_levels(model: EventModel, trace: Trace, horizon: float) -> Array:
     """Those at which a forecast of this horizon runs; shape (kinds of event,)."""
     period = checked_periods(trace, horizon, 1).length
     return levels_at(model, model.plan(trace), np.array([trace.bounds[1]]), period)[0]
-
-
-def _usual_limit(trace: Trace, horizon: float) -> int:
-    pace = (len(trace) - trace.history) / trace.observed if trace.observed else 0
-    return int(np.clip(_LIMIT_OVER_PACE * pace * horizon, _LEAST_LIMIT, _GREATEST_LIMIT))
 
 
 def _first_events(futures: Iterable[Future], is_asked: Array, process: str | None, progress: Progress) -> list[_Firsts]:

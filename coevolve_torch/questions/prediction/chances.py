@@ -7,7 +7,7 @@ predicted from the starts of earlier periods, and a rising curve is fitted to wh
 import numpy as np
 import scipy.optimize
 
-from coevolve_torch.models.interface import EventModel
+from coevolve_torch.models.interface import TERMS, EventModel
 from coevolve_torch.questions.forecasting.levels import Periods, checked_periods, levels_at, period_weights
 from coevolve_torch.questions.prediction.ranking import best_candidates
 from coevolve_torch.signals.plan import Plan
@@ -25,6 +25,7 @@ _CANDIDATES = 20  # for each question: about as far down as a list of prediction
 _SCORES_PER_PERIOD = 3e7  # the work to aim for; a question scores every user
 _FEWEST_QUESTIONS = 20  # for each period, however many users there are
 _MOST_QUESTIONS = 300  # for each period, however cheap they are
+_MOST_ONE_BY_ONE = 60  # and where each candidate is scored by itself
 _RECENT_EVENTS = 20  # for each question: how far back to look for who was busy
 
 # The curve is the logarithm of a factor on the expected events: a constant, and a slope between each pair of knots.
@@ -42,7 +43,7 @@ def calibrated_chances(model: EventModel, plan: Plan, process: str, pairs: Queri
     expected = on_host(model.expected_events(plan, process, pairs, horizon))
     if len(trace.events_of(kind)) >= _FEWEST_EVENTS:
         periods = checked_periods(trace, horizon, _PERIODS)
-        level = levels_at(model, plan, np.array([trace.bounds[1]]), periods.length)[0, kind]
+        level = levels_at(model, plan, np.array([trace.bounds[1]]), periods.length, process)[0, kind]
         expected = level * expected
         if len(periods.starts):
             curve = _learn_curve(model, plan, process, periods, np.random.default_rng(seed))
@@ -56,7 +57,7 @@ def _learn_curve(model: EventModel, plan: Plan, process: str, periods: Periods, 
     shared = model.with_shared_weights()
     tried = _earlier_pairs(shared, plan, process, periods, random)
     period_of_pair = np.searchsorted(periods.starts, on_host(tried.time))
-    level = levels_at(shared, plan, periods.starts, periods.length)[period_of_pair, KINDS.index(process)]
+    level = levels_at(shared, plan, periods.starts, periods.length, process)[period_of_pair, KINDS.index(process)]
     expected = level * on_host(shared.expected_events(plan, process, tried, periods.length))
     weight = np.where(expected > 0, period_weights(len(periods.starts), _DISCOUNT)[period_of_pair], 0)
     return _fit_curve(expected, _came_true(plan.trace, process, tried, periods), weight)
@@ -66,19 +67,20 @@ def _earlier_pairs(
     model: EventModel, plan: Plan, process: str, periods: Periods, random: np.random.Generator
 ) -> Queries:
     """The best candidates of the users who are asked about at each start."""
-    asked = _sample_questions(plan.trace, process, periods.starts, random).to(plan.device)
+    most = _MOST_QUESTIONS if model.can(TERMS) else _MOST_ONE_BY_ONE
+    asked = _sample_questions(plan.trace, process, periods.starts, most, random).to(plan.device)
     scores = model.candidate_scores(plan, process, asked, horizon=periods.length, best_only=True)
     best = best_candidates(scores, _CANDIDATES, plan.device)
     pairs = asked.pairs(process, best.question, best.candidate)
     return pairs.take(plan.history.at_risk(process, pairs).nonzero()[:, 0])
 
 
-def _sample_questions(trace: Trace, process: str, starts: Array, random: np.random.Generator) -> Asked:
+def _sample_questions(trace: Trace, process: str, starts: Array, most: int, random: np.random.Generator) -> Asked:
     """A sample of users at each start, which leans to those who were busy just before."""
     users = len(trace.ids)
     role = given_end(process)
     is_eligible = trace.eligible(role, process)
-    affordable = int(np.clip(_SCORES_PER_PERIOD / users, _FEWEST_QUESTIONS, _MOST_QUESTIONS))
+    affordable = int(np.clip(_SCORES_PER_PERIOD / users, _FEWEST_QUESTIONS, most))
     count = min(int(is_eligible.sum()), affordable)
     ordinals = np.searchsorted(trace.time, starts, "right")
     chosen = []

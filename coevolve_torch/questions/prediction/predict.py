@@ -64,9 +64,9 @@ def predict(
 
     Returns:
         A table with each candidate's `probability`, her present rate, and each term's share of that. The largest is
-            the `reason`, which `because` puts in plain words. A neural model gives `choice`, the chance of being
-            the next one, and `missed`, how often fetching lost the true one lately. For "leave" each user has one row,
-            from a forecast.
+            the `reason`, which `because` puts in plain words. A neural model also gives `choice`, the chance of
+            being the next one, and `missed`, how often fetching lost the true one lately. For "leave" each user has
+            one row, from a forecast.
 
     Examples:
         >>> trace = ct.datasets.example()
@@ -96,24 +96,26 @@ def predict(
     else:
         ranker_plan = plan if ranker is model else ranker.plan(plan.trace)
         scores = ranker.candidate_scores(ranker_plan, process, _at_the_end(ranker_plan, ids), best_only=True)
-    best = best_candidates(scores, k, ranker_plan.device, explained=ranker is model)
+    best = best_candidates(scores, k, ranker_plan.device, explained=ranker in (None, model))
     pairs = asked.pairs(process, best.question.to(plan.device), best.candidate.to(plan.device))
 
     table = _ends(plan.trace, pairs, best)
-    if ranker is not None:
+    if ranker is not None or best.reasons:
         table = table.with_columns(choice=on_host(best.share))
-    if ranker is model:
-        table = table.with_columns(reason=pl.Series(best.reasons, dtype=pl.String))
     if best.were_fetched:
         table = table.with_columns(missed=pl.lit(_missed_lately(ranker_plan, process), pl.Float64))
     if model.can(RATES):
         chances = _chances(model, plan, process, pairs, length, is_calibrated(model, calibrate), seed)
         table = table.hstack(_rates(model, plan, process, pairs, chances))
+    if best.reasons or not model.can(RATES):  # a model's own reasons go before its largest part
+        table = table.with_columns(reason=pl.Series(best.reasons, dtype=pl.String))
     table = table.filter(on_host(plan.history.at_risk(process, pairs)))  # whoever is asked about may be unable to act
     words = {reason: model.words_for(reason) for reason in table["reason"].drop_nulls().unique()}
     table = table.with_columns(because=pl.Series([words.get(reason) for reason in table["reason"]], dtype=pl.String))
     if process == "leave":
         return table.drop("question", "source").sort("probability", "rate", descending=True, maintain_order=True)
+    if ranker is None:  # among many candidates, the lower ones were picked by a rougher figure
+        table = table.sort("question", "probability", descending=[False, True], maintain_order=True)
     rank = pl.int_range(pl.len()).over("question") + 1
     return table.insert_column(2, rank.alias("rank")).drop("question")
 

@@ -10,7 +10,7 @@ import numpy as np
 import polars as pl
 import torch
 
-from coevolve_torch.models.interface import EventModel
+from coevolve_torch.models.interface import TERMS, EventModel
 from coevolve_torch.questions.diagnostics.overview import affordable_head
 from coevolve_torch.questions.diagnostics.residuals import Residuals, check_residuals
 from coevolve_torch.questions.diagnostics.shares import explain
@@ -28,6 +28,7 @@ from coevolve_torch.trace.trace import Trace
 
 _TEXT_COLUMNS = {"user", "source", "process", "stage", "task", "method", "measure", "cut_text", "effect"}
 _CHECKED = 5  # times as many events as are simulated, since a check costs less than a simulation
+_SAMPLED = 0.2  # and where each wait takes dozens of random points
 _LEADERS = 3  # few enough to be read as sentences
 _FEWEST_IN_BURSTS = 0.5  # events; fewer would be shown as 0
 # A simulation may reach this many times the observed events, and this many more, before it counts as exploding.
@@ -88,7 +89,7 @@ class ReportData(RunData):
     ) -> None:
         self.model = model if model.device.type == "cpu" else copy.deepcopy(model).cpu()
         super().__init__(metrics, tables, self.model.align(trace), found)
-        self.sample = affordable_head(self.trace, _CHECKED)
+        self.sample = affordable_head(self.trace, _CHECKED if model.can(TERMS) else _SAMPLED)
         self.short = affordable_head(self.trace)
 
     @cached_property

@@ -10,6 +10,7 @@ from coevolve_torch.reporting.page.sections import (
     forecasts,
     influence,
     model,
+    modules,
     prediction,
     replica,
     scope,
@@ -43,6 +44,7 @@ def details(run: RunData, in_epochs: bool) -> Iterator[Part]:
         yield replica.comparison(run)
     elif run.asks_about_influence:
         yield influence.breakdowns(run.influence)
+    yield modules.parameters(run)
     yield training.progress(run, in_epochs)
     yield from prediction.all_scores(run)
     yield from forecasts.backtest_means(run)

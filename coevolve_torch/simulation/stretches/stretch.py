@@ -1,6 +1,6 @@
 """One stretch of the future, found by guessing its events and correcting the guess until nothing changes.
 
-Candidates come at a `ceiling` times the rate q of a sum of signals, each with a height. One is an event if its height is
+Candidates come at a `ceiling` times the rate q of a sum of signals, each with a height. One is an event if that is
 below λ / q, given the events before it. A pass judges all candidates in one batch, by the last guess of those events.
 Up to its first difference from that guess, a pass is right. So each pass settles more, and the guess that survives
 one is exact. All randomness is keyed to parents, so no pass, and no higher ceiling, draws anything anew.

@@ -18,7 +18,7 @@ def progress(run: RunData, in_epochs: bool) -> Part:
     if curve is not None and tasks_of_curve(curve):
         panels.append(_learning_curve(curve))
     history = run.table("history")
-    if history is not None and history.height:
+    if history is not None and history.filter(stage="weights").height:  # a module's steps have no such bound
         panels.append(_epochs(history) if in_epochs else _convergence(history, run.metrics["converged"]))
     return Part("How the fit went", panels=panels)
 
