@@ -24,12 +24,12 @@ class Outcome:
     headroom: float | None = None
     log_likelihood: float | None = None
     impossible: int = 0
-    variance: float = 0.0  # of a log-likelihood whose integral is sampled
-    parameters: list[dict[str, Any]] = field(default_factory=list)  # of a small module, with their errors
     prior: list[Any] | None = None
     identified: list[Tensor] | None = None
     notes: list[str] = field(default_factory=list)
     kernel_errors: dict[tuple[str, str], list[float]] = field(default_factory=dict)
+    variance: float = 0.0  # of a log-likelihood whose integral is sampled
+    parameters: list[dict[str, Any]] = field(default_factory=list)  # of a small module, with their errors
 
 
 class Estimates(Protocol):

@@ -247,11 +247,11 @@ class IntensityModel(EventModel):
             of_base, impossible_for_base = self.base.process_likelihood(plan, process)
             value = value + of_base
             impossible = impossible + impossible_for_base
-        plan.once("variances", dict)[process] = expected.detach().square().sum()
+        _variances(plan)[process] = expected.detach().square().sum()
         return value - expected.sum(), impossible
 
     def sampling_variance(self, plan: Plan, process: str) -> float:
-        return float(plan.once("variances", dict).get(process, 0.0))
+        return float(_variances(plan).get(process, 0.0))
 
     @torch.no_grad()
     def integral(self, plan: Plan, process: str, times: Tensor, users: Tensor | None) -> Tensor:
@@ -327,6 +327,11 @@ class _Examples:
     def __call__(self, seed: int, share: tuple[int, int]) -> Batch:
         self.plan = self.plan or self.model.plan(self.trace)
         return self.model.examples(self.model.sampler(self.plan, self.process, self.count), seed, share)
+
+
+def _variances(plan: Plan) -> dict[str, Tensor]:
+    """Of each process's latest estimate on this plan."""
+    return plan.once("variances", dict)
 
 
 def statistics_of(names: Sequence[str], trace: Trace) -> list[Statistic]:

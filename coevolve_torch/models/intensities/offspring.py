@@ -97,7 +97,7 @@ class Emitter:
             weights = heights[members]
             heights = np.ones((1, len(self.decays)))
         elif side != "shared":
-            owner += ends[side]
+            owner += getattr(brood, side)
 
         others = None  # where neither end is inherited, the second is drawn evenly
         if self.term.process in PAIR_KINDS and brood.user is None and brood.source is None:

@@ -13,7 +13,7 @@ from coevolve_torch.models.intensities.model import IntensityModel
 from coevolve_torch.models.intensities.offspring import Draw, Emitter, TooManyPoints
 from coevolve_torch.simulation.loop import Events
 from coevolve_torch.simulation.simulator import Future, events_of
-from coevolve_torch.simulation.stretches.stretch import EVENT, MARGIN, Proposal, Stretch, judge
+from coevolve_torch.simulation.stretches.stretch import EVENT, MARGIN, Proposal, Stretch, columns_of, judge
 from coevolve_torch.support.arrays import Array
 from coevolve_torch.support.errors import CoevolveError
 from coevolve_torch.support.progress import Progress
@@ -154,7 +154,7 @@ class StretchSimulator:
                     reason = rule
             if is_full or reason is not None:
                 stop = float(events["time"][-1])
-            past = continued(past, *(events[name] for name in ("time", "kind", "user", "source")), stop)
+            past = continued(past, *columns_of(events), stop)
             cues = cues[int(events["given"].sum()) :]
             parts.append(events[~events["given"]])
             count += len(parts[-1])
@@ -173,7 +173,7 @@ class StretchSimulator:
         events = np.concatenate(parts)
         if reason == "silence":
             now = float(events["time"].max(initial=self.begin))
-        found = events_of(*(events[name] for name in ("time", "kind", "user", "source")))
+        found = events_of(*columns_of(events))
         return Future(found, now, reason, np.empty(0, np.int32))
 
 

@@ -133,7 +133,7 @@ class Stretch:
 
     def _accepted(self, guess: Array, settled: float) -> list[Array] | None:
         """The candidates after `settled` that are events if the guess is right. None if a ceiling had to be raised."""
-        trace = continued(self.past, *(guess[name] for name in EVENT.names[:4]), self.draw.end)
+        trace = continued(self.past, *columns_of(guess), self.draw.end)
         plan = self.model.plan_aligned(trace)
         accepted = []
         were_high_enough = True
@@ -168,6 +168,10 @@ class Stretch:
         links = events["kind"][rows] == FOLLOW
         before = np.where(run_starts(user, source), was_linked, np.roll(links, 1))
         return np.delete(events, rows[links == before])
+
+
+def columns_of(events: Array) -> tuple[Array, Array, Array, Array]:
+    return events["time"], events["kind"], events["user"], events["source"]
 
 
 def _as_events(points: Array, process: str) -> Array:

@@ -1,5 +1,6 @@
 """What a report is about, and what limits its answers."""
 
+from coevolve_torch.models.interface import TERMS
 from coevolve_torch.reporting.names import counted
 from coevolve_torch.reporting.page.data import ReportData, RunData
 from coevolve_torch.reporting.page.parts import Part
@@ -28,12 +29,17 @@ def about(run: RunData, model_name: str | None) -> str:
 
 def samples(run: RunData) -> list[str]:
     """A notice of what was worked out on only a part of the trace, if anything was."""
-    if not isinstance(run, ReportData) or run.short is run.trace:
+    if not isinstance(run, ReportData):
         return []
 
     def on_a_sample(part: Trace) -> str:
         return f"on a sample: the first {len(part) - part.history:,} events ({duration_text(run.trace, part.duration)})"
 
+    if not run.model.can(TERMS):  # which is only checked
+        is_whole = run.sample is run.trace
+        return [] if is_whole else [f"This trace is long. The check of the model is {on_a_sample(run.sample)}."]
+    if run.short is run.trace:
+        return []
     checks = "cover the whole trace" if run.sample is run.trace else f"are {on_a_sample(run.sample)}"
     return [
         f"This trace is long. The checks of the model and its leading sources {checks}. The comparison with a "
