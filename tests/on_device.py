@@ -131,6 +131,14 @@ with mode:
     scores = there.score(trace, "retweet", "1", trace.users, 15).cpu()
 expected = learned.score(trace, "retweet", "1", trace.users, 15)  # scores are defined up to a constant
 torch.testing.assert_close(scores.log_softmax(0), expected.log_softmax(0), atol=1e-3, rtol=0)
+for module in (ct.intensities.Saturation(1, 4), ct.intensities.Embeddings(2)):
+    options = {"intensities": {"retweet": module}, "max_steps": 2, "points": 1, **KNOWN}
+    expected = ct.fit(trace, "paper", device="cpu", **options).log_likelihood["total"]
+    with mode:
+        result = ct.fit(trace, "paper", device=device, **options)
+        assert result.model.device == device and ct.predict(result, trace, "retweet", "1").height
+        assert ct.check_residuals(result, trace).tests.height and len(ct.simulate(result, end=1))
+    assert abs(result.log_likelihood["total"] / expected - 1) < 1e-5, (result, expected)
 self_check.EVENTS, self_check.FEW_EVENTS = 2000, 600
 with mode:
     assert all(found.agrees for found in self_check.against_the_cpu(device))

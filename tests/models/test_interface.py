@@ -9,7 +9,7 @@ import torch
 import coevolve_torch as ct
 from coevolve_torch.fitting.held_out import held_out_likelihood
 from coevolve_torch.fitting.shards.splitting import Shards
-from coevolve_torch.models.interface import RATES, TERMS, EventModel
+from coevolve_torch.models.interface import FUTURES, RATES, TERMS, EventModel
 from coevolve_torch.questions.prediction.ranking import model_ranks
 from coevolve_torch.questions.prediction.tasks import make_task
 
@@ -38,7 +38,7 @@ class Product(EventModel):
         return rate * (times - plan.trace.bounds[0])
 
 
-@pytest.fixture(scope="module", params=["paper", "rich", "neural", "product"])
+@pytest.fixture(scope="module", params=["paper", "rich", "neural", "module", "product"])
 def result(request, small):
     """Fitted before the events that `evaluate` tests on."""
     past = small[1].window(end=0.7 * small[1].end)
@@ -48,6 +48,8 @@ def result(request, small):
         "neural": {"max_steps": 2},
         "product": {"max_steps": 100},
     }
+    if request.param == "module":
+        return ct.fit(past, intensities={"retweet": ct.intensities.Saturation(1, 4)})
     return ct.fit(past, Product(past) if request.param == "product" else request.param, **options[request.param])
 
 
@@ -69,10 +71,6 @@ def test_every_model_scores_ranks_predicts_and_is_reported(result, small):
 
 def test_every_model_with_rates_has_a_likelihood_and_residuals(result, small):
     model, trace = result.model, result.trace
-    if not model.can(RATES):
-        with pytest.raises(ct.CoevolveError, match="only ranks"):
-            ct.check_residuals(result, trace)
-        return
     value = model.log_likelihood(trace)
     assert value.requires_grad and value.item() == pytest.approx(result.log_likelihood["total"])
     asked = (trace, "retweet", ["1", "2"], "3", 5.0)
@@ -81,23 +79,25 @@ def test_every_model_with_rates_has_a_likelihood_and_residuals(result, small):
     logs = model.score(trace, "retweet", events["user"], events["source"], events["time"])
     expected = (logs.sum() - model.log_likelihood(trace, "retweet")).item()
     assert ct.check_residuals(result, trace, 1).waits["retweet"].sum() == pytest.approx(expected, rel=0.03)
-    assert math.isfinite(result.aic) and result.table().height
+    assert not result.has_table or (math.isfinite(result.aic) and result.table().height)
+    assert ct.explain(result, trace).terms["share"].sum() == pytest.approx(len(model.processes))
     assert ct.figures.intensities(result, trace).has_data()
 
 
-def test_every_sum_of_terms_is_explained_and_simulated(result):
+def test_every_model_that_can_is_simulated_and_every_sum_of_terms_taken_apart(result):
     trace = result.trace
+    few = {"runs": 3, "calibrate": False}
     questions = [
-        lambda: ct.explain(result, trace).terms["share"].sum(),
-        lambda: ct.cascade_ratio(result, trace),
-        lambda: ct.cascades(trace, result).table.height,
-        lambda: ct.figures.kernels(result, trace).has_data(),
-        lambda: len(ct.simulate(result, end=2)),
-        lambda: ct.forecast(result, trace, 1, runs=10, calibrate=False).totals["mean"].min(),
-        lambda: ct.backtest(trace, result, horizon=1, cuts=[0.9], runs=10, calibrate=False).table.height,
+        (TERMS, lambda: ct.cascade_ratio(result, trace)),
+        (TERMS, lambda: ct.cascades(trace, result).table.height),
+        (TERMS, lambda: ct.figures.kernels(result, trace).has_data()),
+        (FUTURES, lambda: len(ct.simulate(result, end=2))),
+        (FUTURES, lambda: ct.forecast(result, trace, 0.5, runs=3).totals["mean"].min()),
+        (FUTURES, lambda: ct.waits(result, trace, trace.users, 0.5, **few)["probability"].max()),
+        (FUTURES, lambda: ct.backtest(trace, result, horizon=1, cuts=[0.9], **few).table.height),
     ]
-    for question in questions:
-        if result.model.can(TERMS):
+    for ability, question in questions:
+        if result.model.can(ability):
             assert question() > 0
         else:
             with pytest.raises(ct.CoevolveError, match="Use the model rich"):

@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 import pytest
 import torch
-from helpers import random_rows
+from helpers import ROOT, random_rows
 
 import coevolve_torch as ct
 from coevolve_torch.models import scores as listing
@@ -146,12 +146,14 @@ def test_an_interrupted_training_resumes_exactly(tiny, tmp_path, memory):
     torch.testing.assert_close(resumed.model.state_dict(), whole.model.state_dict(), rtol=0, atol=0)
 
 
-def test_what_it_cannot_do_names_the_model_that_can(tiny):
-    model, trace = tiny
+def test_what_it_cannot_do_names_the_model_that_can():
+    """One of the first stored format has no rates."""
+    stored = ROOT / "tests/stored/v1/neural"
+    model, trace = ct.load_model(stored), ct.read_trace(stored)
     for attempt in (
         lambda: ct.simulate(model, end=1),
         lambda: ct.forecast(model, trace, 1),
-        lambda: ct.backtest(trace, "neural"),
+        lambda: ct.backtest(trace, model),
         lambda: ct.cascades(trace, model),
         lambda: ct.build_model(trace, "neural"),
         lambda: ct.predict(model, trace, horizon=1),
@@ -167,3 +169,43 @@ def test_what_it_cannot_do_names_the_model_that_can(tiny):
 def test_one_event_is_enough_to_run():
     result = ct.fit(trace := ct.read_trace([(1, "retweet", "a", "b"), (2, "tweet", "c", "c")]), "neural", max_steps=1)
     assert "only 2 events" in repr(result) and ct.predict(result.model, trace, "retweet", ["b"]).height == 2
+
+
+def test_a_model_without_rates_predicts_and_is_saved_again(tmp_path):
+    stored = ROOT / "tests/stored/v1/neural"
+    model, trace = ct.load_model(stored), ct.read_trace(stored)
+    model.save(tmp_path / "again")
+    tables = [ct.predict(one, trace, "retweet", "u0", k=2) for one in (model, ct.load_model(tmp_path / "again"))]
+    assert tables[0].equals(tables[1]) and tables[0].columns == [
+        "user",
+        "source",
+        "rank",
+        "choice",
+        "reason",
+        "because",
+    ]
+
+
+def test_its_rates_beat_the_rich_models_on_a_log_that_neither_made():
+    """Users write in sessions, in the daytime, to a few friends, and never twice in a row to one."""
+    random, rows = np.random.default_rng(0), []
+    for user in range(40):
+        friends = (user + random.choice(39, 4, replace=False) + 1) % 40
+        for start in 86400 * (random.integers(30, size=12) + random.uniform(0.4, 0.6, 12)):
+            times = T + start + random.gamma(9, 20, 4).cumsum()
+            rows += [(int(t), "retweet", user, int(s)) for t, s in zip(times, random.permutation(friends), strict=True)]
+    trace = ct.read_trace(rows)
+    rich = ct.evaluate(trace, "rich", baselines=False).metrics
+    neural = ct.evaluate(trace, "neural", baselines=False, max_steps=4).metrics
+    gain = neural["test_log_likelihood"] - rich["test_log_likelihood"]
+    assert gain > max(0.2 * rich["test_events"]["retweet"], 5 * neural["test_log_likelihood_se"])
+
+
+def test_its_layers_and_batches_can_be_set(tiny, tmp_path):
+    trace = tiny[1]
+    model = ct.fit(trace, "neural", width=8, depth=3, dropout=0.2, batch_size=32, points=2, max_steps=1).model
+    assert [layer.out_features for layer in model.ranker.body[::3]] == [8, 8, 4] and model.points == 2
+    model.save(tmp_path / "model")
+    assert ct.load_model(tmp_path / "model").log_likelihood(trace) == model.log_likelihood(trace)
+    with pytest.raises(ct.CoevolveError, match='width is for the model "neural"'):
+        ct.fit(trace, width=8)

@@ -92,18 +92,19 @@ def _train(
     outcomes = {process: Outcome("adam", reason, training.epochs) for process in rated.processes}
     for process, outcome in outcomes.items():
         score_on_fresh_points(rated, process, [trace], outcome)
-    notes = _notes(shape, count(events) + count(validation))
+    notes = _notes(rated, count(events) + count(validation))
     score = None if math.isnan(training.validation_score) else training.validation_score
     return job.result(rated, trace, outcomes, notes, validation_score=score)
 
 
-def _notes(shape: Shape, events: int) -> list[str]:
+def _notes(model: NeuralModel, events: int) -> list[str]:
+    shape = model.shape
     notes = []
     if events < _FEW_EVENTS:
         notes.append(f"The trace has only {events} events, so the model rich is likely to rank better.")
     if shape.encoding:
         notes.append(f"It uses these columns of the users: {', '.join(column['name'] for column in shape.encoding)}.")
-    if shape.interactions:
+    if model.scores_decoys:
         notes.append(
             "These are interactions, so score sets a retweet against decoys; decoys=False gives its intensity."
         )

@@ -77,6 +77,11 @@ class NeuralModel(IntensityModel):
     def device(self) -> torch.device:
         return self.ranker.device
 
+    @property
+    def scores_decoys(self) -> bool:
+        """Unless asked. Among items the usual question is which one a user picks, and the rate answers that better."""
+        return self.shape.interactions and not (self.two_mode and self.abilities)
+
     @torch.no_grad()
     def score(
         self, trace: Trace | Plan, process: str, user: Any, source: Any, time: Any, *, decoys: bool | None = None
@@ -90,7 +95,7 @@ class NeuralModel(IntensityModel):
             source: Likewise; None for a tweet.
             time: A time on the events' clock, or an array of them.
             decoys: Give a retweet's log odds against a decoy: the same user with a random source, or a pair that
-                has met before. Link prediction asks that, so it is the default for a model of interactions.
+                has met before. Link prediction asks that, so it is the default for interactions among users.
 
         Returns:
             A tensor of the shape that user, source and time broadcast to, with -inf for a pair that cannot have the
@@ -106,7 +111,7 @@ class NeuralModel(IntensityModel):
             raise CoevolveError(f"Only retweets are set against decoys. Leave decoys out for {process}s.")
         plan = self.planned_for(trace, user, source)
         pairs, shape = pairs_at(plan, user, source, time)
-        against_decoys = process == "retweet" and (self.shape.interactions if decoys is None else decoys)
+        against_decoys = process == "retweet" and (self.scores_decoys if decoys is None else decoys)
         scores = self.link_scores(plan, pairs) if against_decoys else self.log_rates(plan, process, pairs)
         if self.shape.risk(process) == MESSAGE and not against_decoys and "tweet" in self.processes:
             to_herself = rows_where(pairs.user == pairs.source)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 
-from coevolve_torch.models.interface import EventModel
+from coevolve_torch.models.interface import TERMS, EventModel
 from coevolve_torch.questions.forecasting.calibration import Moments, Record, ceiling
 from coevolve_torch.questions.forecasting.distributions import Distribution, Sampled
 from coevolve_torch.questions.forecasting.levels import Periods, checked_periods, levels_at, until
@@ -25,6 +25,7 @@ from coevolve_torch.trace.trace import Trace
 
 _REHEARSED_PERIODS = 16  # more give a steadier correction, and each costs a simulator of its own
 _RUNS_PER_REHEARSAL = 16  # few will do, as their noise averages out over the periods
+_FEWER_REHEARSALS = (8, 4)  # periods, and runs of each, for a model with modules, whose runs cost far more
 _RUNS_TOGETHER = 50  # that share a replay of the past; fixed, so that the number of threads changes no result
 _PERIODS_TOGETHER = 4  # bounds how many simulators are in memory at once
 
@@ -105,7 +106,7 @@ class Forecaster:
         """Run the model at its present levels, then correct it by how such runs did in the periods just past."""
         trace = self.trace
         simulators = self._simulators()
-        periods = checked_periods(trace, self.horizon, _REHEARSED_PERIODS)
+        periods = checked_periods(trace, self.horizon, self._rehearsals()[0])
         times = np.append(periods.starts, trace.bounds[1])
         levels = levels_at(self.model, self.model.plan(trace), times, periods.length)
         rehearsals = self._rehearse(periods, levels[:-1])
@@ -144,13 +145,17 @@ class Forecaster:
         def rehearse(period: int) -> dict[str, Moments]:
             simulator = simulator_for(self.model, until(self.trace, starts[period]), periods.length, self.newcomers)
             seed = [self.seed, _REHEARSAL, period]
-            runs = self._tally(simulator.runs(seed, _RUNS_PER_REHEARSAL, limit, levels[period]))
+            runs = self._tally(simulator.runs(seed, self._rehearsals()[1], limit, levels[period]))
             return {measure: Moments.of(counts) for measure, counts in runs.counts.items()}
 
         rehearsals = []
         for batch in np.array_split(np.arange(len(starts)), len(starts) // _PERIODS_TOGETHER + 1):
             rehearsals += in_threads(rehearse, batch.tolist())
         return rehearsals
+
+    def _rehearsals(self) -> tuple[int, int]:
+        """How many periods are rehearsed, and how many times each."""
+        return (_REHEARSED_PERIODS, _RUNS_PER_REHEARSAL) if self.model.can(TERMS) else _FEWER_REHEARSALS
 
     def _limits_of_past(self, periods: Periods) -> tuple[str, ...]:
         """A note, if the trace is too short to try a forecast of this horizon on."""

@@ -13,9 +13,9 @@ from coevolve_torch.models.intensities.model import IntensityModel
 from coevolve_torch.models.intensities.offspring import Draw, Emitter, TooManyPoints
 from coevolve_torch.simulation.loop import Events
 from coevolve_torch.simulation.simulator import Future, events_of
-from coevolve_torch.simulation.stretches.stretch import EVENT, MARGIN, Proposal, Stretch, columns_of, judge
+from coevolve_torch.simulation.stretches.stretch import EVENT, MARGIN, Proposal, Solved, Stretch, columns_of, judge
 from coevolve_torch.support.arrays import Array
-from coevolve_torch.support.errors import CoevolveError
+from coevolve_torch.support.errors import CoevolveError, warn
 from coevolve_torch.support.progress import Progress
 from coevolve_torch.trace.kinds import FOLLOW, KINDS, TWEET, UNFOLLOW
 from coevolve_torch.trace.selection import continued
@@ -24,14 +24,15 @@ from coevolve_torch.trace.trace import Trace
 # Each pass indexes the whole past, so a stretch should hold a fair share of it. But passes multiply if it is too long.
 _SHARE_OF_PAST = 0.2
 _EVENTS = (1000, 50_000)  # the fewest and the most to aim for
+_CANDIDATES_PER_EVENT = 20  # of the aim. A stretch with more is shortened, which also lowers the highest ratio in it
 _MANY_PASSES = 30  # past which the next stretch is shorter
 _GROWTH = 4.0  # the most by which a stretch is longer than the one before
 _OVERSHOOT = 4  # times the aim, at which a stretch ends early
 _FIRST_EVENTS = 50  # where no past says how the model behaves
 _TRIAL_CANDIDATES = 20_000  # by which the proposals are first set, at the least a sixteenth of this
 _TRIALS = 3
-_SHORTER = 16.0  # a stretch that took too many candidates is drawn anew, so many times shorter
-_FAILURES = 8  # such failures with no full stretch between them mean an explosion
+_LEAPS = 6  # stretches cut short by a leap of the rate, with no calm one between them, mean an explosion
+_BLANK_GROWTH = 256.0  # of a trial that had no candidate at all
 _FOREVER = 1e200
 
 
@@ -88,15 +89,14 @@ class StretchSimulator:
                 continue
             if not may_grow or len(points) * _GROWTH >= most or length > _FOREVER:
                 return length, points
-            length *= _GROWTH if len(points) else _SHORTER**2
+            length *= _GROWTH if len(points) else _BLANK_GROWTH
 
     def _first_length(self) -> float:
-        events = max(_FIRST_EVENTS, min(len(self.trace), self._aim(self.trace)))
-        wanted = [(proposal, math.ceil(events * proposal.ceiling)) for proposal in self.proposals]
+        events = max(_FIRST_EVENTS, min(len(self.trace), _aim(self.trace)))
+        wanted = [
+            (proposal, math.ceil(events * min(proposal.ceiling, _CANDIDATES_PER_EVENT))) for proposal in self.proposals
+        ]
         return min(self._trial(proposal, _TRIALS, candidates)[0] for proposal, candidates in wanted)
-
-    def _aim(self, past: Trace) -> int:
-        return int(np.clip(_SHARE_OF_PAST * (len(past) + len(past.edges)), *_EVENTS))
 
     def runs(self, seed: Sequence[int], count: int, max_events: int, levels: Array) -> Iterator[Future]:
         """Futures in which each kind of event has its intensity multiplied by its entry of `levels`."""
@@ -115,66 +115,104 @@ class StretchSimulator:
         random = np.random.default_rng(seed)
         levels = np.ones(len(KINDS)) if levels is None else levels
         proposals = [replace(each, level=float(levels[KINDS.index(each.process)])) for each in self.proposals]
-        past = self.trace
-        links = len(past.links_after(len(past))[0])
-        cues = self.cues
-        parts = [np.empty(0, EVENT)]
-        count = 0
-        failures = 0
-        now = self.begin
-        length = self.first_length
-        reason = "sparsity" if max_links is not None and links >= max_links else None
-        while reason is None:
-            stop = min(self.end, max(now + length, np.nextafter(now, np.inf)))
-            aim = self._aim(past)
-            given = cues[cues["time"] <= stop]
-            room = min(_OVERSHOOT * aim, max_events - count) + len(given)
-            tried = [replace(proposal) for proposal in proposals]
-            stretch = Stretch(self.model, past, tried, Draw(now, stop, int(random.integers(1 << 62))), given, room)
-            try:
-                events = stretch.solve()
-            except TooManyPoints:
-                failures += 1
-                length /= _SHORTER
-                reason = "explosion" if failures == _FAILURES else None
-                continue
-            proposals = tried
-            for proposal in proposals:
-                stretch.judged[proposal.process].adapt(proposal)
-
-            is_full = len(events) == room
-            new = np.cumsum(~events["given"])
-            held = links + np.cumsum((events["kind"] == FOLLOW).astype(int) - (events["kind"] == UNFOLLOW))
-            for rule, is_met in (
-                ("max_events", count + new >= max_events),
-                ("sparsity", held >= (max_links or np.inf)),
-            ):
-                if is_met[: len(events)].any():
-                    events = events[: is_met.argmax() + 1]
-                    reason = rule
-            if is_full or reason is not None:
-                stop = float(events["time"][-1])
-            past = continued(past, *columns_of(events), stop)
-            cues = cues[int(events["given"].sum()) :]
-            parts.append(events[~events["given"]])
-            count += len(parts[-1])
-            links = int(held[len(events) - 1]) if len(events) else links
+        run = _Run(self.model, self.trace, proposals, self.cues, self.first_length, max_events, max_links)
+        while run.reason is None:
+            before = run.count
+            run.advance(self.end, int(random.integers(1 << 62)))
             if progress is not None:
-                progress.advance(count, stop - self.begin, by=len(parts[-1]))
-            if len(events) * _GROWTH >= aim:
-                failures = 0
-            length = (stop - now) * min(aim / max(len(events), 1), _GROWTH, _MANY_PASSES / stretch.passes)
-            now = stop
-            if reason is None and now >= self.end:
-                reason = "end"
-            elif reason is None and now > _FOREVER:
-                reason = "silence"
+                progress.advance(run.count, run.now - self.begin, by=run.count - before)
+        if run.was_ever_cut and run.reason == "end":
+            warn(
+                "A module's rate leapt too far above what its candidates are drawn from, so the "
+                "simulation may lack some events of that moment. Bound the module's output."
+            )
+        events = np.concatenate(run.parts)
+        until = float(events["time"].max(initial=self.begin)) if run.reason == "silence" else run.now
+        return Future(events_of(*columns_of(events)), until, run.reason, np.empty(0, np.int32))
 
-        events = np.concatenate(parts)
-        if reason == "silence":
-            now = float(events["time"].max(initial=self.begin))
-        found = events_of(*columns_of(events))
-        return Future(found, now, reason, np.empty(0, np.int32))
+
+class _Run:
+    """One future as it grows. `past` takes in each stretch, and `reason` is set when it must stop."""
+
+    def __init__(
+        self,
+        model: IntensityModel,
+        past: Trace,
+        proposals: list[Proposal],
+        cues: Array,
+        length: float,
+        max_events: int,
+        max_links: int | None,
+    ) -> None:
+        self.model = model
+        self.past = past
+        self.proposals = proposals
+        self.cues = cues
+        self.length = length  # of the next stretch
+        self.max_events = max_events
+        self.max_links = np.inf if max_links is None else max_links
+        self.now = past.bounds[1]
+        self.links = len(past.links_after(len(past))[0])
+        self.parts = [np.empty(0, EVENT)]
+        self.count = 0
+        self.leaps = 0
+        self.calm_length = 0.0  # of the stretch in which the leaps began; one as long without any ends them
+        self.was_ever_cut = False
+        self.reason: str | None = "sparsity" if self.links >= self.max_links else None
+
+    def advance(self, end: float, salt: int) -> None:
+        """By one stretch."""
+        start = self.now
+        stop = min(end, max(start + self.length, np.nextafter(start, np.inf)))
+        aim = _aim(self.past)
+        given = self.cues[self.cues["time"] <= stop]
+        room = min(_OVERSHOOT * aim, self.max_events - self.count) + len(given)
+        stretch = Stretch(self.model, self.past, self.proposals, Draw(start, stop, salt), given, room)
+        solved = stretch.solve()
+        self._take_in(solved)
+
+        length = (self.now if self.now > start else stop) - start
+        candidates = sum(stretch.candidates.values())
+        load = max(len(solved.events), candidates / _CANDIDATES_PER_EVENT) / aim
+        self.length = length / max(load, 1 / _GROWTH, stretch.passes / _MANY_PASSES)
+        for proposal in self.proposals:
+            if proposal.process in stretch.judged:
+                stretch.judged[proposal.process].before(self.now).adapt(proposal)
+        if solved.was_cut:
+            self.was_ever_cut = True
+            self.leaps += 1
+            self.calm_length = length if self.leaps == 1 else self.calm_length
+            self.length = length / _GROWTH**2
+        elif len(solved.events) * _GROWTH >= aim or length >= self.calm_length:
+            self.leaps = 0
+        for reason, is_met in (("end", self.now >= end), ("explosion", self.leaps >= _LEAPS)):
+            if self.reason is None and is_met:
+                self.reason = reason
+        if self.reason is None and self.now > _FOREVER:
+            self.reason = "silence"
+
+    def _take_in(self, solved: Solved) -> None:
+        """Its events, up to the first that meets a rule to stop."""
+        events = solved.events
+        self.now = solved.until
+        counts = self.count + np.cumsum(~events["given"])
+        links = self.links + np.cumsum((events["kind"] == FOLLOW).astype(int) - (events["kind"] == UNFOLLOW))
+        for rule, is_met in (("max_events", counts >= self.max_events), ("sparsity", links >= self.max_links)):
+            if is_met[: len(events)].any():
+                events = events[: is_met.argmax() + 1]
+                self.now = float(events["time"][-1])
+                self.reason = rule
+        if len(events):
+            self.count = int(counts[len(events) - 1])
+            self.links = int(links[len(events) - 1])
+        self.past = continued(self.past, *columns_of(events), self.now)
+        self.cues = self.cues[int(events["given"].sum()) :]
+        self.parts.append(events[~events["given"]])
+
+
+def _aim(past: Trace) -> int:
+    """The events that the next stretch should hold."""
+    return int(np.clip(_SHARE_OF_PAST * (len(past) + len(past.edges)), *_EVENTS))
 
 
 def _as_given(cues: Events) -> Array:

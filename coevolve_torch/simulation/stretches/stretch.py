@@ -26,7 +26,12 @@ from coevolve_torch.trace.trace import Trace
 
 EVENT = np.dtype([("time", "f8"), ("kind", "i1"), ("user", "i4"), ("source", "i4"), ("key", "u8"), ("given", "?")])
 MARGIN = 1.5  # of a ceiling over the highest ratio seen, as a higher one may lie where no candidate fell
-MOST_CANDIDATES = 4_000_000  # of one process in one stretch, which take about a gigabyte while they are judged
+_MOST_CANDIDATES = 4_000_000  # of one process in one stretch, which take about a gigabyte while they are judged
+# Within a stretch a ceiling may rise until there are so many candidates, or so many times as many as at first.
+_AFFORDABLE = 300_000
+_AFFORDABLE_FACTOR = 16.0
+_JUDGED_AT_ONCE = 40_000  # or as many as the past has events. Far ahead, a guess is too rough to be worth judging by
+_LEAST_RISE = 2.0  # of a ceiling, as each rise starts the passes again
 _SLACK = 1 + 1e-9  # for the rounding of a ratio that is exactly at its bound
 _PSEUDO_CANDIDATES = 3.0  # hold a signal's scale, if it has few
 _LEAST_SHARE = 0.02  # of the candidates, below which a signal is not scaled down any further
@@ -59,6 +64,10 @@ class Judged(NamedTuple):
     ratio: Array
     shares: Array | None
 
+    def before(self, time: float) -> "Judged":
+        rows = self.points["time"] <= time
+        return Judged(self.points[rows], self.ratio[rows], None if self.shares is None else self.shares[rows])
+
     def adapt(self, proposal: Proposal) -> None:
         """Scale each signal by the mean ratio of its candidates, and set the ceiling by the highest that is left."""
         if self.shares is None or not proposal.adapts or not len(self.ratio):
@@ -71,7 +80,7 @@ class Judged(NamedTuple):
         factors = np.where(counts < _LEAST_SHARE * counts.sum(), np.maximum(factors, typical), factors)
         proposal.scales = proposal.scales * factors
         highest = (self.ratio / (self.shares @ factors)).max()
-        proposal.ceiling = max(MARGIN * highest, min(proposal.ceiling, len(self.ratio)) / MARGIN)
+        proposal.ceiling = max(MARGIN * highest, min(proposal.ceiling, len(self.ratio)) / _LEAST_RISE)
 
 
 def judge(model: IntensityModel, plan: Plan, proposal: Proposal, points: Array) -> Judged:
@@ -95,10 +104,21 @@ def judge(model: IntensityModel, plan: Plan, proposal: Proposal, points: Array) 
     return Judged(points, ratio, shares)
 
 
+class Solved(NamedTuple):
+    """A stretch's events, as EVENT and in time order. They are all that there are up to `until`.
+
+    It `was_cut` if a rate leapt too high for its candidates to be drawn. Then some events may be missing.
+    """
+
+    events: Array
+    until: float
+    was_cut: bool = False
+
+
 class Stretch:
     """The events in (start, end] after `past`, with the `given` ones among them; but only the first `room`.
 
-    `solve` may raise the proposals' ceilings. It raises TooManyPoints if that takes too many candidates.
+    `solve` may raise the proposals' ceilings.
     """
 
     def __init__(
@@ -107,54 +127,89 @@ class Stretch:
         self.model = model
         self.past = past
         self.proposals = proposals
-        self.draw = draw._replace(limit=MOST_CANDIDATES)
+        self.draw = draw._replace(limit=_MOST_CANDIDATES)
         self.given = given
         self.room = room
         self.passes = 0
-        self.judged: dict[str, Judged] = {}  # by the first pass that saw the whole stretch with a guess in it
+        self.judged: dict[str, Judged] = {}  # by the pass that saw the most candidates
+        self.candidates: dict[str, int] = {}
         self._of_the_past: dict[str, Array] = {}
+        self._highest: dict[str, float] = {}  # the ceilings that can be afforded
 
-    def solve(self) -> Array:
-        """As EVENT, in time order."""
+    def solve(self) -> Solved:
         guess = self.given[: self.room]
         settled = self.draw.start
         while True:
             self.passes += 1
-            accepted = self._accepted(guess, settled)
-            if accepted is None:
+            try:
+                judged, reach = self._judged(guess, settled)
+            except TooManyPoints:
+                return Solved(guess[guess["time"] <= settled], settled, was_cut=True)
+            leap = min(map(self._first_leap, self.proposals, judged))
+            if self._raise_ceilings(judged, leap):
                 settled = self.draw.start
                 continue
-            better = np.concatenate([guess[(guess["time"] <= settled) & ~guess["given"]], self.given, *accepted])
+            was_not_judged = (guess["time"] <= settled) | (guess["time"] > reach)
+            parts = [guess[was_not_judged & ~guess["given"]], self.given]
+            for proposal, (points, ratio, _) in zip(self.proposals, judged, strict=True):
+                parts.append(_as_events(points[points["height"] < ratio], proposal.process))
+            better = np.concatenate(parts)
+            better = better[better["time"] <= leap]
             better = self._with_valid_links(better[np.argsort(better["time"], kind="stable")])[: self.room]
-            settled = _first_difference(guess, better)
-            if settled == np.inf:
-                return better
+            settled = min(_first_difference(guess, better), reach)
+            if len(better) == self.room and settled >= better["time"][-1]:
+                return Solved(better, float(better["time"][-1]))
+            if settled >= leap:
+                return Solved(better, min(leap, self.draw.end), was_cut=leap < np.inf)
             guess = better
 
-    def _accepted(self, guess: Array, settled: float) -> list[Array] | None:
-        """The candidates after `settled` that are events if the guess is right. None if a ceiling had to be raised."""
+    def _judged(self, guess: Array, settled: float) -> tuple[list[Judged], float]:
+        """Each process's next candidates after `settled`, if the guess is right; and the time that they reach."""
         trace = continued(self.past, *columns_of(guess), self.draw.end)
-        plan = self.model.plan_aligned(trace)
-        accepted = []
-        were_high_enough = True
+        waiting = []
         for proposal in self.proposals:
-            process = proposal.process
-            if process not in self._of_the_past:
-                self._of_the_past[process] = proposal.draw(self.past, self.draw)
-            of_the_guess = proposal.draw(trace, self.draw._replace(keys=guess["key"].copy()))
-            points = np.concatenate([self._of_the_past[process], of_the_guess], dtype=POINT)
-            judged = judge(self.model, plan, proposal, points[points["time"] > settled])
-            if len(judged.ratio) >= len(self.judged.get(process, judged).ratio):
-                self.judged[process] = judged
-            highest = judged.ratio.max(initial=0)
+            points = self._candidates(proposal, trace, guess)
+            waiting.append(points[points["time"] > settled])
+        times = np.concatenate([points["time"] for points in waiting])
+        at_once = max(_JUDGED_AT_ONCE, len(self.past))
+        reach = float(np.partition(times, at_once)[at_once]) if len(times) > at_once else np.inf
+
+        plan = self.model.plan_aligned(trace)
+        found = []
+        for proposal, points in zip(self.proposals, waiting, strict=True):
+            judged = judge(self.model, plan, proposal, points[points["time"] <= reach])
+            if len(judged.ratio) >= len(self.judged.get(proposal.process, judged).ratio):
+                self.judged[proposal.process] = judged
+            found.append(judged)
+        return found, reach
+
+    def _candidates(self, proposal: Proposal, trace: Trace, guess: Array) -> Array:
+        process = proposal.process
+        if process not in self._of_the_past:
+            self._of_the_past[process] = proposal.draw(self.past, self.draw)
+        of_the_guess = proposal.draw(trace, self.draw._replace(keys=guess["key"].copy()))
+        points = np.concatenate([self._of_the_past[process], of_the_guess], dtype=POINT)
+        self.candidates[process] = len(points)
+        count = max(len(points), 1)
+        factor = min(max(_AFFORDABLE / count, _AFFORDABLE_FACTOR), _MOST_CANDIDATES / count / 2)
+        self._highest[process] = min(proposal.ceiling * factor, self._highest.get(process, np.inf))
+        return points
+
+    def _first_leap(self, proposal: Proposal, judged: Judged) -> float:
+        """When a candidate first needs a ceiling that cannot be afforded, or infinity."""
+        leaps = judged.ratio > max(self._highest[proposal.process] / MARGIN, proposal.ceiling * _SLACK)
+        return float(judged.points["time"][leaps].min(initial=np.inf))
+
+    def _raise_ceilings(self, judged: Sequence[Judged], before: float) -> bool:
+        """Above each ratio seen before this time. Returns whether any had to be."""
+        were_raised = False
+        for proposal, (points, ratio, _) in zip(self.proposals, judged, strict=True):
+            highest = ratio[points["time"] < before].max(initial=0)
             if highest > proposal.ceiling * _SLACK:
-                if MARGIN * highest / proposal.ceiling * len(points) > MOST_CANDIDATES:
-                    raise TooManyPoints
-                proposal.ceiling = MARGIN * highest
-                del self._of_the_past[process]
-                were_high_enough = False
-            accepted.append(_as_events(judged.points[judged.points["height"] < judged.ratio], process))
-        return accepted if were_high_enough else None
+                proposal.ceiling = max(MARGIN * highest, _LEAST_RISE * proposal.ceiling)
+                del self._of_the_past[proposal.process]
+                were_raised = True
+        return were_raised
 
     def _with_valid_links(self, events: Array) -> Array:
         """Two follows of one pair can both pass while neither has seen the other. Only the first is kept."""
