@@ -32,9 +32,13 @@ fits = [
     ct.fit(sys.argv[4], "rich", memory="1MB"),
     ct.fit(sys.argv[4], "paper", retweet_decay=1),
 ]
+modules = {"retweet": ct.intensities.Saturation(1, 4), "follow": ct.intensities.Threshold()}
+fits.insert(0, ct.fit(trace, "paper", intensities=modules, points=2, **KNOWN))
 assert (fits[-1]._fitted_on[0].share is None) == (workers == 1) and fits[-1].trace.share is None
 learned = ct.fit(trace, "neural", max_steps=2)
-weights = torch.cat([parameter.detach().ravel() for parameter in learned.model.parameters()])
+embedded = ct.fit(trace, intensities={"retweet": ct.intensities.Embeddings(2)}, max_steps=1, points=2)
+parameters = [*learned.model.parameters(), *embedded.model.intensities.parameters()]
+weights = torch.cat([parameter.detach().ravel() for parameter in parameters])
 if workers > 1:  # each drew other examples, and all must end with one model
     dist.broadcast(leading := weights.clone(), 0)
     assert torch.equal(weights, leading)

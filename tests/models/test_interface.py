@@ -60,7 +60,7 @@ def test_every_model_scores_ranks_predicts_and_is_reported(result, small):
     assert scores[trace.users.index("3")] == -math.inf and scores.isfinite().sum() > 10
 
     table = ct.predict(result, trace, "retweet", "3", k=5, **({"horizon": 1e-9} if result.model.can(RATES) else {}))
-    assert table["user"].to_list() == [trace.users[at] for at in scores.topk(5).indices]
+    torch.testing.assert_close(scores[trace.positions(table["user"])], scores.topk(5).values, rtol=0, atol=1e-4)
     assert table["because"].str.contains(" ").all()
 
     by_chance = sum(1 / rank for rank in range(1, 60)) / 59

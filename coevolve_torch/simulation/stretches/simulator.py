@@ -25,10 +25,10 @@ from coevolve_torch.trace.trace import Trace
 _SHARE_OF_PAST = 0.2
 _EVENTS = (1000, 50_000)  # the fewest and the most to aim for
 _CANDIDATES_PER_EVENT = 20  # of the aim. A stretch with more is shortened, which also lowers the highest ratio in it
-_MANY_PASSES = 30  # past which the next stretch is shorter
+_MANY_PASSES = 25  # past which the next stretch is shorter
 _GROWTH = 4.0  # the most by which a stretch is longer than the one before
 _OVERSHOOT = 4  # times the aim, at which a stretch ends early
-_FIRST_EVENTS = 50  # where no past says how the model behaves
+_FIRST_EVENTS = 100  # of a run's first stretch, before it is known how the model behaves
 _TRIAL_CANDIDATES = 20_000  # by which the proposals are first set, at the least a sixteenth of this
 _TRIALS = 3
 _LEAPS = 6  # stretches cut short by a leap of the rate, with no calm one between them, mean an explosion
@@ -92,10 +92,10 @@ class StretchSimulator:
             length *= _GROWTH if len(points) else _BLANK_GROWTH
 
     def _first_length(self) -> float:
-        events = max(_FIRST_EVENTS, min(len(self.trace), _aim(self.trace)))
-        wanted = [
-            (proposal, math.ceil(events * min(proposal.ceiling, _CANDIDATES_PER_EVENT))) for proposal in self.proposals
-        ]
+        """The past's candidates say little about how a module feeds back, unless its ratio is known to be bounded."""
+        is_bounded = not any(proposal.adapts for proposal in self.proposals)
+        events = max(_FIRST_EVENTS, min(len(self.trace), _aim(self.trace))) if is_bounded else _FIRST_EVENTS
+        wanted = [(each, math.ceil(events * min(each.ceiling, _CANDIDATES_PER_EVENT))) for each in self.proposals]
         return min(self._trial(proposal, _TRIALS, candidates)[0] for proposal, candidates in wanted)
 
     def runs(self, seed: Sequence[int], count: int, max_events: int, levels: Array) -> Iterator[Future]:

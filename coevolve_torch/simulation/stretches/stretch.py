@@ -31,6 +31,7 @@ _MOST_CANDIDATES = 4_000_000  # of one process in one stretch, which take about 
 _AFFORDABLE = 300_000
 _AFFORDABLE_FACTOR = 16.0
 _JUDGED_AT_ONCE = 40_000  # or as many as the past has events. Far ahead, a guess is too rough to be worth judging by
+_MOST_PASSES = 40  # after which a stretch ends with what is settled
 _LEAST_RISE = 2.0  # of a ceiling, as each rise starts the passes again
 _SLACK = 1 + 1e-9  # for the rounding of a ratio that is exactly at its bound
 _PSEUDO_CANDIDATES = 3.0  # hold a signal's scale, if it has few
@@ -161,6 +162,8 @@ class Stretch:
                 return Solved(better, float(better["time"][-1]))
             if settled >= leap:
                 return Solved(better, min(leap, self.draw.end), was_cut=leap < np.inf)
+            if self.passes >= _MOST_PASSES and settled > self.draw.start:
+                return Solved(better[better["time"] <= settled], settled)
             guess = better
 
     def _judged(self, guess: Array, settled: float) -> tuple[list[Judged], float]:

@@ -6,6 +6,7 @@ from torch import Tensor, nn
 from coevolve_torch.models.intensities.intensity import Intensity, Pairs
 
 _WIDEST = 10.0  # a weak prior on the two logs, which holds them where exposure is far from saturating
+_LEAST = -60.0  # of log_half, below which single precision would soon give 0 / 0
 
 
 class Saturation(Intensity):
@@ -34,7 +35,8 @@ class Saturation(Intensity):
     def forward(self, pairs: Pairs) -> Tensor:
         log_seen, log_own = pairs.values.T
         seen = log_seen.expm1()  # counts come as log(1 + count)
-        rise = self.log_gain.exp() * seen / (seen + self.log_half.exp())
+        half = self.log_half.clamp(min=_LEAST).exp()
+        rise = self.log_gain.exp() * seen / (seen + half)
         return self.level + rise.log1p() - self.fatigue * log_own
 
     def penalty(self) -> Tensor:
