@@ -49,6 +49,7 @@ nav:
       - neural.md
       - simulation.md
       - extending.md
+      - intensities.md
       - studies.md
   - At scale:
       - performance.md

@@ -8,6 +8,7 @@ import resource
 import subprocess
 import sys
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from types import ModuleType
 
@@ -207,6 +208,22 @@ def effects() -> dict:
     trace = workloads.messages()
     elapsed = seconds(lambda: ct.effects(trace), 1)
     return {"seconds": elapsed, "peak": peak(), "sort": sort_seconds(len(trace))}
+
+
+def modules(folder: str) -> dict:
+    trace = ct.read_trace(folder)
+    ways = {
+        "rich": ("rich", {}, 20_000),
+        "module": ("paper", {"intensities": {"retweet": ct.intensities.Saturation(1, 4)}, **DECAYS}, 20_000),
+        "neural": ("neural", {}, 2000),
+    }
+    found = {}
+    for name, (model, options, events) in ways.items():
+        ct.simulate(ct.fit(workloads.tiny(), model, max_steps=1, **options), max_events=10)
+        result, found[name] = timed(partial(ct.fit, unindexed(trace), model, **options))
+        future, elapsed = timed(partial(ct.simulate, result, after=trace, max_events=events))
+        found[f"{name} pace"] = (len(future) - len(trace)) / elapsed
+    return found
 
 
 def neural_prediction() -> dict:

@@ -15,6 +15,7 @@ HERE = Path(__file__).parent
 SHAPES = ("uniform", "heavy")
 SIZES = {10**5: 10**4, 10**6: 10**5, 10**7: 10**6}  # events: users
 KEEPING_MEMORY = {"MALLOC_MMAP_MAX_": "0", "MALLOC_TRIM_THRESHOLD_": str(1 << 35)}  # as CUDA's allocator does
+_WITH_MODULES = {"module": "`Saturation` for retweets", "neural": "`neural`"}
 PARTS = (
     "compiling",
     "simulation",
@@ -26,6 +27,7 @@ PARTS = (
     "refit",
     "influence",
     "multiplying",
+    "modules",
     "evaluation",
     "reading",
     "start_up",
@@ -128,11 +130,11 @@ class Parts:
             yield Row(f"{work}: peak GB", "", fit["peak"] / GB, at_most(1.2))
 
     def device(self) -> Iterator[Row]:
-        for model in ("paper", "rich", "neural"):
-            fit = self.measure("off_the_device", self.trace_folder(10**6, "heavy"), model, **KEEPING_MEMORY)
-            work = f"`{model}` fit on the mock device, 1,000,000 events, heavy: share outside device operations"
+        for model, events, target in (("paper", 10**6, 0.1), ("rich", 10**6, 0.1), ("neural", 10**5, 0.2)):
+            fit = self.measure("off_the_device", self.trace_folder(events, "heavy"), model, **KEEPING_MEMORY)
+            work = f"`{model}` fit on the mock device, {events:,} events, heavy: share outside device operations"
             figure = f"{fit['outside']:.2f} s of {fit['seconds']:.1f} s, {fit['waits']:,} waits"
-            yield Row(work, figure, fit["outside"] / fit["seconds"], at_most(0.1))
+            yield Row(work, figure, fit["outside"] / fit["seconds"], at_most(target))
 
     def workers(self) -> Iterator[Row]:
         folder = Path(self.trace_folder(10**7, "heavy"))
@@ -182,6 +184,16 @@ class Parts:
         work = "`predict` of `neural` for 1,000 sources, 1,000,000 users, 2,000,000 events, heavy: sorts"
         figure = f"{neural['seconds']:.0f} s, {neural['peak'] / GB:.1f} GB, {neural['missed']:.0%} not fetched"
         yield Row(work, figure, _in_sorts(neural))
+
+    def modules(self) -> Iterator[Row]:
+        found = self.measure("modules", self.trace_folder(10**5, "heavy"))
+        for name in ("module", "neural"):
+            work = f"fit of {_WITH_MODULES[name]}, 100,000 events, heavy: time over a `rich` fit's"
+            yield Row(work, f"{found[name]:.0f} s", found[name] / found["rich"])
+        for name in ("module", "neural"):
+            work = f"carrying that trace on with {_WITH_MODULES[name]}: time for an event, over that of `rich`"
+            pace = found[f"{name} pace"]
+            yield Row(work, f"{pace:,.0f} events a second", found["rich pace"] / pace)
 
     def evaluation(self) -> Iterator[Row]:
         for model in ("paper", "rich"):

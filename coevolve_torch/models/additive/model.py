@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Iterator, Mapping, Sequence
 from fractions import Fraction
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -277,11 +278,16 @@ class Model(EventModel):
     def _signals(self, plan: Plan, process: str) -> list[WeightedSignal]:
         return [self.weighted(plan, term) for term in self.terms_of(process)]
 
-    def scaled_rates(self, plan: Plan, process: str, pairs: Queries) -> tuple[dict[str, Tensor], Tensor]:
+    def scaled_rates(
+        self, plan: Plan, process: str, pairs: Queries, keep_scans: bool = False
+    ) -> tuple[dict[str, Tensor], Tensor]:
+        """With `keep_scans` the plan holds the decayed counts, for a caller who asks about many runs of pairs."""
         signals = self._signals(plan, process)
         entries = []
         for signal in signals:
             counts = None if signal.decays is None else DecayedCounts(signal.decays)
+            if keep_scans and counts is not None and not counts.decays.requires_grad:
+                counts = plan.once(("scans", *counts.decays.tolist()), partial(DecayedCounts, counts.decays))
             entries.append(mixed(plan.rows_at(signal.covariate, pairs)(counts), signal.shares))
         parts, shift = term_rates(entries, [signal.weights for signal in signals], len(pairs.user))
         return {signal.covariate.name: part for signal, part in zip(signals, parts, strict=True)}, shift

@@ -152,12 +152,12 @@ class IntensityModel(EventModel):
         log_base = torch.zeros_like(time)
         parts = []
         if self.base.terms_of(process):
-            scaled, shift = self.base.scaled_rates(plan, process, pairs)
+            scaled, shift = self.base.scaled_rates(plan, process, pairs, keep_scans=True)
             stacked = torch.stack(list(scaled.values()), 1)
             log_base = stacked.sum(1).log() + shift
             parts.append(stacked.detach() * shift.exp()[:, None])
         if with_parts:
-            scaled, shift = self.guide.scaled_rates(plan, process, pairs)
+            scaled, shift = self.guide.scaled_rates(plan, process, pairs, keep_scans=True)
             parts.append(torch.stack(list(scaled.values()), 1) * shift.exp()[:, None])
         rows = self.own_rows(plan).long()
         given = Pairs(
