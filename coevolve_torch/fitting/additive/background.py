@@ -8,6 +8,7 @@ from coevolve_torch.fitting.shards.workers import total
 from coevolve_torch.models.additive.model import Model
 from coevolve_torch.models.additive.options import is_background
 from coevolve_torch.models.additive.terms import Term
+from coevolve_torch.models.interface import EventModel
 from coevolve_torch.support.errors import CoevolveError
 from coevolve_torch.support.messages import Message, Setting
 from coevolve_torch.trace.kinds import KINDS
@@ -67,7 +68,7 @@ def _goes_on_after_a_gap(trace: Trace) -> bool:
     return len(gaps) > 0 and gaps[0, 1] < trace.bounds[1]
 
 
-def unscored_kinds(model: Model, traces: Traces) -> list[str]:
+def unscored_kinds(model: EventModel, traces: Traces) -> list[str]:
     """A note for each optional kind of event that the traces have and the model leaves out."""
     counts = event_counts(traces)
     return [

@@ -10,6 +10,7 @@ import numpy as np
 import polars as pl
 import torch
 
+from coevolve_torch.fitting.additive.background import unscored_kinds
 from coevolve_torch.fitting.gradient.likelihood import learned_parameters
 from coevolve_torch.fitting.gradient.loop import descend
 from coevolve_torch.fitting.intensities.epochs import Epochs
@@ -73,7 +74,9 @@ def fit_intensities(
         job.checkpoint.write()
     for process in model.intensities:
         score_on_fresh_points(model, process, traces, outcomes[process])
-    notes = [] if of_base is None else of_base.own_notes
+    of_terms = [] if of_base is None else of_base.own_notes
+    untrue = set(unscored_kinds(model.base, traces)) - set(unscored_kinds(model, traces))
+    notes = [note for note in of_terms if note not in untrue]
     ordered = {process: outcomes[process] for process in model.processes}
     return job.result(model, traces, ordered, notes, ModuleEstimates(model, of_base, errors))
 

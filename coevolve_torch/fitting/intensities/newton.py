@@ -25,7 +25,7 @@ _EXACTLY = 1e-3  # and at which that stops: each parameter is then within a twen
 _LONGEST_STEP = 4.0  # the most that one step changes a log rate; a longer one can land in a flat and stay
 _HALVINGS = 60
 _FLAT = 1e-10  # a curvature below this, in a matrix with a unit diagonal, is rounding
-_ROWS_AT_ONCE = 1 << 18
+_VALUES_AT_ONCE = 1 << 20  # rows times statistics, which then stay near the processor's cache
 
 
 class Newton(Objective):
@@ -171,8 +171,8 @@ def climb(
     method: type[Newton] = Newton,
 ) -> tuple[str, int, Array]:
     """Fit the module in place. Returns why it stopped, its steps, and its parameters' standard errors."""
-    starts = range(0, max(len(examples.is_event), 1), _ROWS_AT_ONCE)
-    rows = [examples.take(slice(start, start + _ROWS_AT_ONCE)) for start in starts]
+    step = _VALUES_AT_ONCE // max(examples.pairs.values.shape[1], 1)
+    rows = [examples.take(slice(start, start + step)) for start in range(0, max(len(examples.is_event), 1), step)]
     rough = method(module, process, rows, settings, is_logistic=True)
     descend(rough, checkpoint)
     exact = method(module, process, rows, settings, is_logistic=False)

@@ -7,15 +7,16 @@ from torch import Tensor, nn
 from torch.nn.functional import softplus
 
 from coevolve_torch.models.intensities.intensity import Intensity, Pairs
-from coevolve_torch.models.multiplicative.features import CONTEXT
+from coevolve_torch.models.multiplicative.features import CONTEXT, GROUPS
 
-# The network compares pairs at one instant, so it is silent on how busy that instant is. These features say.
-BLENDED = (CONTEXT, "user_activity")
+# The network compares pairs at one instant, so it is silent on how busy that instant is. The features say. Those of
+# the users' own columns are left to the network, as they can be any number.
+BLENDED = (CONTEXT, *GROUPS)
 # The factor on the rich model's rate levels off here. That guards against a wild score on a rare pair, which on
 # validation data gained more than it lost; and it gives the simulator a true bound.
 MOST = 20.0
 _WIDEST = 4.0  # standard deviations, at which a feature is cut off
-_PRECISION = 100.0  # of the prior on a feature's weight
+_PRECISION = 200.0  # of the prior on a feature's weight
 _LOOSE = 1.0  # and on those of the score and the rich rate
 _ANY_LEVEL = 0.01
 _LOWEST = -700.0  # stands for the log of a rate of 0
@@ -35,13 +36,19 @@ class Blend(Intensity):
         self.weights = nn.Parameter(torch.zeros(3 + features, dtype=torch.float64))
         self.register_buffer("centre", torch.zeros(2, dtype=torch.float64))
 
+    def _both(self, pairs: Pairs) -> Tensor:
+        """The score and the rich log rate, centred; shape (pairs, 2)."""
+        return torch.stack([pairs.values[:, 0], pairs.log_base.clamp(min=_LOWEST)], 1) - self.centre
+
     def design(self, pairs: Pairs) -> Tensor:
         """What the weights multiply; shape (pairs, weights)."""
-        both = torch.stack([pairs.values[:, 0], pairs.log_base.clamp(min=_LOWEST)], 1) - self.centre
+        both = self._both(pairs)
         return torch.cat([torch.ones_like(both[:, :1]), both, pairs.values[:, 1:].clamp(-_WIDEST, _WIDEST)], 1)
 
     def forward(self, pairs: Pairs) -> Tensor:
-        return capped(self.design(pairs) @ self.weights)
+        """As `design` times the weights, without making that."""
+        of_features = pairs.values[:, 1:].clamp(-_WIDEST, _WIDEST) @ self.weights[3:]
+        return capped(self.weights[0] + self._both(pairs) @ self.weights[1:3] + of_features)
 
     def precisions(self) -> Tensor:
         precisions = torch.full_like(self.weights, _PRECISION)

@@ -96,7 +96,8 @@ def forecast(
         runs: How many futures to simulate.
         level: Of the intervals.
         scenario: A `Scenario` to compare with the unchanged future.
-        max_events: Where a run stops; by default at 20 times what the trace's own pace would give.
+        max_events: Where a run stops; by default at 20 times what the trace's own pace would give, or with a
+            module 4 times.
         newcomers: With a model of joins, how many new users may arrive, or a list of those who do.
         seed: Fixes all that is random.
         progress: Called after each run.

@@ -32,6 +32,7 @@ _PERIODS_TOGETHER = 4  # bounds how many simulators are in memory at once
 # A run stops at a number of events that only an explosion should reach.
 _LIMIT_OVER_PACE = 20  # times what the trace's own pace would give
 _LEAST_LIMIT = 200_000  # a short trace says little about the pace, and so many events are cheap
+_MODULES_OVER_PACE = 4  # or over the latest period's: a module's events are too dear to follow an explosion far
 _GREATEST_LIMIT = 20_000_000  # bounds a run's memory
 _REHEARSAL_LIMIT_OVER_BUSIEST = 5  # can be lower, as a run past the ceiling is scaled down anyway
 _REHEARSAL_LIMIT_MARGIN = 1000  # for a past with next to no events
@@ -67,9 +68,12 @@ def check_runs(runs: int, seed: int, max_events: int | None = None) -> None:
         raise CoevolveError("A forecast needs at least 2 runs. Raise runs.")
 
 
-def usual_limit(trace: Trace, horizon: float) -> int:
+def usual_limit(model: EventModel, trace: Trace, horizon: float) -> int:
     """The events at which a run stops, unless the user says."""
     pace = (len(trace) - trace.history) / trace.observed if trace.observed else 0
+    if not model.can(TERMS):
+        latest = len(trace) - np.searchsorted(trace.time, trace.bounds[1] - horizon)
+        return int(_MODULES_OVER_PACE * max(pace * horizon, latest)) + _REHEARSAL_LIMIT_MARGIN
     return int(np.clip(_LIMIT_OVER_PACE * pace * horizon, _LEAST_LIMIT, _GREATEST_LIMIT))
 
 
@@ -178,7 +182,7 @@ class Forecaster:
 
     def _limit(self) -> int:
         """The number of events at which a run of the future stops."""
-        return self.max_events or usual_limit(self.trace, self.horizon)
+        return self.max_events or usual_limit(self.model, self.trace, self.horizon)
 
     def _tally(self, futures: Iterable[Future], progress: Progress | None = None) -> Runs:
         """Futures are counted as they come, so that only one is held."""

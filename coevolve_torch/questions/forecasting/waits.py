@@ -84,7 +84,7 @@ def waits(
     asked = _positions(trace, users)
     length = in_time_units("horizon", horizon, trace.unit, trace.second)
     levels = _present_levels(model, trace, length) if is_calibrated(model, calibrate) else np.ones(len(KINDS))
-    limit = max_events or usual_limit(trace, length)
+    limit = max_events or usual_limit(model, trace, length)
     simulator = simulator_for(model, trace, length)
     is_asked = np.bincount(asked, minlength=len(trace.ids)) > 0
 
