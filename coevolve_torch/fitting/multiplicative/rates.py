@@ -15,7 +15,7 @@ from coevolve_torch.fitting.shards.workers import total, world
 from coevolve_torch.models.intensities.batches import Batch
 from coevolve_torch.models.intensities.guide import aimed_terms, new_guide
 from coevolve_torch.models.intensities.model import POINTS
-from coevolve_torch.models.multiplicative.blend import BLENDED, Blend, capped, slope_of_cap
+from coevolve_torch.models.multiplicative.blend import BLENDED, Blend
 from coevolve_torch.models.multiplicative.features import Features
 from coevolve_torch.models.multiplicative.neural import NeuralModel
 from coevolve_torch.models.multiplicative.ranker import Ranker
@@ -27,6 +27,7 @@ from coevolve_torch.trace.trace import Trace
 _FEWEST_HELD_OUT = 20  # events of a process; with fewer its blend learns on all
 _MOST_EVENTS = 10_000  # the latest, which are plenty for a blend's few weights
 _FEWEST_COUNTED = 1000  # events, as which a process with fewer gets its points
+_FURTHEST_SHIFT = 3.0  # of a level, which the cap may keep from ever matching
 _LEVEL_STEPS = 8  # the cap slows the level's response a little, so it is set again
 
 
@@ -42,10 +43,10 @@ class _GaussNewton(Newton):
         for batch in self.rows:
             design = blend.design(batch.pairs)
             linear = design @ blend.weights
-            odds = capped(linear) + batch.log_weight
+            odds = blend.capped(linear, batch.pairs) + batch.log_weight
             expected = odds.sigmoid() if self.is_logistic else odds.exp().masked_fill(batch.is_event, 0.0)
             spread = expected * (1 - expected) if self.is_logistic else expected
-            design *= slope_of_cap(linear)[:, None]
+            design *= blend.slope_of_cap(linear, batch.pairs)[:, None]
             sums[0] += (batch.is_event.double() - expected) @ design
             sums[1:] += design.T * spread @ design
         found = on_host(total(sums))
@@ -88,10 +89,11 @@ def _set_level(blend: Blend, examples: Batch) -> None:
     linear = blend.design(examples.pairs) @ blend.weights
     shift = linear.new_zeros(())
     for _ in range(_LEVEL_STEPS):
-        expected = (capped(linear + shift) + examples.log_weight).exp().masked_fill(examples.is_event, 0.0)
+        logs = blend.capped(linear + shift, examples.pairs)
+        expected = (logs + examples.log_weight).exp().masked_fill(examples.is_event, 0.0)
         events, all_expected = total(torch.stack([examples.is_event.sum().double(), expected.sum()]))
         shift += (events / all_expected).log().nan_to_num(0.0, 0.0, 0.0)
-    blend.weights[0] += shift
+    blend.weights[0] += shift.clamp(-_FURTHEST_SHIFT, _FURTHEST_SHIFT)
 
 
 def _blend(model: NeuralModel, process: str) -> Blend:

@@ -1,7 +1,5 @@
 """The neural model's `Intensity`: it weighs the network's score against the rich model's rate, and sets the level."""
 
-import math
-
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import softplus
@@ -15,6 +13,7 @@ BLENDED = (CONTEXT, *GROUPS)
 # The factor on the rich model's rate levels off here. That guards against a wild score on a rare pair, which on
 # validation data gained more than it lost; and it gives the simulator a true bound.
 MOST = 20.0
+_SHARPNESS = 4.0  # of the bend into the cap, which leaves a factor well below it as it is
 _WIDEST = 4.0  # standard deviations, at which a feature is cut off
 _PRECISION = 200.0  # of the prior on a feature's weight
 _LOOSE = 1.0  # and on those of the score and the rich rate
@@ -48,7 +47,21 @@ class Blend(Intensity):
     def forward(self, pairs: Pairs) -> Tensor:
         """As `design` times the weights, without making that."""
         of_features = pairs.values[:, 1:].clamp(-_WIDEST, _WIDEST) @ self.weights[3:]
-        return capped(self.weights[0] + self._both(pairs) @ self.weights[1:3] + of_features)
+        return self.capped(self.weights[0] + self._both(pairs) @ self.weights[1:3] + of_features, pairs)
+
+    def _cap(self, pairs: Pairs) -> Tensor:
+        """The log of the highest factor. That falls from MOST to 1 as the rich rate passes a usual event's.
+
+        Else a burst would feed on itself many times as strongly as in the rich model, and every simulation explode.
+        """
+        return ((MOST - 1) * torch.sigmoid(self.centre[1] - pairs.log_base)).log1p()
+
+    def capped(self, linear: Tensor, pairs: Pairs) -> Tensor:
+        cap = self._cap(pairs)
+        return cap - softplus(cap - linear, beta=_SHARPNESS)
+
+    def slope_of_cap(self, linear: Tensor, pairs: Pairs) -> Tensor:
+        return torch.sigmoid(_SHARPNESS * (self._cap(pairs) - linear))
 
     def precisions(self) -> Tensor:
         precisions = torch.full_like(self.weights, _PRECISION)
@@ -58,11 +71,3 @@ class Blend(Intensity):
 
     def penalty(self) -> Tensor:
         return self.precisions() @ self.weights.square() / 2
-
-
-def capped(linear: Tensor) -> Tensor:
-    return math.log(MOST) - softplus(math.log(MOST) - linear)
-
-
-def slope_of_cap(linear: Tensor) -> Tensor:
-    return torch.sigmoid(math.log(MOST) - linear)
