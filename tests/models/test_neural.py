@@ -196,9 +196,12 @@ def test_its_rates_beat_the_rich_models_on_a_log_that_neither_made():
             rows += [(int(t), "retweet", user, int(s)) for t, s in zip(times, random.permutation(friends), strict=True)]
     trace = ct.read_trace(rows)
     rich = ct.evaluate(trace, "rich", baselines=False).metrics
-    neural = ct.evaluate(trace, "neural", baselines=False, max_steps=4).metrics
+    found = ct.evaluate(trace, "neural", baselines=False, max_steps=4)
+    neural = found.metrics
     gain = neural["test_log_likelihood"] - rich["test_log_likelihood"]
     assert gain > max(0.2 * rich["test_events"]["retweet"], 5 * neural["test_log_likelihood_se"])
+    futures = [ct.simulate(found, after=trace, end="1d", max_events=400, seed=seed) for seed in range(3)]
+    assert all(future.stop_reason == "end" for future in futures)  # a day of the log has 64 events
 
 
 def test_its_layers_and_batches_can_be_set(tiny, tmp_path):
