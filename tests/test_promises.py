@@ -86,6 +86,15 @@ def test_a_stored_neural_model_gives_its_scores_and_its_checkpoint_resumes(tmp_p
     assert resumed.history[0].step == 2
 
 
+def test_stored_models_with_modules_give_their_scores():
+    folder = ROOT / "tests/stored/modules"
+    trace = ct.read_trace(STORED / "neural")
+    for name, expected in json.loads((folder / "expected.json").read_text()).items():
+        model = ct.load_model(folder / f"{name}.safetensors")
+        rates = model.intensity(trace, "retweet", "u0", trace.users, trace.end)
+        assert rates.tolist() == pytest.approx(expected, rel=1e-4)
+
+
 def test_a_stored_checkpoint_of_adam_resumes(tmp_path):
     expected = json.loads((STORED / "adam-checkpoint.json").read_text())
     shutil.copy(STORED / "adam-checkpoint.safetensors", tmp_path / "saved")

@@ -3,6 +3,7 @@
 import polars as pl
 import pytest
 from command import coevolve, run
+from helpers import ROOT
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import coevolve_torch as ct
@@ -36,5 +37,8 @@ def test_the_neural_model_in_a_sweep_and_after_it(data, tmp_path):
     saved = f"model.path={out / '1'}"
     run("predict", data, saved, "predict.users=[3,stranger]", out=tmp_path / "predicted")
     assert pl.read_csv(tmp_path / "predicted/predicted_follows.csv")["reason"].count() == 20
-    for words in (["simulate", saved], ["score", data, saved], ["forecast", data, "model=neural"]):
-        assert "Use the model rich" in coevolve(*words, f"out={tmp_path / 'refused'}")[0]
+    assert run("score", data, saved, out=tmp_path / "scored")[0]["log_likelihood_se"]["total"] > 0
+    assert coevolve("simulate", saved, "simulation.max_events=20", "report=false", f"out={tmp_path / 'made'}")[0] == 0
+    without_rates = f"model.path={ROOT / 'tests/stored/v1/neural'}"
+    for words in (["simulate"], ["score", data], ["forecast", data]):
+        assert "Use the model rich" in coevolve(*words, without_rates, f"out={tmp_path / 'refused'}")[0]

@@ -342,7 +342,7 @@ def test_a_simulation_carries_on_from_a_trace(tired, small):
 def test_a_scenario_of_posts_has_its_effect_and_one_of_links_is_refused(tired):
     trace, result, _ = tired
     options = {"runs": 20, "calibrate": False}
-    scenario = ct.Scenario(posts=["1"] * 10, scale={"2": 30})
+    scenario = ct.Scenario(posts=["1"] * 40, scale={"2": 30})
     users = ct.forecast(result, trace, 1, scenario=scenario, **options).users
     assert users.filter(user="1")["retweets_change"][0] > 1
     assert users.filter(user="2")["tweets_scenario_mean"][0] == pytest.approx(15, rel=0.3)

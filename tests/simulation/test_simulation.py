@@ -9,7 +9,7 @@ from helpers import every_term, paper, random_edges, random_model
 from ogata import ogata_counts
 
 import coevolve_torch as ct
-from coevolve_torch.simulation import simulate, simulator
+from coevolve_torch.simulation import simulator
 from coevolve_torch.support.errors import CoevolveWarning
 from coevolve_torch.support.messages import for_command
 
@@ -146,7 +146,7 @@ def test_a_seed_fixes_the_trace_and_each_rule_stops_it(small):
 
 @pytest.mark.parametrize(
     ("module", "limit", "reason"),
-    [(simulate, "DEFAULT_EVENT_LIMIT", "event_limit"), (simulator, "_MAX_CHAINS", "explosion")],
+    [(simulator.Simulator, "event_limit", "event_limit"), (simulator, "_MAX_CHAINS", "explosion")],
 )
 def test_an_explosion_leaves_a_valid_trace_and_says_why(module, limit, reason, monkeypatch):
     monkeypatch.setattr(module, limit, 20_000)

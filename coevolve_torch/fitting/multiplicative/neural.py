@@ -13,7 +13,7 @@ import torch
 from coevolve_torch.fitting.gradient.loop import descend, seeded
 from coevolve_torch.fitting.intensities.modules_fit import score_on_fresh_points
 from coevolve_torch.fitting.job import Job
-from coevolve_torch.fitting.multiplicative.rates import fit_blends, with_all_events
+from coevolve_torch.fitting.multiplicative.rates import fit_blends, up_to, with_all_events
 from coevolve_torch.fitting.multiplicative.training import Events, Training, count, standardise
 from coevolve_torch.fitting.outcome import Outcome
 from coevolve_torch.fitting.result import FitResult
@@ -85,8 +85,10 @@ def _train(
         reason = descend(training, job.checkpoint)
         job.checkpoint.write()
     training.examples.clear()
-    rated = fit_blends(training.averaged, features, trace, cut if validation else None, job, budget)
-    if settings.validation is None and validation:
+    takes_all_in = settings.validation is None and bool(validation)
+    seen = up_to(trace, cut) if settings.validation else trace  # a share that the user holds out stays so
+    rated = fit_blends(training.averaged, features, seen, cut if takes_all_in else None, job, budget)
+    if takes_all_in:
         training.take_in_validation()
         rated = with_all_events(rated, training.averaged, trace, cut, job, budget)
     outcomes = {process: Outcome("adam", reason, training.epochs) for process in rated.processes}

@@ -58,9 +58,9 @@ def fit_blends(
     ranker: Ranker, features: Features, trace: Trace, cut: float | None, job: Job, budget: float | None
 ) -> NeuralModel:
     """The network has seen the events up to `cut`, or with None all. So will the rich model."""
-    early = trace if cut is None else trace.window(end=_instant(trace, cut))
+    early = trace if cut is None else up_to(trace, cut)
     blended = int(np.isin(features.names, BLENDED).sum())
-    model = _on_the_rich_model(ranker, blended, early if early.observed > 0 else trace, trace, job, budget)
+    model = _on_the_rich_model(ranker, blended, early, trace, job, budget)
     quietly = replace(job.settings, callback=None, max_steps=None)
     for process in model.intensities:
         blend = _blend(model, process)
@@ -124,6 +124,12 @@ def _on_the_rich_model(
     model = NeuralModel(copy.deepcopy(ranker), base, guide, blended)
     model.points = job.settings.points or POINTS
     return model.to(job.device).eval()
+
+
+def up_to(trace: Trace, cut: float) -> Trace:
+    """The trace until a time, unless that leaves nothing observed."""
+    early = trace.window(end=_instant(trace, cut))
+    return early if early.observed > 0 else trace
 
 
 def _instant(trace: Trace, time: float) -> Fraction:
