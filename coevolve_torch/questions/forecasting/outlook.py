@@ -72,7 +72,7 @@ def usual_limit(model: EventModel, trace: Trace, horizon: float) -> int:
     """The events at which a run stops, unless the user says."""
     pace = (len(trace) - trace.history) / trace.observed if trace.observed else 0
     if not model.can(TERMS):
-        latest = len(trace) - np.searchsorted(trace.time, trace.bounds[1] - horizon)
+        latest = len(trace) - int(np.searchsorted(trace.time, trace.bounds[1] - horizon))
         return int(_MODULES_OVER_PACE * max(pace * horizon, latest)) + _REHEARSAL_LIMIT_MARGIN
     return int(np.clip(_LIMIT_OVER_PACE * pace * horizon, _LEAST_LIMIT, _GREATEST_LIMIT))
 
