@@ -13,6 +13,7 @@ from mkdocs.structure.files import File, Files
 import coevolve_torch as ct
 
 ROOT = Path(__file__).resolve().parents[2]
+MODULES = ("figures", "intensities")  # whose rows of the reference list what is in them
 FROM_THE_ROOT = {
     "README.md": "index.md",
     "CONTRIBUTING.md": "contributing.md",
@@ -49,7 +50,7 @@ def python_reference() -> str:
     parts = ["# Functions and classes", "The examples begin with `import coevolve_torch as ct`."]
     for label, names in rows.items():
         topic = label.strip("`")
-        lists_members = topic in ct.__all__ and topic != "figures"
+        lists_members = topic in ct.__all__ and topic not in MODULES
         if lists_members:
             continue
         parts.append(f"## {topic.capitalize()}")
@@ -68,8 +69,8 @@ def _promised_rows() -> dict[str, list[str]]:
 def _full_names(topic: str, names: list[str]) -> Iterator[str]:
     """The names as they are reached from `ct`."""
     for name in names:
-        if topic == "figures":
-            yield f"figures.{name}"
+        if topic in MODULES:
+            yield f"{topic}.{name}"
         elif name == "datasets":
             yield from (f"datasets.{dataset}" for dataset in ct.datasets.__all__)
         else:
