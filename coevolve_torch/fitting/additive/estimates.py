@@ -16,7 +16,7 @@ from coevolve_torch.models.additive.parameters import long_table, parameter_tabl
 from coevolve_torch.models.additive.weights import Network, natural_coefficients
 from coevolve_torch.support.arrays import Array
 from coevolve_torch.support.devices import on_host
-from coevolve_torch.support.intervals import Z95
+from coevolve_torch.support.intervals import Z95, interval_columns
 
 _WIDEST = 50  # of half an interval on the log scale, which keeps its ends finite
 Columns = dict[str, Array]
@@ -77,7 +77,7 @@ def _of_weights(model: Model, shards: Shards, process: str, outcome: Outcome) ->
     if networks:
         for name, error in network_errors(model, shards.wholes, process).items():
             value = on_host(natural_coefficients(networks[name]))
-            columns[name, "weight"] = {"se": error, "low": value - Z95 * error, "high": value + Z95 * error}
+            columns[name, "weight"] = interval_columns(value, error)
         return _Statistics(columns, sum(values.numel() for table in tables.values() for values in table.parameters()))
     spreads = linear_spreads(model, shards, process, outcome.prior)
     for name, spread in spreads.items():

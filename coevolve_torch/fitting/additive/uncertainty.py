@@ -7,6 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from coevolve_torch.fitting.gradient.curvature import slopes
 from coevolve_torch.fitting.shards.splitting import Shards
 from coevolve_torch.fitting.solvers.design import end_to_end, process_design
 from coevolve_torch.fitting.solvers.prior import TINY, Prior
@@ -197,19 +198,15 @@ def network_errors(model: Model, plans: Sequence[Plan], process: str) -> dict[st
     if not parameters:
         return {}
 
-    def slopes(value: Tensor, again: bool = False) -> Tensor:
-        found = torch.autograd.grad(value, parameters, retain_graph=True, create_graph=again, materialize_grads=True)
-        return torch.cat([part.reshape(-1) for part in found])
-
     def jacobian_of(values: Tensor) -> Tensor:
-        return torch.stack([slopes(value) for value in values])
+        return torch.stack([slopes(value, parameters) for value in values])
 
     def hessian_on(plan: Plan) -> Tensor:
         with torch.no_grad():
             designs = model.designs(plan, process)
         weights = [model.slot_weights(plan, term) for term in terms]
         likelihood = process_log_likelihood(designs, weights, plan.count(process))[0]
-        return jacobian_of(slopes(likelihood, again=True))
+        return jacobian_of(slopes(likelihood, parameters, differentiable=True))
 
     with torch.enable_grad():
         hessian = torch.stack([hessian_on(plan) for plan in plans]).sum(0)

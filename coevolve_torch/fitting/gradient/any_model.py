@@ -18,7 +18,7 @@ from coevolve_torch.models.interface import RATES, EventModel
 from coevolve_torch.support.arrays import Array
 from coevolve_torch.support.devices import on_host
 from coevolve_torch.support.errors import CoevolveError
-from coevolve_torch.support.intervals import Z95
+from coevolve_torch.support.intervals import interval_columns
 from coevolve_torch.trace.trace import Trace
 
 _MOST_WITH_ERRORS = 200  # parameters; each costs a backward pass
@@ -64,10 +64,8 @@ class PlainEstimates:
 
     def table(self, intervals: bool, long: bool) -> pl.DataFrame:
         table = self.model.parameter_table()
-        value = table["value"].to_numpy()
         if intervals and self.degrees_of_freedom <= _MOST_WITH_ERRORS:
-            error = self._errors
-            table = table.with_columns(se=error, low=value - Z95 * error, high=value + Z95 * error)
+            table = table.with_columns(**interval_columns(table["value"].to_numpy(), self._errors))
         return in_long_form([table])
 
     @cached_property

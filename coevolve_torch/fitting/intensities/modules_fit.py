@@ -30,7 +30,7 @@ from coevolve_torch.models.intensities.model import POINTS, IntensityModel
 from coevolve_torch.models.interface import parameter_rows
 from coevolve_torch.support.arrays import Array
 from coevolve_torch.support.errors import CoevolveError, warn
-from coevolve_torch.support.intervals import Z95
+from coevolve_torch.support.intervals import interval_columns
 from coevolve_torch.support.messages import Setting
 from coevolve_torch.trace.trace import Trace
 
@@ -195,8 +195,7 @@ def _rows(module: Intensity, process: str) -> pl.DataFrame:
 def _with_intervals(rows: pl.DataFrame, error: Array | None) -> pl.DataFrame:
     if error is None:
         return rows
-    value = rows["value"].to_numpy()
-    return rows.with_columns(se=error, low=value - Z95 * error, high=value + Z95 * error)
+    return rows.with_columns(**interval_columns(rows["value"].to_numpy(), error))
 
 
 class ModuleEstimates:
