@@ -166,7 +166,7 @@ def fit(
     seconds = in_time_units("checkpoint_every", checkpoint_every, Fraction(1), Fraction(1), zero=True)
     chosen = choose_device(device)
     job = Job(settings, chosen, Checkpoint(checkpoint, seconds, chosen, history), history)
-    budget = None if memory is None else parse_bytes(memory)
+    budget = parse_bytes(memory)
     wanted = unwrapped(model)
     if isinstance(trace, str | os.PathLike):
         trace = trace_for_worker(trace, wanted, options, whole=bool(intensities))

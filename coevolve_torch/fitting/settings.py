@@ -81,8 +81,10 @@ class Settings:
             self.callback(step)
 
 
-def parse_bytes(size: int | float | str) -> float:
-    """A number of bytes, or text such as 500MB or 4GB."""
+def parse_bytes(size: int | float | str | None) -> float | None:
+    """A budget of memory: a number of bytes, text such as 500MB or 4GB, or None for none."""
+    if size is None:
+        return None
     found = _SIZE.fullmatch(size.upper()) if isinstance(size, str) else None
     if found:
         size = float(found["number"]) * _BYTES[found["prefix"]]

@@ -9,6 +9,7 @@ import torch
 
 from coevolve_torch.models.interface import EventModel, WeightedSignal
 from coevolve_torch.signals.audiences.audience import ANYONE, Offspring
+from coevolve_torch.signals.fading.schedules import Schedule
 from coevolve_torch.simulation.alias import alias_table
 from coevolve_torch.support.arrays import Array
 from coevolve_torch.support.devices import on_host
@@ -68,14 +69,39 @@ class Channels(NamedTuple):
     epoch_since: Array
 
 
+class Wiring(NamedTuple):
+    """A model's channels on some users, without a calendar, so that they serve futures from any time.
+
+    `summed` (users, columns) are the bounds to add up along follower lists. `scheduled` has each schedule with the
+    rows of its channels.
+    """
+
+    channels: Channels
+    summed: Array
+    scheduled: list[tuple[Schedule, slice]]
+
+    def between(self, trace: Trace, begin: float, end: float) -> Channels:
+        """With the calendar of that time."""
+        rows = self.channels.rows.copy()
+        calendar = _Flat(np.empty(0))
+        all_bins = _Flat(np.empty(0, np.int64))
+        for schedule, own in self.scheduled:
+            if schedule.period and not np.isfinite(end):
+                raise CoevolveError("A model with a rhythm needs a calendar. Give the simulation an end.")
+            starts, bins = schedule.segments(trace, begin, end)
+            all_bins.add(bins)
+            rows["calendar"][own] = calendar.add(starts)
+            rows["calendar_end"][own] = calendar.size
+        return self.channels._replace(rows=rows, calendar=calendar.whole(), bins=all_bins.whole())
+
+
 @torch.no_grad()
-def build_channels(
-    model: EventModel, trace: Trace, begin: float, end: float, gain: Array | None = None
-) -> tuple[Channels, Array]:
-    """The channels, and the (users, columns) bounds to add up along follower lists. `gain` scales users' tweets."""
-    builder = _Builder(trace, begin, end)
-    for signal in model.signals(trace):
-        builder.add(signal, gain)
+def build_wiring(model: EventModel, trace: Trace, gain: Array | None = None) -> Wiring:
+    """`gain` scales users' tweets."""
+    builder = _Builder(len(trace.ids))
+    signals = model.signals(trace)[::-1]
+    while signals:  # so that each one's weights are freed once they are used
+        builder.add(signals.pop(), gain)
     return builder.finish()
 
 
@@ -94,16 +120,21 @@ class _Flat:
         return start
 
     def whole(self) -> Array:
-        return np.concatenate(self.parts)
+        """It takes the parts away as it goes, so that nothing is held twice."""
+        whole = np.empty((self.size, *self.parts[0].shape[1:]), self.parts[0].dtype)
+        end = self.size
+        while self.parts:
+            part = self.parts.pop()
+            whole[end - len(part) : end] = part
+            end -= len(part)
+        return whole
 
 
 class _Builder:
-    """Gathers the channels of a simulation from `begin` to `end`, a signal at a time."""
+    """Gathers the channels, a signal at a time."""
 
-    def __init__(self, trace: Trace, begin: float, end: float) -> None:
-        self.trace = trace
-        self.begin = begin
-        self.end = end
+    def __init__(self, users: int) -> None:
+        self.users = users
         self.rows: list[Fields] = []
         self.heard_kinds: list[Collection[int]] = []  # for each channel
         self.summed: list[Array] = []
@@ -111,8 +142,7 @@ class _Builder:
         self.alias = _Flat(np.empty((0, 2)))
         self.weights = _Flat(np.empty(0))
         self.keys = _Flat(np.empty(0, np.int64))
-        self.calendar = _Flat(np.empty(0))
-        self.bins = _Flat(np.empty(0, np.int64))
+        self.scheduled: list[tuple[Schedule, slice]] = []
         self.epoch_offsets: Array = np.empty(0, np.int64)
         self.epoch_since: Array = np.empty(0)
 
@@ -148,7 +178,8 @@ class _Builder:
             "keys": keys_start,
             "keys_end": self.keys.size,
         }
-        for weights, variants in zip(table.T, self._variants(signal), strict=True):
+        first_row = len(self.rows)
+        for weights, variants in zip(np.ascontiguousarray(table.T), _variants(signal), strict=True):
             if not weights.any():
                 continue
             bounds = weights
@@ -157,46 +188,29 @@ class _Builder:
                 bounds = np.zeros(slots.users)
                 np.maximum.at(bounds, owners, weights)
                 weights_start = self.weights.add(weights)
-            of_column = {"weights": weights_start, **self._add_bounds(bounds, side, offspring)}
+            of_column = {"weights": weights_start, **self._add_bounds(bounds, side, offspring, weights_start >= 0)}
             for variant in variants:
                 self.rows.append(of_signal | of_column | variant)
                 self.heard_kinds.append(() if offspring.spontaneous else term.kinds)
+        if signal.decays is None and term.schedule is not None and not term.schedule.ages:
+            self.scheduled.append((term.schedule, slice(first_row, len(self.rows))))
 
-    def _add_bounds(self, bounds: Array, side: str, offspring: Offspring) -> Fields:
-        """Keep the owners' bounds, with what it takes to draw an owner in proportion to them."""
-        fields = {"bounds": self.bounds.add(bounds), "total": bounds.sum(), "alias": -1, "sums": -1}
+    def _add_bounds(self, bounds: Array, side: str, offspring: Offspring, is_thinned: bool) -> Fields:
+        """Keep what it takes to draw an owner in proportion to her bound, and the bounds if they are looked up."""
+        fields = {"total": bounds.sum(), "alias": -1, "sums": -1}
+        is_drawn = True
         if offspring.to_followers and side == "user":
             fields["sums"] = len(self.summed)
             self.summed.append(bounds[:, None])
         elif side != "shared" and getattr(offspring, side) == ANYONE:
-            fields["alias"] = self.alias.add(alias_table(np.ascontiguousarray(bounds)))
+            fields["alias"] = self.alias.add(alias_table(bounds))
+        else:
+            is_drawn = False
+        if is_thinned or offspring.spontaneous or not is_drawn:
+            fields["bounds"] = self.bounds.add(bounds)
         return fields
 
-    def _variants(self, signal: WeightedSignal) -> list[list[Fields]]:
-        """For each column of weights, what sets its channels apart."""
-        term = signal.covariate
-        if signal.decays is not None:
-            decays = signal.decays.tolist()
-            if signal.shares is None:
-                return [[{"decay": decay, "threshold": term.threshold}] for decay in decays]
-            mixture = zip(decays, signal.shares.tolist(), strict=True)
-            return [[{"decay": decay, "share": share} for decay, share in mixture]]
-
-        schedule = term.schedule
-        if schedule is None:
-            return [[{}]]
-        if schedule.ages:
-            ages = (0.0, *schedule.ages, np.inf)
-            return [[{"from_age": younger, "to_age": older}] for younger, older in pairwise(ages)]
-        if schedule.period and not np.isfinite(self.end):
-            raise CoevolveError("A model with a rhythm needs a calendar. Give the simulation an end.")
-        starts, bins = schedule.segments(self.trace, self.begin, self.end)
-        self.bins.add(bins)
-        calendar_start = self.calendar.add(starts)
-        calendar = {"calendar": calendar_start, "calendar_end": self.calendar.size}
-        return [[{**calendar, "bin": column}] for column in range(len(schedule.labels()))]
-
-    def finish(self) -> tuple[Channels, Array]:
+    def finish(self) -> Wiring:
         names = CHANNEL.names or ()
         rows = np.array([tuple(row.get(name, 0) for name in names) for row in self.rows], CHANNEL)
         idle = np.flatnonzero(rows["shortfall"])
@@ -214,10 +228,29 @@ class _Builder:
             alias=self.alias.whole(),
             weights=self.weights.whole(),
             keys=self.keys.whole(),
-            calendar=self.calendar.whole(),
-            bins=self.bins.whole(),
+            calendar=np.empty(0),
+            bins=np.empty(0, np.int64),
             epoch_offsets=self.epoch_offsets,
             epoch_since=self.epoch_since,
         )
-        no_columns = np.empty((len(self.trace.ids), 0))
-        return channels, np.hstack([no_columns, *self.summed])
+        no_columns = np.empty((self.users, 0))
+        return Wiring(channels, np.hstack([no_columns, *self.summed]), self.scheduled)
+
+
+def _variants(signal: WeightedSignal) -> list[list[Fields]]:
+    """For each column of weights, what sets its channels apart."""
+    term = signal.covariate
+    if signal.decays is not None:
+        decays = signal.decays.tolist()
+        if signal.shares is None:
+            return [[{"decay": decay, "threshold": term.threshold}] for decay in decays]
+        mixture = zip(decays, signal.shares.tolist(), strict=True)
+        return [[{"decay": decay, "share": share} for decay, share in mixture]]
+
+    schedule = term.schedule
+    if schedule is None:
+        return [[{}]]
+    if schedule.ages:
+        ages = (0.0, *schedule.ages, np.inf)
+        return [[{"from_age": younger, "to_age": older}] for younger, older in pairwise(ages)]
+    return [[{"bin": column}] for column in range(len(schedule.labels()))]

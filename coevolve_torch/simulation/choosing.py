@@ -15,11 +15,13 @@ AnySimulator = Simulator | StretchSimulator
 AnyPairedSimulator = PairedSimulator | TwoSimulators | StretchSimulator
 
 
-def simulator_for(model: EventModel, past: Trace, length: float, newcomers: Any = None) -> AnySimulator:
+def simulator_for(
+    model: EventModel, past: Trace, length: float, newcomers: Any = None, like: object = None
+) -> AnySimulator:
     """The arguments are those of `Simulator`."""
     if isinstance(model, IntensityModel):
         return StretchSimulator(model, past, length, newcomers)
-    return Simulator(model, past, length, newcomers)
+    return Simulator(model, past, length, newcomers, like=like if isinstance(like, Simulator) else None)
 
 
 def paired_simulator_for(

@@ -64,15 +64,25 @@ def new_graph(expected: Array, bounds: Array) -> Graph:
     sizes["widest"] = heads["room"].max(initial=2)
 
     pool = int(sizes["pool"][0] * _POOL_SLACK + 4 * sizes["widest"][0] + _SPARE)
-    least_rows = int(expected.sum() * _TABLE_SLACK) + _SPARE
     return Graph(
         heads=heads,
         followers=np.empty(pool, np.int32),
         sums=np.empty((pool, bounds.shape[1])),
         bounds=bounds,
-        table=np.full((1 << least_rows.bit_length(), 2), -1),
+        table=np.full((_table_rows(int(expected.sum())), 2), -1),
         sizes=sizes,
     )
+
+
+def graph_bytes(expected: Array, columns: int) -> int:
+    """Roughly what a `new_graph` comes to hold, with a second table and second heads."""
+    links = int(expected.sum())
+    entries = links + links // 4 + 2 * len(expected)
+    return entries * (4 + 8 * columns) + 2 * (_table_rows(links) * 16 + len(expected) * HEAD.itemsize)
+
+
+def _table_rows(links: int) -> int:
+    return 1 << (int(links * _TABLE_SLACK) + _SPARE).bit_length()
 
 
 def with_room(graph: Graph) -> Graph:
@@ -125,6 +135,13 @@ def key_of(user: int, source: int) -> int:
 def place_of(graph: Graph, user: int, source: int) -> int:
     """Where the user is in the source's list, or -1 if she does not follow."""
     return graph.table[row_of(graph.table, key_of(user, source)), 1]
+
+
+@lean
+def hearers_at(graph: Graph, user: int, time: float) -> int:
+    """How much of her list hears an event of hers, at a time no earlier than the latest follow."""
+    head = graph.heads[user]
+    return head.before if head.changed == time else head.count
 
 
 @lean

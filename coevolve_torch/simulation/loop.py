@@ -11,7 +11,7 @@ from coevolve_torch.simulation.heap import replace_first
 from coevolve_torch.simulation.offspring import advance, chain_decay, excite, is_link_chain, start_chain
 from coevolve_torch.simulation.state import GONE, PRESENT, People
 from coevolve_torch.simulation.thinning import draw_pair
-from coevolve_torch.support.arrays import Array, doubled
+from coevolve_torch.support.arrays import Array
 from coevolve_torch.support.compiled import compiled, kernel, lean
 from coevolve_torch.trace.kinds import FOLLOW, JOIN, LEAVE, RETWEET, UNFOLLOW
 
@@ -43,23 +43,6 @@ def start_baselines(channels: Channels, graph: Graph, heap: Array, states: Array
         channel = channels.rows[number]
         if channel.spontaneous and not is_link_chain(channel):
             start_chain(channels, graph, heap, state, random, number, -1, -1, 0, state.begin, -1)
-
-
-@compiled
-def candidates_of(channels: Channels, chains: Array, end: float, random: Any, limit: int) -> Array:
-    """Run the chains out: each of their candidates up to `end`, as a chain with no other."""
-    found = np.empty(len(chains) + 1, chains.dtype)
-    count = 0
-    for chain in chains:
-        decay = chain_decay(channels.rows[chain.channel])
-        while chain.time <= end and count < limit:
-            if count == len(found):
-                found = doubled(found)
-            found[count] = chain
-            found[count].rate = 0
-            count += 1
-            advance(chain, decay, random.standard_exponential())
-    return found[:count]
 
 
 @compiled
@@ -198,12 +181,30 @@ def _happen(
     """Let an event excite others, and change the graph and the people. `number` is its row, or -1 for a cue."""
     if kind <= UNFOLLOW:
         excite(channels, graph, heap, state, random, kind, user, source, time, number)
+    place = act(channels, graph, people, state, kind, user, source, time, number < 0)
+    if place >= 0:
+        start_link_chains(channels, graph, heap, state, random, user, source, place, time)
+
+
+@lean
+def act(
+    channels: Channels,
+    graph: Graph,
+    people: People,
+    state: Any,
+    kind: int,
+    user: int,
+    source: int,
+    time: float,
+    is_cue: bool,
+) -> int:
+    """Change the graph and the people as an event does. Returns the place of the link that it opens, or -1."""
     if kind <= RETWEET:
         if people.activity.shape[1]:
             _count_post(channels, people, user, time)
     elif kind in (FOLLOW, QUIET_LINK):
-        if number >= 0 or place_of(graph, user, source) < 0:  # only a cue can repeat a link
-            open_link(channels, graph, heap, state, random, user, source, time)
+        if not is_cue or place_of(graph, user, source) < 0:  # only a cue can repeat a link
+            return link(graph, user, source, time)
     elif kind in (UNFOLLOW, QUIET_CUT):
         unlink(graph, user, source)
     elif kind == JOIN:
@@ -214,14 +215,22 @@ def _happen(
         links_are_limited = state.max_links < len(graph.heads) ** 2
         if links_are_limited:
             unlink_all(graph, user)
+    return -1
 
 
 @lean
-def open_link(
-    channels: Channels, graph: Graph, heap: Array, state: Any, random: Any, user: int, source: int, time: float
+def start_link_chains(
+    channels: Channels,
+    graph: Graph,
+    heap: Array,
+    state: Any,
+    random: Any,
+    user: int,
+    source: int,
+    place: int,
+    time: float,
 ) -> None:
-    """Add a link that does not hold, and start the chains that may end it."""
-    place = link(graph, user, source, time)
+    """Those that may end a new link."""
     if state.churn:
         for channel in range(len(channels.rows)):
             if is_link_chain(channels.rows[channel]):

@@ -7,7 +7,7 @@ import numpy as np
 
 from coevolve_torch.signals.audiences.audience import ACTOR, SUBJECT
 from coevolve_torch.simulation.channels import OF_SOURCE, OF_USER, SHARED, Channels
-from coevolve_torch.simulation.graph import Graph
+from coevolve_torch.simulation.graph import Graph, hearers_at
 from coevolve_torch.simulation.heap import rise
 from coevolve_torch.support.arrays import Array
 from coevolve_torch.support.compiled import lean
@@ -51,19 +51,18 @@ def excite(
         if number < 0:
             break
         channel = channels.rows[number]
-        child_user = _end_of_parent(channel.user, user, source)
-        child_source = _end_of_parent(channel.source, user, source)
+        child_user = end_of_parent(channel.user, user, source)
+        child_source = end_of_parent(channel.source, user, source)
         hearers = 0
         if channel.to_followers:
-            head = graph.heads[child_user]
-            hearers = head.before if head.changed == time else head.count
+            hearers = hearers_at(graph, child_user, time)
             if hearers == 0:
                 continue
         start_chain(channels, graph, heap, state, random, number, child_user, child_source, hearers, time, parent)
 
 
 @lean
-def _end_of_parent(role: int, user: int, source: int) -> int:
+def end_of_parent(role: int, user: int, source: int) -> int:
     """The parent's user or its source, as the role says, or -1 for anyone."""
     if role == ACTOR:
         return user
@@ -88,7 +87,7 @@ def start_chain(
 ) -> None:
     """Put a chain of channel `number` on the heap, if it has a candidate between the simulation's begin and end."""
     channel = channels.rows[number]
-    rate = _summed_bounds(channels, graph, channel, user, source, hearers)
+    rate = summed_bounds(channels, graph, channel, user, source, hearers)
     rate *= channel.share * (channel.threshold if channel.shortfall else 1.0)
     decay = chain_decay(channel)
     if time < state.begin:
@@ -117,7 +116,7 @@ def start_chain(
 
 
 @lean
-def _summed_bounds(channels: Channels, graph: Graph, channel: Any, user: int, source: int, hearers: int) -> float:
+def summed_bounds(channels: Channels, graph: Graph, channel: Any, user: int, source: int, hearers: int) -> float:
     """The bounds on the weights, added up over all pairs that a chain's candidates could fall to."""
     if channel.sums >= 0:
         return graph.sums[graph.heads[user].start + hearers - 1, channel.sums]

@@ -15,7 +15,7 @@ _SCRIPT = """
 import numpy as np, coevolve_torch as ct
 from coevolve_torch.simulation.simulator import Simulator
 model = ct.paper_model(ct.draw_parameters(3), retweet_decay=1, follow_decay=1)
-next(Simulator(model, ct.simulate(model, end=2), 1.0).runs([0], 1, 10, np.ones(6)))
+next(Simulator(model, ct.simulate(model, end=2), 1.0).runs([0], 2, 10, np.ones(6)))
 """
 
 

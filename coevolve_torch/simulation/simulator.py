@@ -1,8 +1,9 @@
 """A model set on a trace's users and past, from which any number of futures can be run."""
 
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
-from itertools import pairwise
+from queue import Empty, SimpleQueue
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,18 +11,19 @@ import polars as pl
 
 from coevolve_torch.models.interface import EventModel
 from coevolve_torch.simulation import loop
-from coevolve_torch.simulation.channels import Channels, build_channels
-from coevolve_torch.simulation.graph import Graph, new_graph, with_room
+from coevolve_torch.simulation.channels import Channels, Wiring, build_wiring
+from coevolve_torch.simulation.graph import Graph, graph_bytes, new_graph, with_room
 from coevolve_torch.simulation.heap import CHAIN
 from coevolve_torch.simulation.loop import QUIET_CUT, QUIET_LINK, Events
+from coevolve_torch.simulation.past import Past
 from coevolve_torch.simulation.precompiling import wait_for_the_simulator
 from coevolve_torch.simulation.state import PRESENT, STATE, WAITING, People
 from coevolve_torch.support.arguments import is_several, listed_ids, plain
-from coevolve_torch.support.arrays import Array, doubled, group_by, group_offsets
+from coevolve_torch.support.arrays import Array, doubled, group_by
 from coevolve_torch.support.errors import CoevolveError, check_number
 from coevolve_torch.support.messages import Setting
 from coevolve_torch.support.progress import Progress
-from coevolve_torch.trace.kinds import JOIN, KINDS, LEAVE, UNFOLLOW
+from coevolve_torch.trace.kinds import FOLLOW, JOIN, LEAVE, UNFOLLOW
 from coevolve_torch.trace.trace import Trace, locate_ids
 
 EVENT_TYPES = (np.float64, np.int8, np.int32, np.int32, np.int32)  # of the columns of Events
@@ -29,10 +31,9 @@ _MAX_CHAINS = 1 << 25  # over a gigabyte of heap; in an explosion it outgrows th
 _MAX_REJECTIONS = 100_000_000  # void candidates in a row, after which no event is likely ever to come
 _FIRST_CHAINS = 4096  # the heap starts small, as a forecast makes many short runs
 FIRST_EVENTS = 1 << 14  # and so does the output
-_POOLED_CANDIDATES = 2_000_000  # aimed at by one replay of the past: more take more memory, and fewer more replays
-_MAX_CANDIDATES = 10 * _POOLED_CANDIDATES  # past this a replay is refused
-_CANDIDATES_PER_EVENT = 10  # allowed for in sizing a replay, as many are void
+_BYTES_PER_EVENT = 100  # of the past, as a parent and for the candidates that are drawn at once
 _FEWEST_NEWCOMERS = 100  # by default there are as many as users, but a small network must be able to grow
+_REWRITTEN = ("heads", "table", "sizes")  # the parts of a graph that a run changes; the others it only adds to
 _REASONS = {loop.END: "end", loop.SPARSITY: "sparsity", loop.NO_NEWCOMERS: "newcomers"}
 
 
@@ -68,8 +69,8 @@ class World(NamedTuple):
 
     graph: Graph
     people: People
-    heap: Array
     states: Array
+    heap: Array
 
 
 def events_of(*columns: Any) -> Events:
@@ -83,7 +84,8 @@ class Simulator:
     """The future starts at the end of `past`, and lasts for `length` in the model's time unit.
 
     `cues` are given events of that future. `newcomers` is how many new users may join, or which of the users do.
-    `gain` (users,) scales each user's tweets.
+    `gain` (users,) scales each user's tweets. `like` is a simulator of the same model and gain on another past, from
+    which it takes the weights if their users are the same.
     """
 
     event_limit = 10_000_000  # where the caller sets none, so that an explosion ends before the memory does
@@ -97,6 +99,7 @@ class Simulator:
         newcomers: Any = None,
         cues: Events | None = None,
         gain: Array | None = None,
+        like: "Simulator | None" = None,
     ) -> None:
         wait_for_the_simulator()
         self.known = len(past.ids)  # later users are made up, to be newcomers
@@ -108,67 +111,69 @@ class Simulator:
         users = len(trace.ids)
         if gain is not None:
             gain = np.concatenate([gain, np.ones(users - len(gain))])
-        self.channels, self.summed = build_channels(model, trace, self.begin, self.end, gain)
+        is_alike = like is not None and like.trace.ids.equals(trace.ids)
+        self.wiring: Wiring = like.wiring if like and is_alike else build_wiring(model, trace, gain)
+        self.channels = self.wiring.between(trace, self.begin, self.end)
         self.cues = events_of([], 0, 0, 0) if cues is None else cues
-        self.script = _script(trace, self.cues)
         self.churn = self._has_churn()
-        followed = trace.spells.source if len(trace) else trace.edges[:, 1]
+        followed = np.concatenate([trace.edges[:, 1], trace.source[trace.kind == FOLLOW]])
         self.followers = np.bincount(followed, minlength=users)
+        self._idle: SimpleQueue[tuple[Past, Graph]] = SimpleQueue()
 
     def _has_churn(self) -> bool:
         """Whether a link can end, or a user be absent."""
         if len(self.newcomers) or len(self.trace.awaited):
             return True
-        scripted = np.flatnonzero(np.bincount(self.script.kind))
-        kinds = np.concatenate([scripted, self.channels.rows["process"]])
+        kinds = np.concatenate([np.flatnonzero(np.bincount(self.trace.kind)), self.cues.kind])
+        kinds = np.concatenate([kinds, self.channels.rows["process"]])
         return bool(np.isin(kinds, (UNFOLLOW, JOIN, LEAVE, QUIET_CUT)).any())
+
+    @property
+    def bytes_per_thread(self) -> int:
+        """Roughly what each thread takes that runs futures."""
+        return graph_bytes(self.followers, self.wiring.summed.shape[1]) + _BYTES_PER_EVENT * len(self.trace)
 
     def run(self, seed: Any, max_events: int, max_links: int | None = None, progress: Progress | None = None) -> Future:
         """One future. `progress` counts events, and its callback gets their number and the time since the begin."""
         random = np.random.default_rng(seed)
-        world = self._start(self.channels, random, max_links)
-        future, _ = self._play(self.channels, world, random, self.script, max_events, progress)
-        return future
+        world = World(*self._blank(max_links), _empty_heap(self.channels))
+        loop.start_baselines(self.channels, world.graph, world.heap, world.states, random)
+        return self._play(self.channels, world, random, _script(self.trace, self.cues), max_events, progress)
 
     def runs(self, seed: Sequence[int], count: int, max_events: int, levels: Array) -> Iterator[Future]:
         """Futures in which each kind of event has its intensity multiplied by its entry of `levels`."""
         channels = scaled(self.channels, levels)
         random = np.random.default_rng(seed)
         for world in self._worlds(channels, random, count):
-            future, _ = self._play(channels, world, random, self.cues, max_events)
-            yield future
+            yield self._play(channels, world, random, self.cues, max_events)
 
     def _worlds(self, channels: Channels, random: np.random.Generator, count: int) -> Iterator[World]:
-        """A world at the end of the past for each run.
+        """A world at the end of the past for each run. They use the same memory, so each ends as the next begins."""
+        with self._borrowed_past() as (past, spare):
+            for candidates in past.candidates(channels, random, count):
+                world = _branched(past, spare, channels, candidates)
+                loop.start_baselines(channels, world.graph, world.heap, world.states, random)
+                yield world
 
-        Replaying the past costs far more than a short future. So it is replayed once for many runs, with that many
-        times the rates, and each candidate that it leaves is dealt to one run at random. That is exact.
-        """
-        expected_events = (len(self.trace) + 1) / (self.begin or 1) * (self.end - self.begin)
-        expected_candidates = _CANDIDATES_PER_EVENT * expected_events + 1
-        runs_per_replay = int(np.clip(_POOLED_CANDIDATES / expected_candidates, 1, count))
-        for first in range(0, count, runs_per_replay):
-            runs = min(runs_per_replay, count - first)
-            world, candidates = self._replay(channels, random, runs)
-            dealt_to = random.integers(runs, size=len(candidates))
-            candidates = candidates[np.lexsort((candidates["time"], dealt_to))]
-            for low, high in pairwise(group_offsets(dealt_to, runs)):
-                yield _branched(world, channels, candidates[low:high], random.standard_exponential())
+    @contextmanager
+    def _borrowed_past(self) -> Iterator[tuple[Past, Graph]]:
+        """A past that no other thread is using, and the spare graph in which its futures grow."""
+        try:
+            past, spare = self._idle.get_nowait()
+        except Empty:
+            past = Past(self.channels, *self._blank(None), _script(self.trace, events_of([], 0, 0, 0)))
+            spare = past.graph._replace(**{name: np.empty_like(getattr(past.graph, name)) for name in _REWRITTEN})
+        try:
+            yield past, spare
+        finally:
+            self._idle.put((past, spare))
 
-    def _replay(self, channels: Channels, random: np.random.Generator, runs: int) -> tuple[World, Array]:
-        """The world at the end of the past, and the candidates that the past leaves for so many runs together."""
-        past_cues = len(self.script.time) - len(self.cues.time)
-        past = Events(*(column[:past_cues] for column in self.script))
-        pooled = scaled(channels, np.full(len(KINDS), runs))
-        _, world = self._play(pooled, self._start(pooled, random, None), random, past, 0)
-        state = world.states[0]
-        candidates = loop.candidates_of(channels, world.heap[: state["chains"]], self.end, random, _MAX_CANDIDATES)
-        if state["cue"] < past_cues or len(candidates) >= _MAX_CANDIDATES:
-            raise CoevolveError("The model expects too many events to forecast so far. Shorten the horizon.")
-        return world, candidates
+    def rest(self) -> None:
+        """Free the graphs that it keeps for further runs."""
+        self._idle = SimpleQueue()
 
-    def _start(self, channels: Channels, random: np.random.Generator, max_links: int | None) -> World:
-        """A world with no link and no event yet, whose baselines are running."""
+    def _blank(self, max_links: int | None) -> tuple[Graph, People, Array]:
+        """The graph, the people and the states before any link or event."""
         users = len(self.trace.ids)
         status = np.full(users, PRESENT, np.int8)
         status[self.newcomers] = WAITING
@@ -177,7 +182,7 @@ class Simulator:
             status=status,
             joined=np.full(users, -np.inf),
             posted=np.full(users, -np.inf),
-            activity=np.zeros((users, int(channels.rows["shortfall"].sum()))),
+            activity=np.zeros((users, int(self.channels.rows["shortfall"].sum()))),
             newcomers=self.newcomers,
             items=np.array(self.trace.items) if self.trace.two_mode else np.empty(0, bool),
         )
@@ -187,11 +192,7 @@ class Simulator:
         states["end"] = self.end
         states["churn"] = self.churn
         states["max_links"] = users**2 + 1 if max_links is None else max_links
-
-        graph = new_graph(self.followers, self.summed)
-        heap = _empty_heap(channels)
-        loop.start_baselines(channels, graph, heap, states, random)
-        return World(graph, people, heap, states)
+        return new_graph(self.followers, self.wiring.summed), people, states
 
     def _play(
         self,
@@ -201,9 +202,9 @@ class Simulator:
         script: Events,
         max_events: int,
         progress: Progress | None = None,
-    ) -> tuple[Future, World]:
-        """Run the loop, growing its arrays whenever it pauses. With `max_events` of 0 it acts out the script alone."""
-        graph, people, heap, states = world
+    ) -> Future:
+        """Run the loop, growing its arrays whenever it pauses."""
+        graph, people, states, heap = world
         state = states[0]
         out = Events(*(np.empty(min(FIRST_EVENTS, max_events), dtype) for dtype in EVENT_TYPES))
         while True:
@@ -213,7 +214,7 @@ class Simulator:
             count = int(state["events"])
             if progress is not None:
                 progress.advance(count, float(state["now"] - self.begin), by=count - before)
-            reason = _REASONS.get(code) or limit_reached(state, channels, script, max_events)
+            reason = _REASONS.get(code) or limit_reached(state, channels, max_events)
             if reason is not None:
                 break
             graph = with_room(graph)
@@ -227,7 +228,7 @@ class Simulator:
         until = max(self.end, state["now"]) if reason == "end" else state["now"]
         events = Events(*(column[:count] for column in out))
         absent = self.newcomers[state["arrivals"] :]
-        return Future(events, float(until), reason, absent), World(graph, people, heap, states)
+        return Future(events, float(until), reason, absent)
 
 
 def _script(trace: Trace, cues: Events) -> Events:
@@ -247,22 +248,19 @@ def _empty_heap(channels: Channels) -> Array:
     return np.empty(_FIRST_CHAINS + _room_for_a_turn(channels), CHAIN)
 
 
-def _branched(world: World, channels: Channels, candidates: Array, credit: float) -> World:
-    """A copy of the world in which only these candidates, sorted by time, are pending."""
-    states = world.states.copy()
+def _branched(past: Past, spare: Graph, channels: Channels, candidates: Array) -> World:
+    """The world as the past left it, in which these candidates, sorted by time, are pending."""
+    for name in _REWRITTEN:
+        np.copyto(getattr(spare, name), getattr(past.graph, name))
+    states = past.states.copy()
     states["chains"] = len(candidates)
-    states["cue"] = 0
-    states["credit"] = credit
-    unchanging = world.graph.bounds
-    graph = Graph(*(part if part is unchanging else part.copy() for part in world.graph))
     heap = np.concatenate([candidates, _empty_heap(channels)], dtype=CHAIN)  # a sorted array is a heap
-    return World(graph, People(*map(np.copy, world.people)), heap, states)
+    return World(spare, People(*map(np.copy, past.people)), states, heap)
 
 
-def limit_reached(state: Any, channels: Channels, script: Events, max_events: int) -> str | None:
+def limit_reached(state: Any, channels: Channels, max_events: int) -> str | None:
     """Why a run that has paused must stop, if it must."""
-    has_enough = state["events"] >= max_events if max_events else state["cue"] == len(script.time)
-    if has_enough:
+    if state["events"] >= max_events:
         return "max_events"
     if state["chains"] >= _MAX_CHAINS - _room_for_a_turn(channels):
         return "explosion"

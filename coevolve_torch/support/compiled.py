@@ -76,10 +76,13 @@ def thread_count() -> int:
     return int(torch.get_num_threads())
 
 
-def in_threads(work: Callable[[Item], Mapped], items: Iterable[Item]) -> list[Mapped]:
-    """Map in order. Callers cut the work by its size alone, so results do not depend on the thread count."""
+def in_threads(work: Callable[[Item], Mapped], items: Iterable[Item], most: int | None = None) -> list[Mapped]:
+    """Map in order, on no more threads than `most`.
+
+    Callers cut the work by its size alone, so results do not depend on the thread count.
+    """
     items = list(items)
-    threads = min(thread_count(), len(items))
+    threads = min(thread_count(), len(items), most or len(items))
     if threads < 2:
         return [work(item) for item in items]
     with ThreadPoolExecutor(threads) as pool:

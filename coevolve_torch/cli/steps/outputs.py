@@ -23,7 +23,7 @@ def record_trace(run: Run, trace: Trace) -> None:
 
 def scored(run: Run, model: EventModel, trace: Trace) -> dict[str, Any]:
     """`held_out_likelihood`, within the config's budget of memory."""
-    budget = None if run.config["memory"] is None else parse_bytes(run.config["memory"])
+    budget = parse_bytes(run.config["memory"])
     return on_device_or_cpu(partial(held_out_likelihood, test=trace, memory=budget), model)
 
 

@@ -15,7 +15,7 @@ from coevolve_torch.signals.plan import Plan
 from coevolve_torch.storage.opening import read_trace
 from coevolve_torch.support.arrays import Array, take
 from coevolve_torch.support.errors import CoevolveError
-from coevolve_torch.support.memory import free_memory
+from coevolve_torch.support.memory import OF_WHAT_IS_FREE, free_memory
 from coevolve_torch.support.placement import ALONE, World
 from coevolve_torch.trace.columns import BYTES_PER_ITEM
 from coevolve_torch.trace.kinds import FOLLOW, TWEET
@@ -25,7 +25,6 @@ _PLAN_BYTES = 120  # of a shard's plan, for each event or link
 _COLUMN_BYTES = 30  # and of its design, for each column too
 _HELD_COLUMN_BYTES = 6  # of which about so many are held at once; the rest is room for the worst case
 _MEETING_BYTES = 20  # of a plan, for each followee of its user through whom an event may have heard of its source
-_OF_WHAT_IS_FREE = 0.5  # the budget of a fit that has none and would not fit; the weights need the rest
 _NEVER_SHORT = 1e-3  # a plan below this share of the free memory is not worth a closer estimate
 _MOST_OWN_SHARDS = 256  # that a fit chooses for itself: with more, it is not the shards that fill the memory
 _MAX_SHARDS = 4096  # each is planned anew in every pass, so with more the fit would hardly end
@@ -83,7 +82,7 @@ def _budget_of_the_machine(model: EventModel, traces: Traces, place: World) -> f
     if _events_and_links(traces) * _PLAN_BYTES > free * _NEVER_SHORT:
         needed = bytes_needed(model, traces, _HELD_COLUMN_BYTES) / (place.size if traces[0].share is None else 1)
         if needed > free:
-            short = int(max(free * _OF_WHAT_IS_FREE, bytes_needed(model, traces) / _MOST_OWN_SHARDS))
+            short = int(max(free * OF_WHAT_IS_FREE, bytes_needed(model, traces) / _MOST_OWN_SHARDS))
     return (agreed(short, model.device) if place.size > 1 else short) or None
 
 

@@ -55,7 +55,7 @@ def explain(model: GivenModel, trace: Trace, *, memory: int | str | None = None)
     """
     model = as_model(model, RATES, "divide events among terms")
     check_trace(trace)
-    budget = None if memory is None else parse_bytes(memory)
+    budget = parse_bytes(memory)
     return on_device_or_cpu(partial(_explained, trace=trace, budget=budget), model)
 
 

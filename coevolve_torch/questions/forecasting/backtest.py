@@ -11,6 +11,7 @@ import numpy as np
 import polars as pl
 
 from coevolve_torch.fitting.fit import FitKeywords, Wanted, fit
+from coevolve_torch.fitting.settings import parse_bytes
 from coevolve_torch.models.interface import FUTURES, EventModel, unwrapped
 from coevolve_torch.models.loading import check_ability
 from coevolve_torch.questions.forecasting.distributions import check_level
@@ -141,6 +142,7 @@ def backtest(
         seed: Fixes all that is random.
         progress: Called after each cut.
         **options: Further arguments of `fit`. A `checkpoint` keeps the finished cuts, and is resumed from if it exists.
+            Its `memory` also bounds the forecasts.
 
     Returns:
         A `Backtest`, with two simple methods scored beside the model, and a regression for the growth of posts.
@@ -153,6 +155,7 @@ def backtest(
     check_trace(trace)
     check_level(level)
     check_runs(runs, seed)
+    budget = parse_bytes(options.get("memory"))
     if isinstance(model, EventModel):
         trace = model.align(trace)
     length = _horizon_length(trace, horizon)
@@ -165,7 +168,7 @@ def backtest(
         past = until(trace, time)
         trained = model if isinstance(model, EventModel) else fit(past, model, seed=seed, **options).model
         calibrated = is_calibrated(trained, calibrate)
-        outlook = Forecaster(trained, past, length, runs, seed=seed).outlook(calibrated)
+        outlook = Forecaster(trained, past, length, runs, seed=seed, budget=budget).outlook(calibrated)
         made = Cut([], [], outlook.capped)
         cut = {"cut": float(past.span[1]), "cut_text": instant_text(trace, past.span[1])}
         for measure, belief in outlook.beliefs.items():

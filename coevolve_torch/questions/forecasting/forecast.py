@@ -6,6 +6,7 @@ from typing import Any
 
 import polars as pl
 
+from coevolve_torch.fitting.settings import parse_bytes
 from coevolve_torch.models.interface import FUTURES, TERMS, GivenModel, as_model
 from coevolve_torch.questions.forecasting.distributions import check_level, interval_held, interval_levels
 from coevolve_torch.questions.forecasting.growth.prospects import post_prospects
@@ -100,6 +101,7 @@ def forecast(
     seed: int = 0,
     progress: Callable[[], Any] | None = None,
     calibrate: bool | str = "auto",
+    memory: int | str | None = None,
 ) -> Forecast:
     """Continue the trace many times from the end of its window, and count what comes.
 
@@ -117,6 +119,7 @@ def forecast(
         progress: Called after each run.
         calibrate: Correct it by how the model did earlier in the trace. "auto" does for a fitted model, and not for
             weights that you gave. Without it, this is the plain simulation of the model.
+        memory: A budget such as "1GB", within which it takes a few sources and runs at a time. It changes no result.
 
     Returns:
         A forecast. Its `totals` and `users` have the mean and interval of new followers, retweets of one's posts,
@@ -131,6 +134,7 @@ def forecast(
     model = as_model(model, FUTURES, "forecast")
     check_level(level)
     check_runs(runs, seed, max_events)
+    budget = parse_bytes(memory)
     trace = model.align(trace)
     calibrated = is_calibrated(model, calibrate)
     length = in_time_units("horizon", horizon, trace.unit, trace.second)
@@ -138,7 +142,7 @@ def forecast(
         check_horizon(model, trace, length)
     all_runs = runs if scenario is None else 2 * runs
     with Progress("Forecasting", all_runs, " runs", progress) as running:
-        forecaster = Forecaster(model, trace, length, runs, scenario, max_events, newcomers, seed, running)
+        forecaster = Forecaster(model, trace, length, runs, scenario, max_events, newcomers, seed, running, budget)
         outlook = forecaster.outlook(calibrated)
 
     notes = [*_stopped_early(outlook), *_track_record(outlook, trace, level), *outlook.notes]

@@ -6,11 +6,14 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
+from coevolve_torch.fitting.shards.splitting import Shards
 from coevolve_torch.models.interface import EventModel
 from coevolve_torch.signals.plan import Plan
 from coevolve_torch.support.arrays import Array
 from coevolve_torch.support.devices import on_host
 from coevolve_torch.support.errors import check_choice
+from coevolve_torch.support.memory import release_freed_memory
+from coevolve_torch.support.progress import Progress
 from coevolve_torch.trace.kinds import KINDS
 from coevolve_torch.trace.trace import Trace
 
@@ -85,7 +88,7 @@ def until(trace: Trace, time: float) -> Trace:
 
 
 @torch.no_grad()
-def levels_at(model: EventModel, plan: Plan, times: Array, period: float, only: str | None = None) -> Array:
+def levels_at(model: EventModel, plan: Plan | Shards, times: Array, period: float, only: str | None = None) -> Array:
     """Each process's level, or `only` one's, from what came before each time. Shape (times, kinds of event).
 
     No term is negative, so slow signals keep rising while a community cools, and a fitted model expects too much.
@@ -98,12 +101,24 @@ def levels_at(model: EventModel, plan: Plan, times: Array, period: float, only: 
     even_edges = trace.after_observing(np.linspace(0, trace.observed, _BINS + 1))
     bin_ends = np.union1d(even_edges[1:], times)
     weight = event_weights(trace, bin_ends, times[:, None], period)  # (times, bins)
-    for process in model.processes if only is None else [only]:
+    processes = model.processes if only is None else [only]
+    compensators = np.zeros((len(processes), len(bin_ends)))
+    for part in plan.plans() if isinstance(plan, Shards) else [plan]:
+        compensators += [on_host(model.compensator(part, process, bin_ends)) for process in processes]
+    for process, compensator in zip(processes, compensators, strict=True):
         kind = KINDS.index(process)
         event_times = trace.time[trace.events_of(kind)]
         observed = np.diff(np.searchsorted(event_times, bin_ends, "right"), prepend=0)
-        expected = np.diff(on_host(model.compensator(plan, process, bin_ends)), prepend=0).clip(0)
+        expected = np.diff(compensator, prepend=0).clip(0)
         levels[:, kind] = level_of(weight @ observed, weight @ expected, PSEUDO_EVENTS)
+    return levels
+
+
+def levels_within(model: EventModel, trace: Trace, times: Array, period: float, budget: float | None) -> Array:
+    """As `levels_at`, a few sources at a time if the `budget` of bytes asks for it. It leaves nothing in memory."""
+    with Progress("Finding the present levels"):
+        levels = levels_at(model, Shards(model, trace, budget, alone=True), times, period)
+    release_freed_memory(model.device)
     return levels
 
 

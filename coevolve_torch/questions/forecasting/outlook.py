@@ -10,15 +10,16 @@ import scipy.sparse
 from coevolve_torch.models.interface import TERMS, EventModel
 from coevolve_torch.questions.forecasting.calibration import Moments, Record, ceiling, trimmed
 from coevolve_torch.questions.forecasting.distributions import Distribution, Sampled
-from coevolve_torch.questions.forecasting.levels import Periods, checked_periods, levels_at, until
+from coevolve_torch.questions.forecasting.levels import Periods, checked_periods, levels_within, until
 from coevolve_torch.questions.forecasting.measures import PairedRuns, Runs, measures_of, observed_counts
 from coevolve_torch.questions.forecasting.scenario import Scenario, changes_of, scenario_cues
-from coevolve_torch.simulation.choosing import paired_simulator_for, simulator_for
+from coevolve_torch.simulation.choosing import AnyPairedSimulator, AnySimulator, paired_simulator_for, simulator_for
 from coevolve_torch.simulation.simulator import Future
 from coevolve_torch.support.arrays import Array
 from coevolve_torch.support.compiled import in_threads
 from coevolve_torch.support.errors import CoevolveError, check_number
 from coevolve_torch.support.limits import MOST_RUNS, check_at_most
+from coevolve_torch.support.memory import how_many_fit
 from coevolve_torch.support.messages import Setting
 from coevolve_torch.support.progress import Progress
 from coevolve_torch.trace.clock import duration_text
@@ -28,8 +29,7 @@ from coevolve_torch.trace.trace import Trace
 _REHEARSED_PERIODS = 16  # more give a steadier correction, and each costs a simulator of its own
 _RUNS_PER_REHEARSAL = 16  # few will do, as their noise averages out over the periods
 _FEWER_REHEARSALS = (8, 4)  # periods, and runs of each, for a model with modules, whose runs cost far more
-_RUNS_TOGETHER = 50  # that share a replay of the past; fixed, so that the number of threads changes no result
-_PERIODS_TOGETHER = 4  # bounds how many simulators are in memory at once
+_RUNS_TOGETHER = 50  # that share a pass over the past; fixed, so that the number of threads changes no result
 
 # A run stops at a number of events that only an explosion should reach.
 _LIMIT_OVER_PACE = 20  # times what the trace's own pace would give
@@ -109,7 +109,10 @@ def usual_limit(model: EventModel, trace: Trace, horizon: float) -> int:
 
 @dataclass(frozen=True)
 class Forecaster:
-    """`trace` is aligned with the model. `progress` advances with each run of the future."""
+    """`trace` is aligned with the model. `progress` advances with each run of the future.
+
+    The `budget` of bytes bounds the work that is held at once, and changes no result.
+    """
 
     model: EventModel
     trace: Trace
@@ -120,6 +123,7 @@ class Forecaster:
     newcomers: int | Sequence[Any] | None = None
     seed: int = 0
     progress: Progress | None = None
+    budget: float | None = None
 
     def outlook(self, calibrated: bool) -> Outlook:
         return self._calibrated() if calibrated else self._plain()
@@ -129,12 +133,7 @@ class Forecaster:
             paired = self._paired_runs(self.scenario, np.ones(len(KINDS)))
             beliefs = {measure: _plain_change(paired, measure) for measure in paired.change.counts}
             return Outlook(beliefs, int(paired.unchanged.capped.sum() + paired.changed.capped.sum()))
-        simulator = simulator_for(self.model, self.trace, self.horizon, self.newcomers)
-
-        def one_run(run: int) -> Runs:
-            return self._tally([simulator.run([self.seed, run], self._limit())], self.progress)
-
-        runs = Runs.stacked(in_threads(one_run, range(self.runs)))
+        runs = self._run_at_levels(self._simulator(), np.ones(len(KINDS)))
         beliefs = {measure: Belief([Sampled(counts)]) for measure, counts in runs.counts.items()}
         return Outlook(beliefs, int(runs.capped.sum()))
 
@@ -143,10 +142,13 @@ class Forecaster:
         trace = self.trace
         periods = checked_periods(trace, self.horizon, self._rehearsals()[0])
         times = np.append(periods.starts, trace.bounds[1])
-        levels = levels_at(self.model, self.model.plan(trace), times, periods.length)
+        levels = levels_within(self.model, trace, times, periods.length, self.budget)
         paired = None if self.scenario is None else self._paired_runs(self.scenario, levels[-1])
-        futures = [self._run_at_levels(levels[-1])] if paired is None else [paired.unchanged, paired.changed]
-        rehearsals = self._rehearse(periods, levels[:-1])
+        simulator = self._simulator()
+        futures = [self._run_at_levels(simulator, levels[-1])] if paired is None else [paired.unchanged, paired.changed]
+        simulator.rest()
+        rehearsals = self._rehearse(simulator, periods, levels[:-1])
+        del simulator  # whose weights are as large as the model's
 
         stretch = self.horizon / (periods.length or self.horizon)
         beliefs = {}
@@ -161,14 +163,16 @@ class Forecaster:
         capped = sum(int((runs.capped & (runs.events < ceiling(runs.events))).sum()) for runs in futures)
         return Outlook(beliefs, capped, periods.length, self._limits_of_past(periods), levels[-1])
 
-    def _run_at_levels(self, levels: Array) -> Runs:
+    def _simulator(self) -> AnySimulator:
+        return simulator_for(self.model, self.trace, self.horizon, self.newcomers)
+
+    def _run_at_levels(self, simulator: AnySimulator, levels: Array) -> Runs:
         """All runs of the future, each process's intensity multiplied by its level."""
-        simulator = simulator_for(self.model, self.trace, self.horizon, self.newcomers)
 
         def batch(seed: list[int], count: int) -> Runs:
             return self._tally(simulator.runs(seed, count, self._limit(), levels), self.progress)
 
-        return Runs.stacked(self._in_batches(batch))
+        return Runs.stacked(self._in_batches(simulator, batch))
 
     def _paired_runs(self, scenario: Scenario, levels: Array) -> PairedRuns:
         """Likewise, without the scenario and with it."""
@@ -185,17 +189,21 @@ class Forecaster:
                     self.progress.advance()
             return PairedRuns.stacked(runs)
 
-        return PairedRuns.stacked(self._in_batches(batch))
+        return PairedRuns.stacked(self._in_batches(simulator, batch))
 
-    def _in_batches(self, batch: Callable[[list[int], int], Batch]) -> list[Batch]:
+    def _in_batches(
+        self, simulator: AnySimulator | AnyPairedSimulator, batch: Callable[[list[int], int], Batch]
+    ) -> list[Batch]:
         """`batch` takes a seed and a number of runs."""
 
         def one(first: int) -> Batch:
             return batch([self.seed, _FUTURE, 0, first], min(_RUNS_TOGETHER, self.runs - first))
 
-        return in_threads(one, range(0, self.runs, _RUNS_TOGETHER))
+        return in_threads(
+            one, range(0, self.runs, _RUNS_TOGETHER), how_many_fit(simulator.bytes_per_thread, self.budget)
+        )
 
-    def _rehearse(self, periods: Periods, levels: Array) -> list[dict[str, Moments]]:
+    def _rehearse(self, present: AnySimulator, periods: Periods, levels: Array) -> list[dict[str, Moments]]:
         """Each past period, simulated from what was known at its start. `levels` is (periods, kinds of event)."""
         starts = periods.starts
         first, stop = np.searchsorted(self.trace.time, [starts, starts + periods.length])
@@ -203,15 +211,15 @@ class Forecaster:
         limit = _REHEARSAL_LIMIT_OVER_BUSIEST * busiest + _REHEARSAL_LIMIT_MARGIN
 
         def rehearse(period: int) -> dict[str, Moments]:
-            simulator = simulator_for(self.model, until(self.trace, starts[period]), periods.length, self.newcomers)
+            past = until(self.trace, starts[period])
+            simulator = simulator_for(self.model, past, periods.length, self.newcomers, like=present)
             seed = [self.seed, _REHEARSAL, period]
             runs = self._tally(simulator.runs(seed, self._rehearsals()[1], limit, levels[period]))
+            progress.advance()
             return {measure: Moments.of(counts) for measure, counts in runs.counts.items()}
 
-        rehearsals = []
-        for batch in np.array_split(np.arange(len(starts)), len(starts) // _PERIODS_TOGETHER + 1):
-            rehearsals += in_threads(rehearse, batch.tolist())
-        return rehearsals
+        with Progress("Rehearsing", len(starts), " periods") as progress:
+            return in_threads(rehearse, range(len(starts)), how_many_fit(present.bytes_per_thread, self.budget))
 
     def _rehearsals(self) -> tuple[int, int]:
         """How many periods are rehearsed, and how many times each."""

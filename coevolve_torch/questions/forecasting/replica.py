@@ -33,12 +33,13 @@ def paced_replica(model: EventModel, trace: Trace, seed: int = 0) -> Trace:
     levels = np.ones(len(KINDS))
     size = len(trace.edges) + trace.history + _LINKS_PER_USER * len(trace.ids)
     stages = int(np.clip(_STAGES * _LARGE_NETWORK // size, _FEWEST_STAGES, _STAGES))
+    simulator = None
     for stage, observed in enumerate(_counts_by_stage(trace, stages)):
         newcomers = yet_to_join if "join" in model.processes else None
-        simulator = simulator_for(model, twin, trace.observed / stages, newcomers)
+        simulator = simulator_for(model, twin, trace.observed / stages, newcomers, like=simulator)
         future, levels = _nearest_try(simulator, observed, levels, [seed, stage])
         twin = as_trace(simulator, future)
-        del simulator  # before the next one is built
+        simulator.rest()
         yet_to_join = yet_to_join[int(np.sum(future.events.kind == JOIN)) :]
         if future.reason != "end":
             break

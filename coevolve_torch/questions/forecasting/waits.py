@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import polars as pl
 
+from coevolve_torch.fitting.settings import parse_bytes
 from coevolve_torch.models.interface import FUTURES, EventModel, GivenModel, as_model
-from coevolve_torch.questions.forecasting.levels import checked_periods, is_calibrated, levels_at
+from coevolve_torch.questions.forecasting.levels import checked_periods, is_calibrated, levels_within
 from coevolve_torch.questions.forecasting.outlook import check_runs, usual_limit
 from coevolve_torch.simulation.choosing import simulator_for
 from coevolve_torch.simulation.simulator import Future
@@ -16,12 +17,13 @@ from coevolve_torch.support.arguments import listed
 from coevolve_torch.support.arrays import Array, group_offsets
 from coevolve_torch.support.compiled import in_threads
 from coevolve_torch.support.errors import CoevolveError, check_choice, warn
+from coevolve_torch.support.memory import how_many_fit
 from coevolve_torch.support.progress import Progress
 from coevolve_torch.trace.clock import Duration, in_time_units
 from coevolve_torch.trace.kinds import KINDS
 from coevolve_torch.trace.trace import Trace, check_trace
 
-_RUNS_TOGETHER = 250  # that share a replay of the past; fixed, so that the number of threads changes no result
+_RUNS_TOGETHER = 250  # that share a pass over the past; fixed, so that the number of threads changes no result
 _ROUNDING = 1e-9  # keeps a product such as 0.07 * 100 from counting as more than 7
 
 
@@ -46,6 +48,7 @@ def waits(
     seed: int = 0,
     progress: Callable[[], Any] | None = None,
     calibrate: bool | str = "auto",
+    memory: int | str | None = None,
 ) -> pl.DataFrame:
     """The distribution of the wait from the trace's end until each of these users next acts.
 
@@ -64,6 +67,7 @@ def waits(
         progress: Called after each run.
         calibrate: Multiply each process's intensity by its recent level, as `forecast` does. "auto" does for a fitted
             model, and not for weights that you gave.
+        memory: A budget, as in `forecast`.
 
     Returns:
         A row for each user, in the order given: the `probability` that she acts within the horizon, its Monte Carlo
@@ -80,10 +84,11 @@ def waits(
     if process is not None:
         check_choice("process", process, model.processes)
     shares = _checked_quantiles(quantiles)
+    budget = parse_bytes(memory)
     trace = model.align(trace)
     asked = _positions(trace, users)
     length = in_time_units("horizon", horizon, trace.unit, trace.second)
-    levels = _present_levels(model, trace, length) if is_calibrated(model, calibrate) else np.ones(len(KINDS))
+    levels = _present_levels(model, trace, length, budget) if is_calibrated(model, calibrate) else np.ones(len(KINDS))
     limit = max_events or usual_limit(model, trace, length)
     simulator = simulator_for(model, trace, length)
     is_asked = np.bincount(asked, minlength=len(trace.ids)) > 0
@@ -94,7 +99,8 @@ def waits(
             futures = simulator.runs([seed, first], min(_RUNS_TOGETHER, runs - first), limit, levels)
             return _first_events(futures, is_asked, process, running)
 
-        firsts = [run for part in in_threads(batch, range(0, runs, _RUNS_TOGETHER)) for run in part]
+        parts = in_threads(batch, range(0, runs, _RUNS_TOGETHER), how_many_fit(simulator.bytes_per_thread, budget))
+    firsts = [run for part in parts for run in part]
 
     capped = sum(run.capped for run in firsts)
     if capped:
@@ -123,10 +129,10 @@ def _positions(trace: Trace, users: Any) -> Array:
     return asked
 
 
-def _present_levels(model: EventModel, trace: Trace, horizon: float) -> Array:
+def _present_levels(model: EventModel, trace: Trace, horizon: float, budget: float | None) -> Array:
     """Those at which a forecast of this horizon runs; shape (kinds of event,)."""
     period = checked_periods(trace, horizon, 1).length
-    return levels_at(model, model.plan(trace), np.array([trace.bounds[1]]), period)[0]
+    return levels_within(model, trace, np.array([trace.bounds[1]]), period, budget)[0]
 
 
 def _first_events(futures: Iterable[Future], is_asked: Array, process: str | None, progress: Progress) -> list[_Firsts]:

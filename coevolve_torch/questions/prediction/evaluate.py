@@ -90,7 +90,7 @@ def evaluate(
     if protocol == "dyglib" and (curve or network or split != _USUAL_SPLIT):
         raise CoevolveError("The dyglib protocol has its own cuts, and one model. Leave out split, curve and network.")
     memory = fitting.get("memory")
-    budget = None if memory is None else parse_bytes(memory)
+    budget = parse_bytes(memory)
     with determinism(fitting.get("deterministic", False)), ranking_within(budget):
         if protocol == "dyglib":
             return _dyglib(trace, wanted, baselines, seed, fitting)

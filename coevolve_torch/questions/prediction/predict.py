@@ -94,7 +94,7 @@ def predict(
         trace = with_ids(trace, model.ids, ids)
     if horizon is not None or calibrate is True:
         model.require(RATES, "give probabilities within a horizon")
-    budget = None if memory is None else parse_bytes(memory)
+    budget = parse_bytes(memory)
     plan = kept_plan(model, trace)
     length = horizon_of(model, plan.trace, horizon)
     ranker = None if model.can(RATES) else model

@@ -11,8 +11,8 @@ import numpy as np
 
 from coevolve_torch.signals.audiences.audience import ANYONE
 from coevolve_torch.simulation.channels import Channels
-from coevolve_torch.simulation.graph import Graph, is_full, key_of, place_of, row_of
-from coevolve_torch.simulation.loop import END, PAUSED, QUIET_CUT, QUIET_LINK, TURNS, Events, move_on, open_link
+from coevolve_torch.simulation.graph import Graph, is_full, key_of, link, place_of, row_of
+from coevolve_torch.simulation.loop import END, PAUSED, QUIET_CUT, QUIET_LINK, TURNS, Events, move_on, start_link_chains
 from coevolve_torch.simulation.offspring import excite, is_paired
 from coevolve_torch.simulation.state import People
 from coevolve_torch.simulation.thinning import can_meet, draw_ends, survives
@@ -112,7 +112,8 @@ def _turns(
             is_in_union = place_of(graph, user, source) >= 0
             _list_change(worlds, user, source, row, is_in_union)
             if not is_in_union:
-                open_link(channels, graph, heap, state, random, user, source, time)
+                place = link(graph, user, source, time)
+                start_link_chains(channels, graph, heap, state, random, user, source, place, time)
     return PAUSED
 
 

@@ -63,7 +63,7 @@ class PairedSimulator(Simulator):
         self, channels: Channels, world: World, random: np.random.Generator, max_events: int
     ) -> tuple[Future, Array]:
         """The events of all worlds, and the worlds of each. The limit is on the unchanged world and the first try."""
-        graph, people, heap, states = world
+        graph, people, states, heap = world
         state = states[0]
         out = Events(*(np.empty(FIRST_EVENTS, dtype) for dtype in EVENT_TYPES))
         worlds = Worlds(
@@ -85,7 +85,7 @@ class PairedSimulator(Simulator):
             count = new.stop
             drawn = worlds.of_events[new][out.parent[new] != CUE]
             counted += [np.count_nonzero(drawn & UNCHANGED), np.count_nonzero(drawn & (UNCHANGED << 1))]
-            reason = "end" if code == END else limit_reached(state, channels, self.tried_cues, most)
+            reason = "end" if code == END else limit_reached(state, channels, most)
             if reason is None and counted.max() >= max_events:
                 reason = "max_events"
             if reason is not None:
@@ -124,6 +124,10 @@ class TwoSimulators:
         self, model: EventModel, past: Trace, length: float, newcomers: Any, cues: Events, gain: Array | None
     ) -> None:
         self.sides = [Simulator(model, past, length, newcomers), Simulator(model, past, length, newcomers, cues, gain)]
+
+    @property
+    def bytes_per_thread(self) -> int:
+        return sum(side.bytes_per_thread for side in self.sides)
 
     def paired_runs(self, seed: Sequence[int], count: int, max_events: int, levels: Array) -> Iterator[Paired]:
         unchanged, changed = (side.runs(seed, count, max_events, levels) for side in self.sides)

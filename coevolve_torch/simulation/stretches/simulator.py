@@ -43,6 +43,7 @@ _TRIAL_CANDIDATES = 20_000  # by which the proposals are first set, at the least
 _TRIALS = 3
 _LEAPS = 6  # stretches cut short by a leap of the rate, with no calm one between them, mean an explosion
 _BLANK_GROWTH = 256.0  # of a trial that had no candidate at all
+_BYTES_PER_ITEM = 200  # of a pass's plan, for each event or link of the past
 _FOREVER = 1e200
 
 
@@ -87,6 +88,13 @@ class StretchSimulator:
                     judge(self.model, plan, proposal, points).adapt(proposal)
             self.proposals.append(proposal)
         self.first_length = self._first_length()
+
+    @property
+    def bytes_per_thread(self) -> int:
+        return _BYTES_PER_ITEM * (len(self.trace) + len(self.trace.edges))
+
+    def rest(self) -> None:
+        """It keeps nothing between runs."""
 
     def _trial(self, proposal: Proposal, salt: int, most: int) -> tuple[float, Array]:
         """A length in which the past leaves up to so many candidates, and not far fewer if that can be; and those."""
