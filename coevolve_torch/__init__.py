@@ -1,8 +1,9 @@
 """Simulate, fit and predict how posts and follows drive each other."""
 
 import os
-from importlib import import_module
 from typing import TYPE_CHECKING
+
+from coevolve_torch.support.loading import load as _load
 
 __version__ = "0.1.0"
 
@@ -129,9 +130,9 @@ else:
 
     def __getattr__(name: str) -> object:
         if name in _MODULES:
-            return import_module(f"{__name__}.{_MODULES[name]}")
+            return _load(_MODULES[name])
         if name in _HOME_OF:
-            return getattr(import_module(f"{__name__}.{_HOME_OF[name]}"), name)
+            return getattr(_load(_HOME_OF[name]), name)
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
     def __dir__() -> list[str]:

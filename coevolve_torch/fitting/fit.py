@@ -67,6 +67,7 @@ class FitKeywords(ModelKeywords, total=False):
     width: int | None
     depth: int | None
     dropout: float | None
+    intervals: bool
 
 
 def fit(
@@ -94,6 +95,7 @@ def fit(
     width: int | None = None,
     depth: int | None = None,
     dropout: float | None = None,
+    intervals: bool = False,
     **options: Unpack[ModelKeywords],
 ) -> FitResult:
     """Fit a model to a trace. The defaults need no tuning.
@@ -129,6 +131,8 @@ def fit(
         width: For "neural", the units of each hidden layer; the last has half as many. By default 128.
         depth: For "neural", the hidden layers; by default 2.
         dropout: For "neural", the share of units dropped in training; by default 0.
+        intervals: Work out the standard errors now, while the signals are at hand. That changes no result, and saves
+            time if you will ask for `table`.
         **options: The model's options, such as `prior`, `retweet_decay` or `unfollow`: the `model.*` keys of the
             command.
 
@@ -162,6 +166,7 @@ def fit(
         bool(callback),
         points,
         batch_size,
+        intervals,
     )
     seconds = in_time_units("checkpoint_every", checkpoint_every, Fraction(1), Fraction(1), zero=True)
     chosen = choose_device(device)

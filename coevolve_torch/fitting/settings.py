@@ -51,6 +51,7 @@ class Settings:
     watched: bool = True  # whether a step's log-likelihood is worth a pass over the events
     points: float | None = None
     batch_size: int | None = None
+    intervals: bool = False
 
     def __post_init__(self) -> None:
         check_choice("solver", self.solver, SOLVERS)

@@ -20,12 +20,11 @@ from coevolve_torch.signals.weight_index import WeightIndex
 from coevolve_torch.support.arrays import Array
 from coevolve_torch.support.compiled import in_threads
 from coevolve_torch.support.indexing import CPU, is_compiled, plan_setting
-from coevolve_torch.support.memory import release_freed_memory
+from coevolve_torch.support.memory import LONG_TRACE, release_freed_memory
 from coevolve_torch.trace.kinds import KINDS
 from coevolve_torch.trace.trace import Trace
 
 Built = TypeVar("Built")
-_LONG = 500_000  # events, from which memory matters more than the time to get it back
 
 
 class Design(NamedTuple):
@@ -136,7 +135,7 @@ class Plan:
             self._release_memory()
 
     def _release_memory(self) -> None:
-        if len(self.trace) > _LONG:
+        if len(self.trace) > LONG_TRACE:
             release_freed_memory(self.device)
 
     def _index(self, covariates: Sequence[Covariate]) -> None:

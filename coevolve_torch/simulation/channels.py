@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
+from coevolve_torch.support.memory import release_after
 from coevolve_torch.models.interface import EventModel, WeightedSignal
 from coevolve_torch.signals.audiences.audience import ANYONE, Offspring
 from coevolve_torch.signals.fading.schedules import Schedule
@@ -102,7 +103,9 @@ def build_wiring(model: EventModel, trace: Trace, gain: Array | None = None) -> 
     signals = model.signals(trace)[::-1]
     while signals:  # so that each one's weights are freed once they are used
         builder.add(signals.pop(), gain)
-    return builder.finish()
+    wiring = builder.finish()
+    release_after(len(trace) + len(trace.edges))
+    return wiring
 
 
 class _Flat:

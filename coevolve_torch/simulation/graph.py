@@ -55,7 +55,7 @@ class Graph(NamedTuple):
 def new_graph(expected: Array, bounds: Array) -> Graph:
     """`expected` is the number of followers to make room for, for each user."""
     heads = np.zeros(len(expected), HEAD)
-    heads["room"] = expected + expected // 4 + 2  # a quarter to spare, and never none
+    heads["room"] = _first_room(expected)
     heads["start"] = np.cumsum(heads["room"], dtype=np.int64) - heads["room"]
     heads["changed"] = -np.inf
 
@@ -76,9 +76,14 @@ def new_graph(expected: Array, bounds: Array) -> Graph:
 
 def graph_bytes(expected: Array, columns: int) -> int:
     """Roughly what a `new_graph` comes to hold, with a second table and second heads."""
-    links = int(expected.sum())
-    entries = links + links // 4 + 2 * len(expected)
-    return entries * (4 + 8 * columns) + 2 * (_table_rows(links) * 16 + len(expected) * HEAD.itemsize)
+    pool = int(_first_room(expected).sum()) * (4 + 8 * columns)
+    table = _table_rows(int(expected.sum())) * 16
+    return pool + 2 * (table + len(expected) * HEAD.itemsize)
+
+
+def _first_room(expected: Array) -> Array:
+    """A little to spare, and never none."""
+    return expected + expected // 16 + 1
 
 
 def _table_rows(links: int) -> int:

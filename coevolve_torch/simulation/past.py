@@ -27,6 +27,7 @@ _MOST_CANDIDATES = 20_000_000  # of one run; with more it is refused
 _SAMPLED_PARENTS = 20_000  # of each kind, from which a run's candidates are estimated
 _FORGOTTEN = 100  # time constants, after which less than 1e-43 of a parent's rate is left
 _FIRST_CANDIDATES = 1024
+_SLACK = 1.5  # times the estimate, so that the candidates are seldom copied to more room
 
 
 class Parents(NamedTuple):
@@ -68,10 +69,12 @@ class Past:
 
     def candidates(self, channels: Channels, random: np.random.Generator, runs: int) -> Iterator[Array]:
         """For each run, those up to the end in time order, each as a chain with no other."""
-        together = self._runs_together(channels, random, runs)
+        estimate = 0 if runs == 1 else len(self._draw(channels, random, 1, _FIRST_CANDIDATES, _SAMPLED_PARENTS))
+        wanted = max(_POOLED_CANDIDATES, sum(len(parents.time) for parents in self.parents))
+        together = max(1, wanted // (estimate + 1))
         while runs:
             together = min(together, runs)
-            pooled = self._draw(channels, random, together)
+            pooled = self._draw(channels, random, together, _FIRST_CANDIDATES + int(_SLACK * together * estimate))
             if len(pooled) >= _MOST_CANDIDATES:
                 if together == 1:
                     raise CoevolveError("The model expects too many events to forecast so far. Shorten the horizon.")
@@ -83,16 +86,14 @@ class Past:
                 yield own.take(np.argsort(own["time"]))
             runs -= together
 
-    def _runs_together(self, channels: Channels, random: np.random.Generator, runs: int) -> int:
-        if runs == 1:
-            return 1
-        wanted = max(_POOLED_CANDIDATES, sum(len(parents.time) for parents in self.parents))
-        estimate = len(self._draw(channels, random, 1, _SAMPLED_PARENTS))
-        return max(1, wanted // (estimate + 1))
+    def _draw(
+        self, channels: Channels, random: np.random.Generator, runs: int, room: int, sample: int | None = None
+    ) -> Array:
+        """The candidates of so many runs together, for which `room` is made at first.
 
-    def _draw(self, channels: Channels, random: np.random.Generator, runs: int, sample: int | None = None) -> Array:
-        """The candidates of so many runs together. With a `sample`, so many parents of a kind stand for the rest."""
-        found = np.empty(_FIRST_CANDIDATES, CHAIN)
+        With a `sample`, so many parents of a kind stand for the rest.
+        """
+        found = np.empty(room, CHAIN)
         count = 0
         for parents in self.parents:
             decays = channels.rows["decay"][parents.channels]

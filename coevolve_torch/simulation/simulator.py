@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import polars as pl
 
+from coevolve_torch.support.memory import release_after
 from coevolve_torch.models.interface import EventModel
 from coevolve_torch.simulation import loop
 from coevolve_torch.simulation.channels import Channels, Wiring, build_wiring
@@ -171,6 +172,7 @@ class Simulator:
     def rest(self) -> None:
         """Free the graphs that it keeps for further runs."""
         self._idle = SimpleQueue()
+        release_after(len(self.trace) + len(self.trace.edges))
 
     def _blank(self, max_links: int | None) -> tuple[Graph, People, Array]:
         """The graph, the people and the states before any link or event."""

@@ -2,6 +2,7 @@
 
 import copy
 import ctypes
+import gc
 import sys
 from contextlib import suppress
 from functools import cache
@@ -13,6 +14,7 @@ import torch
 from torch import nn
 
 Module = TypeVar("Module", bound=nn.Module)
+LONG_TRACE = 500_000  # events, from which memory matters more than the time to get it back
 OF_WHAT_IS_FREE = 0.5  # the budget of work that is given none; weights and results need the rest
 _GROUPS = Path("/sys/fs/cgroup")
 _OWN_GROUPS = Path("/proc/self/cgroup")
@@ -31,6 +33,13 @@ def release_freed_memory(device: torch.device) -> None:
     trim = _malloc_trim()
     if device.type == "cpu" and trim is not None:
         trim(0)
+
+
+def release_after(events: int) -> None:
+    """After a stage of work on so many events, if those are many. It also frees what only cycles of references hold."""
+    if events > LONG_TRACE:
+        gc.collect()
+        release_freed_memory(torch.device("cpu"))
 
 
 def free_memory() -> int:

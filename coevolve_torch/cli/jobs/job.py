@@ -2,7 +2,6 @@
 
 import os
 from contextlib import nullcontext
-from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +9,7 @@ from coevolve_torch.cli.jobs.run import Run
 from coevolve_torch.cli.jobs.terminal import with_bars
 from coevolve_torch.simulation.precompiling import precompiling
 from coevolve_torch.support.errors import CoevolveError, LostWorker, Stopped
+from coevolve_torch.support.loading import load
 from coevolve_torch.support.placement import tasks
 from coevolve_torch.support.stopping import signal_of, stopping_on_signals
 
@@ -52,6 +52,7 @@ def _should_precompile(run: Run) -> bool:
 
 def _among_workers(run: Run) -> None:
     # Torch loads only now, so that a first run's compiling can start sooner.
+    task = load(f"cli.tasks.{run.config['task']}")
     from coevolve_torch.cli.jobs import group
     from coevolve_torch.fitting.shards.workers import alone
     from coevolve_torch.support.devices import determinism
@@ -62,7 +63,6 @@ def _among_workers(run: Run) -> None:
         try:
             if run.leads and run.workers > 1:  # only now, so that the others hear of a refusal
                 run.claim_folder()
-            task = import_module(f"coevolve_torch.cli.tasks.{run.config['task']}")
             subject = task.perform(run)
         except Exception as error:
             if not isinstance(error, LostWorker):

@@ -145,8 +145,10 @@ class Run:
 
     def _write_report(self, folder: Path, subject: Subject) -> None:
         from coevolve_torch.reporting.page.markup import write_report
+        from coevolve_torch.support.memory import release_after
 
         with Progress("Drawing the report"):
+            release_after(len(subject.trace))  # such as the fit's standard errors
             write_report(folder, self.path("report.html"), *subject, self.tensorboard)
         self._write_metrics()  # which now lists it, and its notes
 

@@ -9,6 +9,7 @@ from polars.io.plugins import register_io_source
 
 from coevolve_torch.cli.jobs.run import Run
 from coevolve_torch.reading.tables.cells.text import escape_formulas
+from coevolve_torch.support.compiled import in_threads
 from coevolve_torch.support.files import atomic
 from coevolve_torch.support.pieces import Pieces
 from coevolve_torch.support.progress import Progress
@@ -62,6 +63,6 @@ def _counted(frames: Iterator[pl.DataFrame], progress: Progress) -> Iterator[pl.
 
 def _write_csv(frames: Iterator[pl.DataFrame], file: IO[bytes]) -> None:
     for number, frame in enumerate(frames):
-        texts = [escape_formulas(column) for column in frame if column.dtype == pl.String]
+        texts = in_threads(escape_formulas, [column for column in frame if column.dtype == pl.String])
         names = dict(zip(frame.columns, escape_formulas(pl.Series(frame.columns)), strict=True))
         frame.with_columns(texts).rename(names).write_csv(file, include_header=number == 0)

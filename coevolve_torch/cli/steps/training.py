@@ -58,7 +58,7 @@ def training(run: Run, trace: Trace | Path, earlier: EventModel | None = None) -
             run.tensorboard.step(step)
 
     with together(run):
-        yield {**fit_options(run), "callback": log_step, "checkpoint": checkpoint}
+        yield {**fit_options(run), "callback": log_step, "checkpoint": checkpoint, "intervals": _has_intervals(run)}
         wanted = run.in_sweep if run.config["validation"] == "auto" else run.config["validation"] is True
         if wanted and not stops_early:  # whose training gives its own
             _validate(run, trace if isinstance(trace, Trace) else read_trace(trace))
@@ -115,15 +115,19 @@ def record_fit(run: Run, result: FitResult) -> None:
     run.metrics["unidentified"] = {
         name: flags.size - np.count_nonzero(flags) for name, flags in result.identified.items()
     }
-    intervals = run.config["intervals"]
-    if intervals == "auto":  # they are one worker's work, and under a budget take as long as the fit
-        intervals = run.config["memory"] is None and run.workers == 1
+    intervals = _has_intervals(run)
     if run.config["params"]:
         record_parameters(run, result.pieces(intervals=intervals, only_fitted=run.config["params"] == "fitted"))
     if intervals:
         run.metrics |= {"aic": result.aic, "bic": result.bic, "degrees_of_freedom": result.degrees_of_freedom}
         _record_exposure_test(run, result)
     run.tensorboard.fit(result)
+
+
+def _has_intervals(run: Run) -> bool:
+    """By default, unless there are several workers: the errors are the work of one, with the whole trace."""
+    wanted = run.config["intervals"]
+    return run.workers == 1 if wanted == "auto" else bool(wanted)
 
 
 def _record_exposure_test(run: Run, result: FitResult) -> None:

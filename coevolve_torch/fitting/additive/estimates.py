@@ -117,7 +117,8 @@ def _of_process(model: Model, shards: Shards, process: str, outcome: Outcome) ->
         errors = network_errors(model, shards.plans(), process)
         freedom = sum(values.numel() for table in tables for values in table.parameters())
         return _Errors({name: partial(_around, error) for name, error in errors.items()}, of_kernels, freedom)
-    spreads = linear_spreads(model, shards, process, outcome.prior)
+    known = outcome.spreads if isinstance(outcome, TermOutcome) else None
+    spreads = known or linear_spreads(model, shards, process, outcome.prior)
     of_weights = {name: spread.at for name, spread in spreads.items()}
     return _Errors(dict(of_weights), of_kernels, sum(spread.freedom for spread in spreads.values()))
 

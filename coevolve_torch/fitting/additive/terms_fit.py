@@ -7,6 +7,7 @@ from functools import partial
 from coevolve_torch.fitting.additive.background import settle_background, unscored_kinds
 from coevolve_torch.fitting.additive.estimates import TermEstimates
 from coevolve_torch.fitting.additive.specification import Specification, specify
+from coevolve_torch.fitting.additive.uncertainty import spreads_of
 from coevolve_torch.fitting.additive.warm_start import take_over
 from coevolve_torch.fitting.job import Job
 from coevolve_torch.fitting.outcome import Outcome
@@ -15,6 +16,7 @@ from coevolve_torch.fitting.result import FitResult
 from coevolve_torch.fitting.retrying import within_memory
 from coevolve_torch.fitting.shards.pooling import Traces, as_traces, pooled, with_common_features
 from coevolve_torch.fitting.shards.splitting import Shards, bytes_needed
+from coevolve_torch.fitting.shards.workers import world
 from coevolve_torch.fitting.solvers.adam import fit_with_adam
 from coevolve_torch.fitting.solvers.connections import refit_with_connections
 from coevolve_torch.fitting.solvers.kernel_search import KernelSearch, learned_kernels
@@ -96,5 +98,17 @@ def _fit_process(job: ProcessFit, asked: Sequence[Term]) -> Outcome:
     search = KernelSearch(job)
     if learned_kernels(job):
         search.run()
-    outcome = job.adopt(*job.weights(job.design(last=True)))
+    solution, shared = job.weights(job.design(last=True))
+    outcome = job.adopt(solution, shared)
+    if job.settings.intervals and _has_the_final_design(job, asked):
+        problem = solution.problem
+        del solution, shared
+        outcome.spreads = spreads_of(problem, job.shards.memory)
     return replace(outcome, notes=search.notes, kernel_errors=search.errors)
+
+
+def _has_the_final_design(job: ProcessFit, asked: Sequence[Term]) -> bool:
+    """Whether it is the one from which standard errors are worked out: whole, on the CPU and in double precision."""
+    is_refitted = any(term.is_connected for term in asked)
+    is_plain = job.shards.device.type == "cpu" and job.settings.precision == "float64"
+    return is_plain and world().size == 1 and not is_refitted

@@ -70,12 +70,24 @@ def _error(variance: Tensor, events: Tensor, per_event: Tensor) -> Tensor:
 
 @torch.no_grad()
 def linear_spreads(model: Model, shards: Shards, process: str, priors: list[Prior] | None) -> dict[str, Spread]:
-    """For a model on the CPU. A user's weights vary jointly, as do a source's and the shared ones."""
+    """For a model on the CPU."""
     vector = WeightVector(model, shards.whole, process)
+    on_cpu = None if priors is None else _as_held(priors)
+    return spreads_of(Problem(vector, process_design(model, process, shards, last=True), shards, on_cpu), shards.memory)
+
+
+def _as_held(priors: list[Prior]) -> list[Prior]:
+    """On the CPU. A weight that was held at 0 has no pseudo-events."""
+    return [Prior(one.events.cpu(), one.mode.cpu()) for one in priors]
+
+
+@torch.no_grad()
+def spreads_of(problem: Problem, memory: float | None) -> dict[str, Spread]:
+    """At the weights that its model holds. A user's weights vary jointly, as do a source's and the shared ones."""
+    vector = problem.vector
+    model = vector.model
     nothing = torch.zeros(1, 1, dtype=torch.float64)
-    given = priors or [Prior(nothing, nothing)] * len(vector.terms)
-    priors = [Prior(one.events.cpu(), one.mode.cpu()) for one in given]  # a weight that was held at 0 has none
-    problem = Problem(vector, process_design(model, process, shards, last=True), shards, priors)
+    priors = _as_held(problem.prior or [Prior(nothing, nothing)] * len(vector.terms))
     cells = [touched.cells() for touched in problem.touched]
     weights = torch.cat(
         [model.table_of(term).coefficients_at(own) for term, own in zip(vector.terms, cells, strict=True)]
@@ -88,7 +100,7 @@ def linear_spreads(model: Model, shards: Shards, process: str, priors: list[Prio
             is_reference = table.reported()[1].flatten()
             own.masked_fill_(is_reference[cells[at]], _HELD)
             references[at] = int(is_reference.sum())
-    variance, reached = variances(problem, weights, precision, shards.memory)
+    variance, reached = variances(problem, weights, precision, memory)
     errors = _error(variance, reached.add_(problem.pseudo), 1 / problem.mass).split(problem.sizes)
     # A weight with a prior is free as far as its events outweigh that. One without is wholly free, if it has any mass.
     shares = (1 - variance.mul_(precision).nan_to_num_()).clamp_(0, 1).mul_(problem.pseudo > 0).split(problem.sizes)

@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
-import scipy.optimize
+import scipy  # whose parts load when they are first used
 import torch
 from torch import Tensor
 

@@ -72,7 +72,7 @@ def process_design(
                 term_rows.append(rows_of(plan, term))
                 progress.advance()
             if not has_baseline:
-                shift = row_shifts(term_rows, [None] * len(terms), plan.count(process))
+                shift = row_shifts(term_rows, plan.count(process))
                 term_rows = [stored(rows, shift) for rows in term_rows]
                 total_shift = total_shift + shift.sum()
             if last:

@@ -5,7 +5,7 @@ import math
 from dataclasses import dataclass, field
 
 import numpy as np
-import scipy.optimize
+import scipy  # whose parts load when they are first used
 import torch
 
 from coevolve_torch.fitting.shards.pooling import longest

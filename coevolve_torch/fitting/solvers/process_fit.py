@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -45,9 +45,13 @@ class Solution(NamedTuple):
 
 @dataclass
 class TermOutcome(Outcome):
-    """With each term's weights that have an event, unless the process has a network."""
+    """With each term's weights that have an event, unless the process has a network.
+
+    `spreads` has each term's standard errors, if the fit worked them out.
+    """
 
     touched: list[Touched] | None = None
+    spreads: dict[str, Any] | None = None
 
 
 @dataclass(frozen=True)
@@ -142,7 +146,7 @@ class ProcessFit:
             else:
                 table.assign(centre)
 
-    def adopt(self, solution: Solution, shared: Solution | None) -> Outcome:
+    def adopt(self, solution: Solution, shared: Solution | None) -> TermOutcome:
         """Put the weights into the model. Users whom it never saw get the shared ones, or the mean by mass."""
         problem = solution.problem
         terms = problem.vector.terms

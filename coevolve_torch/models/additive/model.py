@@ -291,13 +291,14 @@ class Model(EventModel):
     ) -> tuple[dict[str, Tensor], Tensor]:
         """With `keep_scans` the plan holds the decayed counts, for a caller who asks about many runs of pairs."""
         terms = self.terms_of(process)
-        entries = []
-        for term in terms:
+
+        def weighted(term: Term) -> tuple[Rows, Tensor]:
             decays, shares = self._components(term)
             counts = None if decays is None else scans(plan, decays, keep_scans)
-            entries.append(mixed(plan.rows_at(term, pairs)(counts), shares))
-        weights = [self._weights_of(plan, term, rows) for term, rows in zip(terms, entries, strict=True)]
-        parts, shift = weighted_rates(entries, weights, len(pairs.user))
+            rows = mixed(plan.rows_at(term, pairs)(counts), shares)
+            return rows, self._weights_of(plan, term, rows)
+
+        parts, shift = weighted_rates(map(weighted, terms), len(pairs.user))
         return {term.name: part for term, part in zip(terms, parts, strict=True)}, shift
 
     def _weights_of(self, plan: Plan, term: Term, rows: Rows) -> Tensor:

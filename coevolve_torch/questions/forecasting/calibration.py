@@ -63,6 +63,10 @@ class Moments(NamedTuple):
         mean_square = scale**2 @ runs.astype(np.float64).power(2) / count
         return cls(mean, (mean_square - mean**2).clip(0) * count / (count - 1))
 
+    def for_the_record(self) -> "Moments":
+        """Of the variances just the total's, as a `Record` asks for no other."""
+        return self._replace(variance=self.variance[-1:].copy())
+
 
 class Hindsight(NamedTuple):
     """Each past period's total, and its forecast as corrected by the periods before it alone."""

@@ -19,7 +19,7 @@ from coevolve_torch.support.tensor_files import digest, text_as_tensor, text_fro
 from coevolve_torch.trace.trace import Trace
 
 # The keywords of `fit` that say where it computes and whom it tells, and so may differ after a resume.
-_INCIDENTAL = ("device", "deterministic", "memory", "callback", "checkpoint_every")
+_INCIDENTAL = ("device", "deterministic", "memory", "callback", "checkpoint_every", "intervals")
 
 
 class Cut(NamedTuple):

@@ -12,7 +12,7 @@ from coevolve_torch.signals.plan import Plan
 from coevolve_torch.support.arrays import Array
 from coevolve_torch.support.devices import on_host
 from coevolve_torch.support.errors import check_choice
-from coevolve_torch.support.memory import release_freed_memory
+from coevolve_torch.support.memory import release_after
 from coevolve_torch.support.progress import Progress
 from coevolve_torch.trace.kinds import KINDS
 from coevolve_torch.trace.trace import Trace
@@ -118,7 +118,7 @@ def levels_within(model: EventModel, trace: Trace, times: Array, period: float, 
     """As `levels_at`, a few sources at a time if the `budget` of bytes asks for it. It leaves nothing in memory."""
     with Progress("Finding the present levels"):
         levels = levels_at(model, Shards(model, trace, budget, alone=True), times, period)
-    release_freed_memory(model.device)
+    release_after(len(trace))
     return levels
 
 

@@ -216,7 +216,7 @@ class Forecaster:
             seed = [self.seed, _REHEARSAL, period]
             runs = self._tally(simulator.runs(seed, self._rehearsals()[1], limit, levels[period]))
             progress.advance()
-            return {measure: Moments.of(counts) for measure, counts in runs.counts.items()}
+            return {measure: Moments.of(counts).for_the_record() for measure, counts in runs.counts.items()}
 
         with Progress("Rehearsing", len(starts), " periods") as progress:
             return in_threads(rehearse, range(len(starts)), how_many_fit(present.bytes_per_thread, self.budget))

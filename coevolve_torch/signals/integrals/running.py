@@ -5,7 +5,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from coevolve_torch.signals.fading.decayed_counts import DecayedCounts, slice_values
-from coevolve_torch.signals.fading.scan import faded, integrated, previous, scan
+from coevolve_torch.signals.fading.scan import faded, integrated, previous, product, scan
 from coevolve_torch.signals.integrals.intervals import HeardIntervals
 from coevolve_torch.signals.integrals.ranges import split_ranges
 from coevolve_torch.support.devices import running_sum
@@ -33,18 +33,23 @@ def jumps_of(heard: HeardIntervals, counts: DecayedCounts, weights: Tensor, unti
     factor = weights.new_full((len(live), weights.shape[1]), heard.sign)
     if heard.by_event:
         arrivals = arrivals * gather(weights, heard.slot)
-        level = counts.carried(streams, arrivals)
     else:
         factor = factor * gather(weights, take(heard.slot, live))
-        level = counts.after(streams)
 
-    listeners = segment_sum(factor, middle, len(level) + 1) - segment_sum(factor, high, len(level) + 1)
-    jumps = [Jumps(streams.time, running_sum(listeners)[:-1] * arrivals)]
+    places = len(streams.time)
+    listeners = segment_sum(factor, middle, places + 1).sub_(segment_sum(factor, high, places + 1))
+    jumps = [Jumps(streams.time, running_sum(listeners)[:-1].mul_(arrivals))]
+    del listeners
+    level = None  # most intervals begin before their events, and last, so it is seldom needed
     for sign, time, stop in ((1, take(heard.begin, live), middle), (-1, take(heard.end, live), high)):
         rows = rows_where((stop > low) & (time < until))
+        if not len(rows):
+            continue
+        if level is None:
+            level = counts.carried(streams, arrivals) if heard.by_event else counts.after(streams)
         now = take(time, rows)
-        places = (take(first, rows), take(low, rows), take(stop, rows))
-        value = slice_values(level, streams.time, *places, now, counts.decays)
+        ranges = (take(first, rows), take(low, rows), take(stop, rows))
+        value = slice_values(level, streams.time, *ranges, now, counts.decays)
         jumps.append(Jumps(now, sign * value * gather(factor, rows)))
     return jumps
 
@@ -53,10 +58,10 @@ def integrate_jumps(jumps: list[Jumps], decays: Tensor, times: Tensor) -> Tensor
     """Σ size · ∫ exp(-ω τ) dτ from each jump to each later one of the sorted times."""
     arrived, spent = decays.new_zeros(2, len(times), len(decays))
     for time, size in jumps:
-        following = search(times, time).clamp(max=len(times) - 1)
-        wait = (take(times, following) - time).clamp(min=0)
-        arrived = arrived + segment_sum(size * faded(wait, decays), following, len(times))
-        spent = spent + segment_sum(size * integrated(wait, decays), following, len(times))
+        following = search(times, time).clamp_(max=len(times) - 1)
+        wait = take(times, following).sub_(time).clamp_(min=0)
+        arrived = arrived + segment_sum(product(faded(wait, decays), size), following, len(times))
+        spent = spent + segment_sum(product(integrated(wait, decays), size), following, len(times))
     waits = times.diff(prepend=times[:1])
     carried = previous(scan(faded(waits, decays), arrived)) * integrated(waits, decays)
     return running_sum((spent + carried).sum(1))

@@ -25,10 +25,10 @@ def empty_cells(count: int) -> pl.Series:
 
 def escape_formulas(text: pl.Series) -> pl.Series:
     """Put an apostrophe before what a spreadsheet would run. Reading takes it off again."""
-    is_negative_number = text.str.contains(r"^-[0-9]+$")
-    risky = text.str.contains(f"^'*{_FORMULA_START}") & ~is_negative_number
+    risky = text.str.contains(f"^'*{_FORMULA_START}")
     if not risky.any():
         return text
+    risky &= ~text.str.contains(r"^-[0-9]+$")  # a negative number is harmless
     return ("'" + text).zip_with(risky.fill_null(False), text).alias(text.name)
 
 
