@@ -14,7 +14,7 @@ from coevolve_torch.fitting.intensities.modules_fit import fit_intensities
 from coevolve_torch.fitting.job import Job
 from coevolve_torch.fitting.multiplicative.neural import fit_neural
 from coevolve_torch.fitting.result import FitResult
-from coevolve_torch.fitting.settings import Settings, Step, parse_bytes
+from coevolve_torch.fitting.settings import Settings, Step
 from coevolve_torch.fitting.shards.pooling import Traces, as_traces
 from coevolve_torch.fitting.sharing import trace_for_worker
 from coevolve_torch.models.additive.model import Model
@@ -26,6 +26,7 @@ from coevolve_torch.models.interface import EventModel, unwrapped
 from coevolve_torch.models.loading import class_of
 from coevolve_torch.models.multiplicative.neural import NeuralModel
 from coevolve_torch.models.multiplicative.ranker import Body
+from coevolve_torch.support.budget import parse_bytes
 from coevolve_torch.support.devices import choose_device, determinism
 from coevolve_torch.support.errors import CoevolveError
 from coevolve_torch.support.files import PathLike
@@ -56,7 +57,7 @@ class FitKeywords(ModelKeywords, total=False):
     device: str | torch.device
     precision: str
     deterministic: bool
-    memory: int | str | None
+    memory: float | str | None
     checkpoint: PathLike | None
     checkpoint_every: Duration
     callback: Callable[[Step], Any] | None
@@ -83,7 +84,7 @@ def fit(
     device: str | torch.device = "auto",
     precision: str = "float64",
     deterministic: bool = False,
-    memory: int | str | None = None,
+    memory: float | str | None = None,
     checkpoint: PathLike | None = None,
     checkpoint_every: Duration = 60.0,
     seed: int = 0,

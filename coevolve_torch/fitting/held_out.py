@@ -7,6 +7,7 @@ import torch
 
 from coevolve_torch.fitting.shards.splitting import Shards
 from coevolve_torch.models.interface import EventModel
+from coevolve_torch.support.budget import budget
 from coevolve_torch.support.errors import CoevolveError, check_number
 from coevolve_torch.support.progress import Progress
 from coevolve_torch.trace.kinds import FOLLOW, RETWEET
@@ -27,9 +28,9 @@ def split_trace(trace: Trace, split: float) -> tuple[Trace, Trace]:
 
 
 @torch.no_grad()
-def held_out_likelihood(model: EventModel, test: Trace, memory: float | None = None) -> dict[str, Any]:
-    """As entries of a run's metrics. Within a budget of `memory` bytes, it takes a few sources at a time."""
-    shards = Shards(model, test, memory, alone=True)
+def held_out_likelihood(model: EventModel, test: Trace) -> dict[str, Any]:
+    """As entries of a run's metrics. Within a budget of memory, it takes a few sources at a time."""
+    shards = Shards(model, test, budget(), alone=True)
     parts = dict.fromkeys(model.processes, 0.0)
     impossible_events = 0
     variance = 0.0

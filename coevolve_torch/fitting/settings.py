@@ -1,6 +1,5 @@
 """How to solve, where to compute, and what a solver reports as it goes."""
 
-import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -11,9 +10,6 @@ from coevolve_torch.support.choices import PRECISIONS, SOLVERS
 from coevolve_torch.support.errors import CoevolveError, check_choice, check_number
 from coevolve_torch.support.limits import MOST_BATCHES, MOST_POINTS, check_at_most
 from coevolve_torch.support.messages import Setting
-
-_SIZE = re.compile(r"(?P<number>\d+\.?\d*) ?(?P<prefix>[KMGT]?)I?B?")
-_BYTES = {"": 1, "K": 10**3, "M": 10**6, "G": 10**9, "T": 10**12}
 
 
 class Step(NamedTuple):
@@ -80,14 +76,3 @@ class Settings:
     def report(self, step: Step) -> None:
         if self.callback is not None:
             self.callback(step)
-
-
-def parse_bytes(size: int | float | str | None) -> float | None:
-    """A budget of memory: a number of bytes, text such as 500MB or 4GB, or None for none."""
-    if size is None:
-        return None
-    found = _SIZE.fullmatch(size.upper()) if isinstance(size, str) else None
-    if found:
-        size = float(found["number"]) * _BYTES[found["prefix"]]
-    check_number("memory", size, also="a size such as 4GB")
-    return float(size)

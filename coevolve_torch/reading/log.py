@@ -13,8 +13,8 @@ from coevolve_torch.reading.tables.cells.ids import flags_by_row, keep_ids, pars
 from coevolve_torch.reading.tables.cells.placeholders import MISSING_MARKS
 from coevolve_torch.reading.tables.table import Table
 from coevolve_torch.support.arrays import Array
-from coevolve_torch.support.compiled import in_threads
 from coevolve_torch.support.errors import CoevolveError
+from coevolve_torch.support.threads import in_threads
 from coevolve_torch.trace.frames import ids_at
 from coevolve_torch.trace.kinds import FOLLOW, KINDS, RETWEET, UNFOLLOW
 from coevolve_torch.trace.selection import renumbered

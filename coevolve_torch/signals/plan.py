@@ -18,9 +18,9 @@ from coevolve_torch.signals.rows import Rows, mixed
 from coevolve_torch.signals.streams import Index
 from coevolve_torch.signals.weight_index import WeightIndex
 from coevolve_torch.support.arrays import Array
-from coevolve_torch.support.compiled import in_threads
 from coevolve_torch.support.indexing import CPU, is_compiled, plan_setting
 from coevolve_torch.support.memory import LONG_TRACE, release_freed_memory
+from coevolve_torch.support.threads import in_torchs_threads
 from coevolve_torch.trace.kinds import KINDS
 from coevolve_torch.trace.trace import Trace
 
@@ -142,7 +142,7 @@ class Plan:
         process = covariates[0].process
         # A worker that holds only its share wants memory more than speed.
         in_parallel = is_compiled(self.device) and self.trace.share is None
-        run_all: Any = partial(in_threads if in_parallel else map, call)
+        run_all: Any = partial(in_torchs_threads if in_parallel else map, call)
         self.count(process)
         risk = Risk(self.index, process)
         _, queries = run_all([lambda: self.history.network, lambda: self._sorted_events(covariates)])
@@ -187,6 +187,8 @@ class Plan:
     def drop(self, covariate: Covariate) -> None:
         """Free the indices of one covariate."""
         self._indexed.pop(covariate.name, None)
+        if covariate.audience.offspring.to_followers:  # whose indices are by far the largest
+            self._release_memory()
 
     def forget(self, process: str) -> None:
         """Free the indices of a process's covariates."""
@@ -195,3 +197,4 @@ class Plan:
     def forget_streams(self) -> None:
         """Free the sorted events. The next process sorts again those that it needs."""
         self.index.clear()
+        self._release_memory()

@@ -14,10 +14,11 @@ from coevolve_torch.signals.queries import Queries
 from coevolve_torch.signals.streams import Index, Slices, Streams
 from coevolve_torch.signals.weight_index import WeightIndex
 from coevolve_torch.support.arrays import Array
-from coevolve_torch.support.compiled import in_threads, kernel
+from coevolve_torch.support.compiled import kernel
 from coevolve_torch.support.indexing import (
     distinct,
     expand_ranges,
+    group_by,
     numbers,
     on_the_cpu,
     rows_where,
@@ -26,6 +27,7 @@ from coevolve_torch.support.indexing import (
     take,
 )
 from coevolve_torch.support.segments import gather, sorted_segment_sum
+from coevolve_torch.support.threads import in_torchs_threads
 
 _READINGS_IN_CACHE = 1 << 17  # taps times decays; a run of so many stays in a core's cache
 _READINGS_ON_A_DEVICE = 1 << 23  # which wants few and large operations
@@ -99,11 +101,11 @@ class SignalRows:
         slots: WeightIndex,
         queries: Queries,
         device: torch.device,
-        feeds: Streams | None = None,
+        shares_counts: bool = True,
     ) -> None:
-        """The slices may also be of `feeds`, whose places follow those of the streams."""
+        """Unless it `shares_counts`, the streams serve these rows alone, and their counts are not kept."""
         self.streams = streams
-        self.feeds = feeds
+        self.shares_counts = shares_counts
         self.taps: _EntryTaps | None = None  # if there are none, each entry is one reading, at its `place`
         self.subtracts = False
         self._known_runs: dict[int, list[_Run]] = {}
@@ -116,8 +118,7 @@ class SignalRows:
             opens_entry = torch.ones_like(slices.query, dtype=torch.bool) if slots.by_path else run_starts(slices.query)
             starts = rows_where(opens_entry)
             row = take(slices.query, starts)
-            times = streams.time if feeds is None else torch.cat([streams.time, feeds.time])
-            latest, taps = _list_taps(times, starts, slices.low > slices.first, slices.low, slices.high)
+            latest, taps = _list_taps(streams.time, starts, slices.low > slices.first, slices.low, slices.high)
             place = taps.place
             self.subtracts = len(place) > len(slices.query)
             if len(place) > len(row):
@@ -137,11 +138,12 @@ class SignalRows:
     def __call__(self, counts: DecayedCounts | None) -> Rows:
         """One column for each of the decays."""
         assert counts is not None
-        level = counts.after(self.streams)
-        if self.feeds is not None:  # which serve these rows alone, so their counts are not kept
-            level = torch.cat([level, counts.carried(self.feeds, None)])
-        mantissa = gather(level, self.place) if self.taps is None else self._tapped(self.taps, level, counts.decays)
-        return Rows(self.row, self.slot, None, mantissa, exponents(self.wait, counts.decays))
+        return Rows(self.row, self.slot, None, self.mantissa(counts), exponents(self.wait, counts.decays))
+
+    def mantissa(self, counts: DecayedCounts) -> Tensor:
+        """Each entry's signals at its latest event."""
+        level = counts.after(self.streams) if self.shares_counts else counts.carried(self.streams, None)
+        return gather(level, self.place) if self.taps is None else self._tapped(self.taps, level, counts.decays)
 
     def _tapped(self, taps: _EntryTaps, level: Tensor, decays: Tensor) -> Tensor:
         """Each entry's sum of readings. There can be a hundred taps for each, so they are read in runs."""
@@ -157,7 +159,7 @@ class SignalRows:
                     readings = product(readings, some.sign[:, None])
                 return sorted_segment_sum(readings, some.entry - run.first_entry, run.entries)
 
-        parts = in_threads(read, runs) if level.is_cpu else list(map(read, runs))
+        parts = in_torchs_threads(read, runs) if level.is_cpu else list(map(read, runs))
         return parts[0] if len(parts) == 1 else torch.cat(parts)
 
     def _runs(self, taps: _EntryTaps, at_once: int) -> list[_Run]:
@@ -177,6 +179,23 @@ class SignalRows:
 
 def _readings_at_once(device: torch.device) -> int:
     return _READINGS_IN_CACHE if device.type == "cpu" else _READINGS_ON_A_DEVICE
+
+
+class MergedRows:
+    """Rows that were indexed in parts, each for some of so many `queries`. Their entries come in order of query."""
+
+    def __init__(self, parts: list[SignalRows], queries: int) -> None:
+        self.parts = parts
+        row = torch.cat([part.row for part in parts])
+        self.order, _ = group_by(row, queries)
+        self.row = take(row, self.order)
+        self.slot = take(torch.cat([part.slot for part in parts]), self.order)
+        self.wait = take(torch.cat([part.wait for part in parts]), self.order)
+
+    def __call__(self, counts: DecayedCounts | None) -> Rows:
+        assert counts is not None
+        mantissa = gather(torch.cat([part.mantissa(counts) for part in self.parts]), self.order)
+        return Rows(self.row, self.slot, None, mantissa, exponents(self.wait, counts.decays))
 
 
 class FixedRows:

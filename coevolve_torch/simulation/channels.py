@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from coevolve_torch.support.memory import release_after
 from coevolve_torch.models.interface import EventModel, WeightedSignal
 from coevolve_torch.signals.audiences.audience import ANYONE, Offspring
 from coevolve_torch.signals.fading.schedules import Schedule
@@ -15,6 +14,7 @@ from coevolve_torch.simulation.alias import alias_table
 from coevolve_torch.support.arrays import Array
 from coevolve_torch.support.devices import on_host
 from coevolve_torch.support.errors import CoevolveError
+from coevolve_torch.support.memory import release_after
 from coevolve_torch.trace.kinds import KINDS
 from coevolve_torch.trace.trace import Trace
 

@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import polars as pl
 
-from coevolve_torch.support.memory import release_after
 from coevolve_torch.models.interface import EventModel
 from coevolve_torch.simulation import loop
 from coevolve_torch.simulation.channels import Channels, Wiring, build_wiring
@@ -22,6 +21,7 @@ from coevolve_torch.simulation.state import PRESENT, STATE, WAITING, People
 from coevolve_torch.support.arguments import is_several, listed_ids, plain
 from coevolve_torch.support.arrays import Array, doubled, group_by
 from coevolve_torch.support.errors import CoevolveError, check_number
+from coevolve_torch.support.memory import release_after
 from coevolve_torch.support.messages import Setting
 from coevolve_torch.support.progress import Progress
 from coevolve_torch.trace.kinds import FOLLOW, JOIN, LEAVE, UNFOLLOW

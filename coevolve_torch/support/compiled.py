@@ -1,18 +1,14 @@
-"""Numba compilation with a cache on disk, and threads to run compiled code on."""
+"""Numba compilation with a cache on disk."""
 
 import os
-import sys
-from collections.abc import Callable, Iterable
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable
 from contextlib import suppress
-from typing import Any, TypeVar
+from typing import Any
 
 import numba
 from numba.core.caching import FunctionCache
 
 STORED_ALONE = "COEVOLVE_STORED_ALONE"  # in a helper process, the one package whose code it may cache
-Item = TypeVar("Item")
-Mapped = TypeVar("Mapped")
 
 _WIDEST_UNROLLED = 8  # each width is compiled anew, and a long row gains little
 _FEWEST_UNROLLED_ROWS = 1 << 15  # fewer rows do not repay the compilation
@@ -66,24 +62,3 @@ def unrolled(values: Any) -> tuple[int, ...]:
     if width <= _WIDEST_UNROLLED and len(values) >= _FEWEST_UNROLLED_ROWS:
         return (0,) * width
     return ()
-
-
-def thread_count() -> int:
-    """Follow torch's setting, so that one switch governs the whole library."""
-    torch = sys.modules.get("torch")
-    if torch is None:
-        return os.cpu_count() or 1
-    return int(torch.get_num_threads())
-
-
-def in_threads(work: Callable[[Item], Mapped], items: Iterable[Item], most: int | None = None) -> list[Mapped]:
-    """Map in order, on no more threads than `most`.
-
-    Callers cut the work by its size alone, so results do not depend on the thread count.
-    """
-    items = list(items)
-    threads = min(thread_count(), len(items), most or len(items))
-    if threads < 2:
-        return [work(item) for item in items]
-    with ThreadPoolExecutor(threads) as pool:
-        return list(pool.map(work, items))

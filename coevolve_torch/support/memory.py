@@ -15,7 +15,6 @@ from torch import nn
 
 Module = TypeVar("Module", bound=nn.Module)
 LONG_TRACE = 500_000  # events, from which memory matters more than the time to get it back
-OF_WHAT_IS_FREE = 0.5  # the budget of work that is given none; weights and results need the rest
 _GROUPS = Path("/sys/fs/cgroup")
 _OWN_GROUPS = Path("/proc/self/cgroup")
 
@@ -52,12 +51,6 @@ def free_memory() -> int:
         if limit != psutil.RLIM_INFINITY:
             rooms.append(limit - used.vms)
     return max(int(min(rooms)), 0)
-
-
-def how_many_fit(bytes_each: float, budget: float | None) -> int:
-    """How many pieces of work may be held at once, within a budget or else in the machine. It is at least one."""
-    room = free_memory() * OF_WHAT_IS_FREE if budget is None else budget
-    return max(1, int(room / max(bytes_each, 1)))
 
 
 def _group_limits() -> list[int]:

@@ -1,6 +1,7 @@
 """What keeps a long log's fit quick and small changes no result. With lower thresholds, a short log shows that."""
 
 import json
+from dataclasses import replace
 
 import numpy as np
 import polars as pl
@@ -13,13 +14,16 @@ from polars.testing import assert_frame_equal
 
 import coevolve_torch as ct
 from coevolve_torch.cli.steps import parameters, training
-from coevolve_torch.fitting.additive import information
+from coevolve_torch.fitting.additive import estimates, information
 from coevolve_torch.fitting.held_out import held_out_likelihood
 from coevolve_torch.fitting.shards import splitting
 from coevolve_torch.fitting.solvers import problem
+from coevolve_torch.questions.forecasting import outlook
 from coevolve_torch.signals import rows
 from coevolve_torch.signals.audiences import feeds
+from coevolve_torch.signals.graph import link_join
 from coevolve_torch.support import memory, pieces, progress, tensor_files
+from coevolve_torch.support.budget import within
 
 KNOWN = {"retweet_decay": 1.0, "follow_decay": 1.0}
 IDLE = 60
@@ -87,7 +91,7 @@ def test_merged_feeds_give_the_same_rates_and_gradients(monkeypatch, plan):
         )
         found = []
         for fewest in (10**9, 0):
-            for name in ("_FEWEST_QUERIES", "_FEWEST_FOLLOWEES", "_SAVING_PER_PLACE"):
+            for name in ("_FEWEST_QUERIES", "_FEWEST_FOLLOWEES", "_SAVING_PER_QUERY"):
                 monkeypatch.setattr(feeds, name, fewest)
             rates = model.total_rates(model.plan(trace), "retweet", pairs)
             found.append(
@@ -95,6 +99,73 @@ def test_merged_feeds_give_the_same_rates_and_gradients(monkeypatch, plan):
             )
         torch.testing.assert_close(*found, rtol=1e-9, atol=1e-12)
     assert sum(merged) > 20
+
+
+@pytest.mark.parametrize(("per", "plan"), [("user", "auto"), ("source", "torch"), ("path", "auto")])
+def test_a_join_in_parts_gives_the_same_likelihood_gradients_and_compensators(monkeypatch, per, plan):
+    monkeypatch.setenv("COEVOLVE_PLAN", plan)
+    trace = ct.simulate(paper(25, rho=1e-3, zeta=0.02, nu=0.01), end=3, edges=random_edges(25, 15))
+    terms = [term for term in every_term("source" if per == "path" else per) if term.audience.offspring.to_followers]
+    terms += [
+        ct.Term(f"{process}_steady", process, "baseline", "shared") for process in ("retweet", "follow", "unfollow")
+    ]
+    if per == "path":
+        terms[0] = replace(terms[0], per="path")
+    model = random_model(trace, terms)
+
+    def numbers():
+        whole = model.plan(trace)
+        value = model.log_likelihood(whole)
+        slopes = torch.autograd.grad(value, list(model.parameters()), materialize_grads=True)
+        return value, slopes, [model.compensator(whole, process, np.array([1.0, 2.5])) for process in model.processes]
+
+    expected = numbers()
+    parts = []
+    gathered = link_join._gathered
+    monkeypatch.setattr(link_join, "_gathered", lambda *given: (parts.append(1) or part for part in gathered(*given)))
+    for name in ("_SLICES_IN_A_PART", "_SLICES_PER_PLACE", "_FEWEST_TO_CUT"):
+        monkeypatch.setattr(link_join, name, 30 if name == "_SLICES_IN_A_PART" else 0)
+    for name in ("_FEWEST_QUERIES", "_FEWEST_FOLLOWEES", "_FEWEST_REPEATS", "_SAVING_PER_QUERY"):
+        monkeypatch.setattr(feeds, name, 0)
+    torch.testing.assert_close(numbers(), expected, rtol=1e-9, atol=1e-12)
+    assert len(parts) > 50
+
+
+@pytest.mark.parametrize("options", [{}, {"model": "paper", **KNOWN}, {"memory": "1MB"}])
+def test_errors_that_the_fit_works_out_are_those_of_a_later_table(trace, monkeypatch, options):
+    later = ct.fit(trace, **options)
+    expected = later.table()
+    monkeypatch.setattr(estimates, "linear_spreads", None)  # so the design cannot be made again
+    at_once = ct.fit(trace, intervals=True, **options)
+    assert_frame_equal(at_once.table(), expected, rel_tol=1e-9, abs_tol=0)
+    assert at_once.aic == pytest.approx(later.aic, rel=1e-12)
+
+
+def test_a_forecast_within_a_budget_is_the_same_on_one_thread(trace, result, monkeypatch):
+    expected = ct.forecast(result, trace, 2, runs=60)
+    parts = []
+    part = splitting.Plan.part
+    monkeypatch.setattr(splitting.Plan, "part", lambda *given: parts.append(1) or part(*given))
+    limits = []
+    in_threads = outlook.in_threads
+    monkeypatch.setattr(outlook, "in_threads", lambda *given: limits.append(given[-1]) or in_threads(*given))
+    found = ct.forecast(result, trace, 2, runs=60, memory=splitting.bytes_needed(result.model, trace) / 4)
+    assert_frame_equal(found.users, expected.users, rel_tol=1e-9)
+    assert len(parts) >= 4 and limits == [1, 1]
+
+
+def test_the_commands_budget_reaches_all_its_work(events, tmp_path, monkeypatch):
+    budgets = []
+    build = splitting.Shards.__init__
+
+    def watched(self, model, traces, memory=None, *rest, **named):
+        budgets.append(memory)
+        build(self, model, traces, memory, *rest, **named)
+
+    monkeypatch.setattr(splitting.Shards, "__init__", watched)
+    run("evaluate", *events, *PAPER, "model.prior=1", "memory=5MB", out=tmp_path / "evaluate")
+    metrics, _ = run("forecast", *events, *PAPER, "forecast.runs=2", "memory=5MB", out=tmp_path / "forecast")
+    assert len(budgets) >= 6 and set(budgets) == {5e6} and metrics["aic"]
 
 
 def test_the_weights_of_a_few_pairs_are_those_of_the_whole_table(trace, result):
@@ -137,16 +208,17 @@ def test_errors_shares_and_scores_are_the_same_within_a_budget(trace, result, mo
     monkeypatch.setattr(information, "_FEWEST_CELLS", 200)
     monkeypatch.setattr(information, "_CELL_BYTES", 10**6)
     budget = splitting.bytes_needed(result.model, trace) / 3
-    within = ct.fit(trace, tol=1e-12, memory=budget)
-    assert_frame_equal(within.table(), result.table(), rel_tol=1e-6, abs_tol=0)
-    assert within.aic == pytest.approx(result.aic, rel=1e-9)
+    streamed = ct.fit(trace, tol=1e-12, memory=budget)
+    assert_frame_equal(streamed.table(), result.table(), rel_tol=1e-6, abs_tol=0)
+    assert streamed.aic == pytest.approx(result.aic, rel=1e-9)
 
     parts = []
     part = splitting.Plan.part
     monkeypatch.setattr(splitting.Plan, "part", lambda *given: parts.append(1) or part(*given))
     for found, expected in zip(ct.explain(result, trace, memory=budget), ct.explain(result, trace), strict=True):
         assert_frame_equal(found, expected, rel_tol=1e-9)
-    scores = held_out_likelihood(result.model, trace, budget)
+    with within(budget):
+        scores = held_out_likelihood(result.model, trace)
     assert scores["test_log_likelihood"] == pytest.approx(result.log_likelihood["total"], rel=1e-12)
     assert len(parts) >= 6
 

@@ -148,8 +148,7 @@ def test_a_large_sample_nears_the_whole_and_streaming_changes_nothing(process, m
     assert ((whole["estimate"] - sampled["estimate"]).abs() < 0.3 * whole["se"]).all()
     monkeypatch.setattr(choices, "_PAIRS_AT_ONCE", 500)
     kept = ct.effects(trace, process, terms, sample=5).table
-    monkeypatch.setattr(choices, "_KEPT_BYTES", 10_000)
-    assert ct.effects(trace, process, terms, sample=5).table.equals(kept)
+    assert ct.effects(trace, process, terms, sample=5, memory="10KB").table.equals(kept)
 
 
 def test_what_cannot_be_estimated_is_named():

@@ -14,6 +14,7 @@ from hypothesis import strategies as st
 
 import coevolve_torch as ct
 from coevolve_torch.questions.influence import exposures
+from coevolve_torch.questions.influence import influence as testing
 from coevolve_torch.questions.influence.mirror import _tail_of_largest
 from coevolve_torch.studies.known_truth import COMMON_CAUSES, Recipe, draw_network
 from coevolve_torch.trace.kinds import KINDS
@@ -293,3 +294,13 @@ def test_real_traces(github):
     # Nobody sees her friends' private messages, so they can cause nothing.
     private = ct.influence(ct.read_trace(SHARED / "data/interactions/uci.txt.gz"))
     assert private.follow.verdict == private.retweet.verdict == "none"
+
+
+def test_within_a_small_budget_an_even_sample_is_examined(monkeypatch):
+    _, trace = network()
+    whole = ct.influence(trace, memory="1GB").retweet
+    assert not any("sample" in note for note in whole.notes)
+    monkeypatch.setattr(testing, "_ALWAYS_EXAMINED", 1)
+    sampled = ct.influence(trace, memory=testing._BYTES_PER_EVENT * whole.events * 0.6).retweet
+    assert any(f"sample of {(whole.events + 1) // 2:,} of the {whole.events:,}" in note for note in sampled.notes)
+    assert sampled.usable == pytest.approx(whole.usable, abs=0.03)

@@ -9,12 +9,12 @@ from helpers import every_term, random_model, random_trace
 import coevolve_torch as ct
 from coevolve_torch.models.additive import ranking
 from coevolve_torch.models.ranking import carried, heard
-from coevolve_torch.models.ranking.runs import ranking_within
 from coevolve_torch.models.scores import FAINT
 from coevolve_torch.questions.prediction import baselines
 from coevolve_torch.questions.prediction.ranking import model_ranks
 from coevolve_torch.questions.prediction.tasks import make_task
 from coevolve_torch.signals.history import History
+from coevolve_torch.support.budget import within
 from coevolve_torch.support.progress import showing
 
 
@@ -55,7 +55,7 @@ def test_carried_scores_equal_intensities(per, seed, plan_setting, monkeypatch):
     model = random_model(trace, terms, seed)
     plan = model.plan(trace)
     asked = retweets_of(trace).asked
-    with ranking_within(4 * 8 * len(trace.ids) * 9):  # room to carry three sources, and for nine questions at once
+    with within(4 * 8 * len(trace.ids) * 9):  # room to carry three sources, and for nine questions at once
         runs = [(run.scores.clone(), run.exactly) for run in model.candidate_scores(plan, "retweet", asked)]
     assert len(runs) > 2 and all(exactly is not None for _, exactly in runs)
     everyone = np.array(trace.users)

@@ -55,11 +55,12 @@ def _among_workers(run: Run) -> None:
     task = load(f"cli.tasks.{run.config['task']}")
     from coevolve_torch.cli.jobs import group
     from coevolve_torch.fitting.shards.workers import alone
+    from coevolve_torch.support.budget import within
     from coevolve_torch.support.devices import determinism
 
     if run.workers > 1:
         group.join(run.config)
-    with alone(), determinism(run.config["deterministic"]):
+    with alone(), determinism(run.config["deterministic"]), within(run.config["memory"]):
         try:
             if run.leads and run.workers > 1:  # only now, so that the others hear of a refusal
                 run.claim_folder()

@@ -7,7 +7,6 @@ from typing import Any
 from coevolve_torch.cli.jobs.run import Run
 from coevolve_torch.fitting.held_out import held_out_likelihood, post_likelihood
 from coevolve_torch.fitting.retrying import on_device_or_cpu
-from coevolve_torch.fitting.settings import parse_bytes
 from coevolve_torch.models.interface import EventModel
 from coevolve_torch.questions.diagnostics.overview import affordable_head
 from coevolve_torch.questions.diagnostics.shares import explain
@@ -21,15 +20,13 @@ def record_trace(run: Run, trace: Trace) -> None:
         write_tables(trace, run.config["format"], run.path)
 
 
-def scored(run: Run, model: EventModel, trace: Trace) -> dict[str, Any]:
-    """`held_out_likelihood`, within the config's budget of memory."""
-    budget = parse_bytes(run.config["memory"])
-    return on_device_or_cpu(partial(held_out_likelihood, test=trace, memory=budget), model)
+def scored(model: EventModel, trace: Trace) -> dict[str, Any]:
+    return on_device_or_cpu(partial(held_out_likelihood, test=trace), model)
 
 
 def record_score(run: Run, model: EventModel, trace: Trace) -> None:
     """Print the trace's log-likelihood, and add it to the metrics."""
-    total, by_process, impossible, error = scored(run, model, trace).values()
+    total, by_process, impossible, error = scored(model, trace).values()
     likelihoods = {**by_process, "total": total}
     run.metrics |= {"log_likelihood": likelihoods, "impossible_events": impossible, "decays": model.decays}
     run.say("Log-likelihood: " + ", ".join(f"{name} {value:,.2f}" for name, value in likelihoods.items()))
@@ -50,6 +47,6 @@ def record_score(run: Run, model: EventModel, trace: Trace) -> None:
 def record_shares(run: Run, model: EventModel, trace: Trace) -> None:
     """Each term's share of the events, unless the trace is so large that this would rival the fit."""
     if len(affordable_head(trace)) == len(trace):
-        shares = explain(model, trace, memory=run.config["memory"])
+        shares = explain(model, trace)
         run.metrics["shares"] = dict(shares.terms.select("term", "share").iter_rows())
         run.write("shares", shares.users)

@@ -9,10 +9,10 @@ from polars.io.plugins import register_io_source
 
 from coevolve_torch.cli.jobs.run import Run
 from coevolve_torch.reading.tables.cells.text import escape_formulas
-from coevolve_torch.support.compiled import in_threads
 from coevolve_torch.support.files import atomic
 from coevolve_torch.support.pieces import Pieces
 from coevolve_torch.support.progress import Progress
+from coevolve_torch.support.threads import in_threads
 
 _LARGE = 100e6  # bytes, from which the user is told before the table is written
 _SAMPLED_ROWS = 5000  # whose size stands for that of all

@@ -90,7 +90,7 @@ def _validate(run: Run, trace: Trace) -> None:
         return
     model = fit(earlier, run.config["model"]["name"], **options).model
     events = sum(later.event_counts()[process] for process in model.processes)
-    run.metrics["validation_score"] = scored(run, model, later)["test_log_likelihood"] / max(events, 1)
+    run.metrics["validation_score"] = scored(model, later)["test_log_likelihood"] / max(events, 1)
 
 
 def record_fit(run: Run, result: FitResult) -> None:

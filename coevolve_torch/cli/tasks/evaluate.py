@@ -27,7 +27,7 @@ def evaluate_on(run: Run, trace: Trace, model: EventModel | None) -> Subject | N
             found = evaluate(trace, run.config["model"]["name"], **settings, **options)
     else:
         note_strangers(run, model, trace)
-        found = evaluate(trace, model, **settings, seed=run.config["seed"], memory=run.config["memory"])
+        found = evaluate(trace, model, **settings, seed=run.config["seed"])
     if not run.leads:
         return None
     if found.fit is not None:

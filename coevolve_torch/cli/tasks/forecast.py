@@ -28,7 +28,6 @@ def perform(run: Run) -> Subject | None:
         newcomers=run.config["simulation"]["newcomers"],
         calibrate=run.config["calibrate"],
         seed=run.config["seed"],
-        memory=run.config["memory"],
     )
     run.say(found)
     run.metrics["forecast"] = found.metrics()

@@ -36,7 +36,7 @@ def perform(run: Run) -> None:
         if wanted["network"]:
             network = neural_beside(model, trace, run.config["seed"])
     options = {"k": wanted["k"], "network": network, "horizon": horizon}
-    options |= {"seed": run.config["seed"], "calibrate": run.config["calibrate"], "memory": run.config["memory"]}
+    options |= {"seed": run.config["seed"], "calibrate": run.config["calibrate"]}
     for name, question in _questions(run, model, trace).items():
         with Progress(f"Predicting {name}s"):
             table = predict(model, trace, **question, **options)

@@ -14,8 +14,9 @@ from coevolve_torch.models.interface import EventModel
 from coevolve_torch.signals.plan import Plan
 from coevolve_torch.storage.opening import read_trace
 from coevolve_torch.support.arrays import Array, take
+from coevolve_torch.support.budget import OF_WHAT_IS_FREE
 from coevolve_torch.support.errors import CoevolveError
-from coevolve_torch.support.memory import OF_WHAT_IS_FREE, free_memory
+from coevolve_torch.support.memory import free_memory
 from coevolve_torch.support.placement import ALONE, World
 from coevolve_torch.trace.columns import BYTES_PER_ITEM
 from coevolve_torch.trace.kinds import FOLLOW, TWEET

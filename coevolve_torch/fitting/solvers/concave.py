@@ -209,16 +209,20 @@ class Newton(MM):
         before = problem.objective(point)
         gained = problem.objective(trial) >= before - _ROUNDING * before.abs()
         gained = as_the_leader_has(gained.double()) > 0
+        eased = self.state["damping"] / _EASING
+        stiffened = (self.state["damping"] * _STIFFENING).clamp(*_DAMPING_AFTER_LOSS)
+        damping = torch.where(gained, eased, stiffened).clamp(min=_LEAST_DAMPING)
+        if problem.is_small and problem.firmness and gained:  # an MM step would cost a long pass, and add nothing
+            self._point = trial
+            self.state = {"weights": trial.weights, "damping": damping}
+            return
+
         torch.where(problem.spread(gained), trial.weights, point.weights, out=trial.weights)
         torch.where(problem.spread(gained), trial.pull, point.pull, out=trial.pull)
 
         weights = problem.mm_step(trial.weights, trial.pull)
         least = torch.mul(problem.inverse_mass, _LEAST_EVENTS, out=trial.pull)
         torch.maximum(weights, least, out=weights)
-
-        eased = self.state["damping"] / _EASING
-        stiffened = (self.state["damping"] * _STIFFENING).clamp(*_DAMPING_AFTER_LOSS)
-        damping = torch.where(gained, eased, stiffened).clamp(min=_LEAST_DAMPING)
         self.restore({"weights": weights, "damping": damping})
 
     def _trial_weights(self, rounds: int, least_share: float) -> Tensor:

@@ -11,9 +11,10 @@ import torch
 from torch import Tensor
 
 from coevolve_torch.support.arrays import Array, first_at_least
-from coevolve_torch.support.compiled import in_threads, kernel, unrolled
+from coevolve_torch.support.compiled import kernel, unrolled
 from coevolve_torch.support.devices import empty
 from coevolve_torch.support.indexing import take
+from coevolve_torch.support.threads import in_torchs_threads
 
 _ROWS_PER_JOB = 1 << 16  # fewer would not repay handing them to a thread
 _LISTED_ROWS = 2048  # rows whose entries are listed at once, few enough to stay in the cache
@@ -59,7 +60,7 @@ def times(matrix: list[Entries], rows: int, weights: Tensor) -> Tensor:
         for term in terms:
             _times(*term, start, start + _ROWS_PER_JOB, weights.numpy(), product.numpy())
 
-    in_threads(multiply, range(0, rows, _ROWS_PER_JOB))
+    in_torchs_threads(multiply, range(0, rows, _ROWS_PER_JOB))
     return product
 
 
@@ -78,7 +79,7 @@ def add_transposed(matrix: list[Entries], factors: Tensor, sums: Tensor, squared
 
     # Each term has weights of its own, so no two threads write to one place.
     jobs = [[entries] for entries in matrix] if len(factors) > _ROWS_PER_JOB else [matrix]
-    in_threads(add, jobs)
+    in_torchs_threads(add, jobs)
 
 
 def larger_shares(
@@ -96,7 +97,7 @@ def larger_shares(
         row, cell, values = (torch.from_numpy(column[:count]) for column in found)
         return Entries(row, take(cell_of, cell), values[:, None])
 
-    return in_threads(sift, matrix)
+    return in_torchs_threads(sift, matrix)
 
 
 def outer_products(matrix: list[Entries], rows: int, factors: Tensor, weights: Tensor, least: float = 0.0) -> Tensor:
@@ -121,7 +122,7 @@ def outer_products(matrix: list[Entries], rows: int, factors: Tensor, weights: T
             _add_outer(lengths, places, parts, half)
         return half
 
-    half = sum(in_threads(half_from, range(0, rows, _ROWS_PER_JOB)), np.zeros((size, size)))
+    half = sum(in_torchs_threads(half_from, range(0, rows, _ROWS_PER_JOB)), np.zeros((size, size)))
     return torch.from_numpy(half + half.T)
 
 

@@ -1,14 +1,13 @@
 """Cutting questions into runs that fit the memory which a ranking may use."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
-from contextvars import ContextVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from coevolve_torch.signals.queries import Asked
+from coevolve_torch.support.budget import budget
 from coevolve_torch.support.devices import on_host
 from coevolve_torch.support.indexing import bounded_runs
 from coevolve_torch.support.memory import free_memory
@@ -24,27 +23,15 @@ _ALWAYS_FREE = 1 << 27  # bytes, for which it is not worth the time to ask the s
 _MOST_QUESTIONS = 256
 _MOST_FRESH_EVENTS = 2048  # within a run, each of which is added to each later question by itself
 
-_budget: ContextVar[float | None] = ContextVar("budget", default=None)
-
-
-@contextmanager
-def ranking_within(memory: float | None) -> Iterator[None]:
-    """Hold the rankings in here to so many bytes, beyond the trace, the model and their indices."""
-    token = _budget.set(memory)
-    try:
-        yield
-    finally:
-        _budget.reset(token)
-
 
 def _affordable(most: int, bytes_each: int, device: torch.device) -> int:
     """How many things fit in one part of the budget, or without one, of the memory that is free."""
-    budget = _budget.get()
-    if budget is None and most * bytes_each <= _ALWAYS_FREE:
+    room = budget()
+    if room is None and most * bytes_each <= _ALWAYS_FREE:
         return most
-    if budget is None:
-        budget = torch.cuda.mem_get_info(device)[0] if device.type == "cuda" else free_memory()
-    return int(min(most, budget // (_PARTS * bytes_each)))
+    if room is None:
+        room = torch.cuda.mem_get_info(device)[0] if device.type == "cuda" else free_memory()
+    return int(min(most, room // (_PARTS * bytes_each)))
 
 
 def rows_to_carry(users: int, device: torch.device) -> int:

@@ -9,7 +9,6 @@ import polars as pl
 import torch
 
 from coevolve_torch.fitting.retrying import on_device_or_cpu
-from coevolve_torch.fitting.settings import parse_bytes
 from coevolve_torch.fitting.shards.splitting import Shards
 from coevolve_torch.models.additive.terms import Term
 from coevolve_torch.models.interface import RATES, EventModel, GivenModel, as_model
@@ -17,6 +16,7 @@ from coevolve_torch.signals.plan import Plan
 from coevolve_torch.signals.queries import Queries
 from coevolve_torch.signals.signal import SIGNALS
 from coevolve_torch.support.arrays import Array
+from coevolve_torch.support.budget import budget, within
 from coevolve_torch.support.devices import on_host
 from coevolve_torch.support.progress import Progress
 from coevolve_torch.trace.trace import Trace, check_trace
@@ -55,13 +55,13 @@ def explain(model: GivenModel, trace: Trace, *, memory: int | str | None = None)
     """
     model = as_model(model, RATES, "divide events among terms")
     check_trace(trace)
-    budget = parse_bytes(memory)
-    return on_device_or_cpu(partial(_explained, trace=trace, budget=budget), model)
+    with within(memory):
+        return on_device_or_cpu(partial(_explained, trace=trace), model)
 
 
 @torch.no_grad()
-def _explained(model: EventModel, trace: Trace, budget: float | None) -> Explanation:
-    shards = Shards(model, trace, budget, alone=True)
+def _explained(model: EventModel, trace: Trace) -> Explanation:
+    shards = Shards(model, trace, budget(), alone=True)
     users = len(shards.trace.ids)
     events_by_user = {process: np.zeros(users, np.int64) for process in model.processes}
     due_by_user: dict[str, dict[str, Array]] = {process: {} for process in model.processes}

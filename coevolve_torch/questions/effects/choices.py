@@ -21,7 +21,6 @@ _FEWEST_RIVALS = 5  # for millions of events, whose intervals are narrow however
 _MOST_RIVALS = 100  # more no longer narrow them
 _NARROW_SET = 20  # which is taken whole, however many events there are
 _PAIRS_AT_ONCE = 1 << 19
-_KEPT_BYTES = 1_600_000_000
 
 
 class ChoiceBlocks:
@@ -43,7 +42,7 @@ class ChoiceBlocks:
         self._pairs = width * len(scope.event)
         self._events_at_once = max(1, _PAIRS_AT_ONCE // width)
         count = math.ceil(len(scope.event) / self._events_at_once)
-        self._blocks = Kept(count, self._block, _KEPT_BYTES, lambda block: progress(len(block.cluster)))
+        self._blocks = Kept(count, self._block, lambda block: progress(len(block.cluster)))
 
     def __len__(self) -> int:
         return len(self._blocks)

@@ -9,6 +9,7 @@ from coevolve_torch.questions.effects.estimation import estimate
 from coevolve_torch.questions.effects.question import MODELS, Question
 from coevolve_torch.questions.effects.result import Effects, as_effects
 from coevolve_torch.support.arguments import listed
+from coevolve_torch.support.budget import within
 from coevolve_torch.support.errors import CoevolveError, check_choice, check_number
 from coevolve_torch.support.limits import MOST_RIVALS, check_at_most
 from coevolve_torch.support.messages import Setting
@@ -38,6 +39,7 @@ def effects(
     seed: int = 0,
     device: str | torch.device = "auto",
     progress: Callable[[int], Any] | None = None,
+    memory: int | str | None = None,
 ) -> Effects:
     """A relational event model: how many times as likely each fact about a user or a pair makes an event.
 
@@ -56,6 +58,7 @@ def effects(
         seed: Fixes all that is random.
         device: "auto", "cpu" or "cuda:N".
         progress: Called with the size of each batch, on each pass.
+        memory: A budget such as "1GB". Rows that do not fit are worked out again on each pass, with the same result.
 
     Returns:
         `Effects`, whose `table` has each rate ratio with its 95% interval.
@@ -87,7 +90,8 @@ def effects(
         seed=seed,
         device=device,
     )
-    return as_effects(estimate(question, may_leave_out=terms is None, progress=progress), wording)
+    with within(memory):
+        return as_effects(estimate(question, may_leave_out=terms is None, progress=progress), wording)
 
 
 def _usual(model: str, process: str) -> tuple[str, ...]:

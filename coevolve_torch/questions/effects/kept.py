@@ -5,17 +5,20 @@ from typing import Any, Generic, TypeVar
 
 from torch import Tensor
 
+from coevolve_torch.support.budget import how_many_fit
+
 Block = TypeVar("Block", bound=tuple[Tensor, ...])
 CHEAP_ROWS = 10_000_000  # up to which whole risk sets take seconds
+_KEPT_BYTES = 1_600_000_000
 
 
 class Kept(Generic[Block]):
     """`make` gives the block of each number below `count`. `done` is told of each, on each pass."""
 
-    def __init__(self, count: int, make: Callable[[int], Block], budget: int, done: Callable[[Block], Any]) -> None:
+    def __init__(self, count: int, make: Callable[[int], Block], done: Callable[[Block], Any]) -> None:
         self._count = count
         self._make = make
-        self._room = budget
+        self._room = min(_KEPT_BYTES, how_many_fit(1))
         self._done = done
         self._kept: dict[int, Block] = {}
 

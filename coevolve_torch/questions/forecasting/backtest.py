@@ -11,7 +11,6 @@ import numpy as np
 import polars as pl
 
 from coevolve_torch.fitting.fit import FitKeywords, Wanted, fit
-from coevolve_torch.fitting.settings import parse_bytes
 from coevolve_torch.models.interface import FUTURES, EventModel, unwrapped
 from coevolve_torch.models.loading import check_ability
 from coevolve_torch.questions.forecasting.distributions import check_level
@@ -25,6 +24,7 @@ from coevolve_torch.questions.forecasting.scoring import pooled, scored
 from coevolve_torch.questions.structure.timelines import Timelines
 from coevolve_torch.support.arguments import listed, plain
 from coevolve_torch.support.arrays import Array
+from coevolve_torch.support.budget import within
 from coevolve_torch.support.errors import CoevolveError, check_number, warn
 from coevolve_torch.support.limits import MOST_CUTS, check_at_most
 from coevolve_torch.support.messages import Message, Setting, joined
@@ -155,7 +155,6 @@ def backtest(
     check_trace(trace)
     check_level(level)
     check_runs(runs, seed)
-    budget = parse_bytes(options.get("memory"))
     if isinstance(model, EventModel):
         trace = model.align(trace)
     length = _horizon_length(trace, horizon)
@@ -168,7 +167,7 @@ def backtest(
         past = until(trace, time)
         trained = model if isinstance(model, EventModel) else fit(past, model, seed=seed, **options).model
         calibrated = is_calibrated(trained, calibrate)
-        outlook = Forecaster(trained, past, length, runs, seed=seed, budget=budget).outlook(calibrated)
+        outlook = Forecaster(trained, past, length, runs, seed=seed).outlook(calibrated)
         made = Cut([], [], outlook.capped)
         cut = {"cut": float(past.span[1]), "cut_text": instant_text(trace, past.span[1])}
         for measure, belief in outlook.beliefs.items():
@@ -180,7 +179,7 @@ def backtest(
         return made
 
     done = []
-    with Progress("Backtesting", len(times), " cuts", progress) as running:
+    with within(options.get("memory")), Progress("Backtesting", len(times), " cuts", progress) as running:
         for time in times:
             done.append(kept.cut([time, length, runs, level, calibrate], partial(make, time)))
             running.advance()

@@ -6,7 +6,6 @@ from typing import Any
 
 import polars as pl
 
-from coevolve_torch.fitting.settings import parse_bytes
 from coevolve_torch.models.interface import FUTURES, TERMS, GivenModel, as_model
 from coevolve_torch.questions.forecasting.distributions import check_level, interval_held, interval_levels
 from coevolve_torch.questions.forecasting.growth.prospects import post_prospects
@@ -16,6 +15,7 @@ from coevolve_torch.questions.forecasting.outlook import Belief, Forecaster, Out
 from coevolve_torch.questions.forecasting.scenario import Scenario
 from coevolve_torch.questions.forecasting.support import outside_feeds, scenario_support
 from coevolve_torch.support.arrays import Array
+from coevolve_torch.support.budget import within
 from coevolve_torch.support.errors import warn
 from coevolve_torch.support.messages import Setting, joined
 from coevolve_torch.support.progress import Progress
@@ -134,15 +134,14 @@ def forecast(
     model = as_model(model, FUTURES, "forecast")
     check_level(level)
     check_runs(runs, seed, max_events)
-    budget = parse_bytes(memory)
     trace = model.align(trace)
     calibrated = is_calibrated(model, calibrate)
     length = in_time_units("horizon", horizon, trace.unit, trace.second)
     if max_events is None:
         check_horizon(model, trace, length)
     all_runs = runs if scenario is None else 2 * runs
-    with Progress("Forecasting", all_runs, " runs", progress) as running:
-        forecaster = Forecaster(model, trace, length, runs, scenario, max_events, newcomers, seed, running, budget)
+    with within(memory), Progress("Forecasting", all_runs, " runs", progress) as running:
+        forecaster = Forecaster(model, trace, length, runs, scenario, max_events, newcomers, seed, running)
         outlook = forecaster.outlook(calibrated)
 
     notes = [*_stopped_early(outlook), *_track_record(outlook, trace, level), *outlook.notes]

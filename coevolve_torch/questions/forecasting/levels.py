@@ -10,6 +10,7 @@ from coevolve_torch.fitting.shards.splitting import Shards
 from coevolve_torch.models.interface import EventModel
 from coevolve_torch.signals.plan import Plan
 from coevolve_torch.support.arrays import Array
+from coevolve_torch.support.budget import budget
 from coevolve_torch.support.devices import on_host
 from coevolve_torch.support.errors import check_choice
 from coevolve_torch.support.memory import release_after
@@ -114,10 +115,10 @@ def levels_at(model: EventModel, plan: Plan | Shards, times: Array, period: floa
     return levels
 
 
-def levels_within(model: EventModel, trace: Trace, times: Array, period: float, budget: float | None) -> Array:
-    """As `levels_at`, a few sources at a time if the `budget` of bytes asks for it. It leaves nothing in memory."""
+def levels_of_trace(model: EventModel, trace: Trace, times: Array, period: float) -> Array:
+    """As `levels_at`, a few sources at a time if the budget of memory asks for it. It leaves nothing in memory."""
     with Progress("Finding the present levels"):
-        levels = levels_at(model, Shards(model, trace, budget, alone=True), times, period)
+        levels = levels_at(model, Shards(model, trace, budget(), alone=True), times, period)
     release_after(len(trace))
     return levels
 

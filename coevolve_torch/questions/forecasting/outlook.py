@@ -10,18 +10,18 @@ import scipy.sparse
 from coevolve_torch.models.interface import TERMS, EventModel
 from coevolve_torch.questions.forecasting.calibration import Moments, Record, ceiling, trimmed
 from coevolve_torch.questions.forecasting.distributions import Distribution, Sampled
-from coevolve_torch.questions.forecasting.levels import Periods, checked_periods, levels_within, until
+from coevolve_torch.questions.forecasting.levels import Periods, checked_periods, levels_of_trace, until
 from coevolve_torch.questions.forecasting.measures import PairedRuns, Runs, measures_of, observed_counts
 from coevolve_torch.questions.forecasting.scenario import Scenario, changes_of, scenario_cues
 from coevolve_torch.simulation.choosing import AnyPairedSimulator, AnySimulator, paired_simulator_for, simulator_for
 from coevolve_torch.simulation.simulator import Future
 from coevolve_torch.support.arrays import Array
-from coevolve_torch.support.compiled import in_threads
+from coevolve_torch.support.budget import how_many_fit
 from coevolve_torch.support.errors import CoevolveError, check_number
 from coevolve_torch.support.limits import MOST_RUNS, check_at_most
-from coevolve_torch.support.memory import how_many_fit
 from coevolve_torch.support.messages import Setting
 from coevolve_torch.support.progress import Progress
+from coevolve_torch.support.threads import in_threads
 from coevolve_torch.trace.clock import duration_text
 from coevolve_torch.trace.kinds import KINDS
 from coevolve_torch.trace.trace import Trace
@@ -109,10 +109,7 @@ def usual_limit(model: EventModel, trace: Trace, horizon: float) -> int:
 
 @dataclass(frozen=True)
 class Forecaster:
-    """`trace` is aligned with the model. `progress` advances with each run of the future.
-
-    The `budget` of bytes bounds the work that is held at once, and changes no result.
-    """
+    """`trace` is aligned with the model. `progress` advances with each run of the future."""
 
     model: EventModel
     trace: Trace
@@ -123,7 +120,6 @@ class Forecaster:
     newcomers: int | Sequence[Any] | None = None
     seed: int = 0
     progress: Progress | None = None
-    budget: float | None = None
 
     def outlook(self, calibrated: bool) -> Outlook:
         return self._calibrated() if calibrated else self._plain()
@@ -142,7 +138,7 @@ class Forecaster:
         trace = self.trace
         periods = checked_periods(trace, self.horizon, self._rehearsals()[0])
         times = np.append(periods.starts, trace.bounds[1])
-        levels = levels_within(self.model, trace, times, periods.length, self.budget)
+        levels = levels_of_trace(self.model, trace, times, periods.length)
         paired = None if self.scenario is None else self._paired_runs(self.scenario, levels[-1])
         simulator = self._simulator()
         futures = [self._run_at_levels(simulator, levels[-1])] if paired is None else [paired.unchanged, paired.changed]
@@ -199,9 +195,7 @@ class Forecaster:
         def one(first: int) -> Batch:
             return batch([self.seed, _FUTURE, 0, first], min(_RUNS_TOGETHER, self.runs - first))
 
-        return in_threads(
-            one, range(0, self.runs, _RUNS_TOGETHER), how_many_fit(simulator.bytes_per_thread, self.budget)
-        )
+        return in_threads(one, range(0, self.runs, _RUNS_TOGETHER), how_many_fit(simulator.bytes_per_thread))
 
     def _rehearse(self, present: AnySimulator, periods: Periods, levels: Array) -> list[dict[str, Moments]]:
         """Each past period, simulated from what was known at its start. `levels` is (periods, kinds of event)."""
@@ -219,7 +213,7 @@ class Forecaster:
             return {measure: Moments.of(counts).for_the_record() for measure, counts in runs.counts.items()}
 
         with Progress("Rehearsing", len(starts), " periods") as progress:
-            return in_threads(rehearse, range(len(starts)), how_many_fit(present.bytes_per_thread, self.budget))
+            return in_threads(rehearse, range(len(starts)), how_many_fit(present.bytes_per_thread))
 
     def _rehearsals(self) -> tuple[int, int]:
         """How many periods are rehearsed, and how many times each."""

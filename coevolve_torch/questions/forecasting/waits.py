@@ -7,18 +7,17 @@ from typing import Any, NamedTuple
 import numpy as np
 import polars as pl
 
-from coevolve_torch.fitting.settings import parse_bytes
 from coevolve_torch.models.interface import FUTURES, EventModel, GivenModel, as_model
-from coevolve_torch.questions.forecasting.levels import checked_periods, is_calibrated, levels_within
+from coevolve_torch.questions.forecasting.levels import checked_periods, is_calibrated, levels_of_trace
 from coevolve_torch.questions.forecasting.outlook import check_runs, usual_limit
 from coevolve_torch.simulation.choosing import simulator_for
 from coevolve_torch.simulation.simulator import Future
 from coevolve_torch.support.arguments import listed
 from coevolve_torch.support.arrays import Array, group_offsets
-from coevolve_torch.support.compiled import in_threads
+from coevolve_torch.support.budget import how_many_fit, within
 from coevolve_torch.support.errors import CoevolveError, check_choice, warn
-from coevolve_torch.support.memory import how_many_fit
 from coevolve_torch.support.progress import Progress
+from coevolve_torch.support.threads import in_threads
 from coevolve_torch.trace.clock import Duration, in_time_units
 from coevolve_torch.trace.kinds import KINDS
 from coevolve_torch.trace.trace import Trace, check_trace
@@ -84,22 +83,22 @@ def waits(
     if process is not None:
         check_choice("process", process, model.processes)
     shares = _checked_quantiles(quantiles)
-    budget = parse_bytes(memory)
     trace = model.align(trace)
     asked = _positions(trace, users)
     length = in_time_units("horizon", horizon, trace.unit, trace.second)
-    levels = _present_levels(model, trace, length, budget) if is_calibrated(model, calibrate) else np.ones(len(KINDS))
+    with within(memory):
+        levels = _present_levels(model, trace, length) if is_calibrated(model, calibrate) else np.ones(len(KINDS))
     limit = max_events or usual_limit(model, trace, length)
     simulator = simulator_for(model, trace, length)
     is_asked = np.bincount(asked, minlength=len(trace.ids)) > 0
 
-    with Progress("Simulating waits", runs, " runs", progress) as running:
+    with within(memory), Progress("Simulating waits", runs, " runs", progress) as running:
 
         def batch(first: int) -> list[_Firsts]:
             futures = simulator.runs([seed, first], min(_RUNS_TOGETHER, runs - first), limit, levels)
             return _first_events(futures, is_asked, process, running)
 
-        parts = in_threads(batch, range(0, runs, _RUNS_TOGETHER), how_many_fit(simulator.bytes_per_thread, budget))
+        parts = in_threads(batch, range(0, runs, _RUNS_TOGETHER), how_many_fit(simulator.bytes_per_thread))
     firsts = [run for part in parts for run in part]
 
     capped = sum(run.capped for run in firsts)
@@ -129,10 +128,10 @@ def _positions(trace: Trace, users: Any) -> Array:
     return asked
 
 
-def _present_levels(model: EventModel, trace: Trace, horizon: float, budget: float | None) -> Array:
+def _present_levels(model: EventModel, trace: Trace, horizon: float) -> Array:
     """Those at which a forecast of this horizon runs; shape (kinds of event,)."""
     period = checked_periods(trace, horizon, 1).length
-    return levels_within(model, trace, np.array([trace.bounds[1]]), period, budget)[0]
+    return levels_of_trace(model, trace, np.array([trace.bounds[1]]), period)[0]
 
 
 def _first_events(futures: Iterable[Future], is_asked: Array, process: str | None, progress: Progress) -> list[_Firsts]:

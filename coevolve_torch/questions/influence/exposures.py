@@ -21,8 +21,9 @@ from coevolve_torch.questions.influence.streams import (
     squared,
 )
 from coevolve_torch.support.arrays import Array, first_at_least, group_by, pair_key, search_ranges
-from coevolve_torch.support.compiled import in_threads, kernel, lean
+from coevolve_torch.support.compiled import kernel, lean
 from coevolve_torch.support.progress import Progress
+from coevolve_torch.support.threads import in_threads
 from coevolve_torch.trace.kinds import RETWEET
 from coevolve_torch.trace.links import Spells, holds_at
 from coevolve_torch.trace.trace import Trace

@@ -21,10 +21,13 @@ from coevolve_torch.questions.influence.mirror import FEWEST_EVENTS, MirrorTest,
 from coevolve_torch.questions.influence.result import HALF_LIFE_ROWS, Influence, ProcessInfluence
 from coevolve_torch.questions.influence.share import caused_without_mirror, fit_share
 from coevolve_torch.support.arrays import Array, pair_key, position_in
+from coevolve_torch.support.budget import how_many_fit, within
 from coevolve_torch.trace.kinds import KINDS
 from coevolve_torch.trace.trace import Trace, check_trace
 
 _MAX_EVENTS = 1_000_000  # examined for a process; each takes memory for every half-life
+_BYTES_PER_EVENT = 1000  # that is examined, with twenty half-lives
+_ALWAYS_EXAMINED = 50_000  # however small the budget
 _LINKS_SAMPLED = 100_000  # enough for the mutual share, which is shown to a percent
 # A retweet's own effects come after it, and cancel part of its cause. In simulations that hid up to a quarter of the
 # share, so the interval reaches that much higher.
@@ -59,7 +62,7 @@ class _Evidence(NamedTuple):
         return len(self.test.scales) > 0 and self.test.detectable.min() <= len(self.seen.event)
 
 
-def influence(trace: Trace, *, by: str | Iterable[str] | None = None) -> Influence:
+def influence(trace: Trace, *, by: str | Iterable[str] | None = None, memory: int | str | None = None) -> Influence:
     """How much of the following and retweeting was caused by seeing a followee's retweet of the source.
 
     Each event is compared with itself: did her followees speak of the source more just before she acted than just
@@ -69,6 +72,7 @@ def influence(trace: Trace, *, by: str | Iterable[str] | None = None) -> Influen
         trace: The events, from `read_trace`.
         by: One column of the users table to break the shares down by, or several. The default is every column that
             holds numbers, or at most 12 values.
+        memory: A budget such as "1GB". If the events would not fit, an even sample of them is examined, with a note.
 
     Returns:
         An `Influence`. Its `follow` and `retweet` each have a `verdict`, and a `share` between `low` and `high`.
@@ -81,10 +85,11 @@ def influence(trace: Trace, *, by: str | Iterable[str] | None = None) -> Influen
     check_trace(trace)
     columns = columns_to_group_by(trace, by)
     retweets = retweets_by_source(trace)
-    return Influence(
-        follow=_of_process(trace, "follow", retweets, columns),
-        retweet=_of_process(trace, "retweet", retweets, columns),
-    )
+    with within(memory):
+        return Influence(
+            follow=_of_process(trace, "follow", retweets, columns),
+            retweet=_of_process(trace, "retweet", retweets, columns),
+        )
 
 
 def _of_process(trace: Trace, process: str, retweets: Retweets, columns: Sequence[str]) -> ProcessInfluence:
@@ -146,7 +151,8 @@ def _cannot_tell(found: ProcessInfluence, process: str, reason: str) -> ProcessI
 
 
 def _gather(trace: Trace, events: Array, retweets: Retweets) -> _Evidence:
-    examined = events[:: (len(events) - 1) // _MAX_EVENTS + 1]
+    most = min(max(how_many_fit(_BYTES_PER_EVENT), _ALWAYS_EXAMINED), _MAX_EVENTS)
+    examined = events[:: (len(events) - 1) // most + 1]
     half_lives = half_life_grid(trace, retweets, examined)
     seen = find_exposures(trace, retweets, examined, half_lives)
     clock_is_coarse = len(seen.event) > 0 and tie_excess(seen, Clusters(trace, seen.event)) > _COARSE_Z

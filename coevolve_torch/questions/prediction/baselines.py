@@ -23,6 +23,7 @@ from coevolve_torch.signals.plan import Plan
 from coevolve_torch.signals.queries import Asked, given_end, pairs_of
 from coevolve_torch.signals.signal import Signal
 from coevolve_torch.signals.weight_index import WeightIndex
+from coevolve_torch.support.budget import budget
 from coevolve_torch.support.indexing import CPU, rows_where, take
 from coevolve_torch.trace.kinds import FOLLOW, RETWEET, TWEET, UNFOLLOW
 from coevolve_torch.trace.selection import take_events
@@ -134,9 +135,7 @@ def _listed(search: PairSearch, task: Task, score: Callable[[Asked, Candidates],
         yield ListedScores(run, found.question, found.candidate, score(asked, found).double(), Rest.TIED)
 
 
-def static_hawkes(
-    trace: Trace, training: Trace, task: Task, decay: float | str, device: torch.device, memory: int | str | None = None
-) -> Ranks:
+def static_hawkes(trace: Trace, training: Trace, task: Task, decay: float | str, device: torch.device) -> Ranks:
     """The paper's retweet model, with the graph at the cut taken to hold at all times."""
     edges = np.stack(trace.links_after(len(training)), axis=1)
     is_kept = ~trace.is_of(FOLLOW, UNFOLLOW)
@@ -144,17 +143,17 @@ def static_hawkes(
     past = static.head(int(is_kept[: len(training)].sum()), training.span)
     if decay == "auto" and len(past) > _EVENTS_FOR_DECAY:
         sample = _some_sources(past, len(past) // _EVENTS_FOR_DECAY + 1)
-        decay = _fit_static(sample, decay, device, memory).decays["retweet"]
-    model = _fit_static(past, decay, device, memory)
+        decay = _fit_static(sample, decay, device).decays["retweet"]
+    model = _fit_static(past, decay, device)
 
     kept_before = torch.from_numpy(np.append(0, np.cumsum(is_kept)).astype(np.int32))
     asked = task.asked._replace(ordinal=take(kept_before, task.asked.ordinal))
     return model_ranks(model, model.plan(static), task._replace(asked=asked))
 
 
-def _fit_static(past: Trace, decay: float | str, device: torch.device, memory: int | str | None) -> EventModel:
+def _fit_static(past: Trace, decay: float | str, device: torch.device) -> EventModel:
     terms = [Term("beta", "retweet", "exposure", "source", decay=decay), Term("rho", "retweet", per="source")]
-    return fit(past, terms, prior=1, tol=_STATIC_TOLERANCE, device=device, memory=memory).model
+    return fit(past, terms, prior=1, tol=_STATIC_TOLERANCE, device=device, memory=budget()).model
 
 
 def _some_sources(trace: Trace, step: int) -> Trace:

@@ -12,10 +12,8 @@ from coevolve_torch.fitting.fit import FitKeywords, Wanted, fit, neural_beside
 from coevolve_torch.fitting.held_out import held_out_likelihood, post_likelihood, split_trace
 from coevolve_torch.fitting.posts.choice import post_choice_of
 from coevolve_torch.fitting.result import FitResult
-from coevolve_torch.fitting.settings import parse_bytes
 from coevolve_torch.models.interface import RATES, TERMS, EventModel, unwrapped
 from coevolve_torch.models.loading import class_of
-from coevolve_torch.models.ranking.runs import ranking_within
 from coevolve_torch.questions.prediction import baselines
 from coevolve_torch.questions.prediction.dyglib import Protocol
 from coevolve_torch.questions.prediction.evaluation import Evaluation
@@ -26,6 +24,7 @@ from coevolve_torch.questions.prediction.tasks import RANKING_TASKS, SHARER, Tas
 from coevolve_torch.questions.prediction.weng import weng
 from coevolve_torch.signals.history import History
 from coevolve_torch.signals.posts.history import has_posts
+from coevolve_torch.support.budget import within
 from coevolve_torch.support.choices import PROTOCOLS
 from coevolve_torch.support.devices import determinism
 from coevolve_torch.support.errors import CoevolveError, check_choice, check_number, warn
@@ -89,14 +88,12 @@ def evaluate(
         trace = wanted.align(trace)
     if protocol == "dyglib" and (curve or network or split != _USUAL_SPLIT):
         raise CoevolveError("The dyglib protocol has its own cuts, and one model. Leave out split, curve and network.")
-    memory = fitting.get("memory")
-    budget = parse_bytes(memory)
-    with determinism(fitting.get("deterministic", False)), ranking_within(budget):
+    with determinism(fitting.get("deterministic", False)), within(fitting.get("memory")):
         if protocol == "dyglib":
             return _dyglib(trace, wanted, baselines, seed, fitting)
         training, test = split_trace(trace, split)
         fitted, result = _fitted(training, wanted, seed, fitting)
-        exam = _Exam(trace, training, test, _tasks(trace, training, fitted, max_test_events, seed), seed, memory)
+        exam = _Exam(trace, training, test, _tasks(trace, training, fitted, max_test_events, seed), seed)
         if has_posts(trace) and "retweet" in fitted.processes:
             exam.add_sharers(make_sharer_task(trace, len(training), max_test_events, seed))
         if result is None:
@@ -169,7 +166,6 @@ class _Exam:
     test: Trace
     tasks: dict[str, Task]
     seed: int
-    memory: int | str | None
     notes: list[str] = field(default_factory=list)
     sharers: SharerTask | None = None
 
@@ -265,9 +261,7 @@ class _Exam:
         if task.process == "retweet":
             decay = model.decays.get("retweet", "auto")
             return {
-                "static_hawkes": partial(
-                    baselines.static_hawkes, self.trace, self.training, task, decay, model.device, self.memory
-                ),
+                "static_hawkes": partial(baselines.static_hawkes, self.trace, self.training, task, decay, model.device),
                 "pair_count": partial(baselines.pair_count, history, task),
                 "recency": partial(baselines.activity_recency, history, task),
             }

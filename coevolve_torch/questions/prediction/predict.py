@@ -7,10 +7,8 @@ import polars as pl
 import torch
 
 from coevolve_torch.fitting.fit import neural_beside
-from coevolve_torch.fitting.settings import parse_bytes
 from coevolve_torch.models.asking import with_ids
 from coevolve_torch.models.interface import RATES, EventModel, GivenModel, as_model
-from coevolve_torch.models.ranking.runs import ranking_within
 from coevolve_torch.questions.forecasting.forecast import forecast
 from coevolve_torch.questions.forecasting.levels import is_calibrated
 from coevolve_torch.questions.prediction.ranking import Best
@@ -23,6 +21,7 @@ from coevolve_torch.signals.posts.history import PostQueries
 from coevolve_torch.signals.queries import Queries
 from coevolve_torch.support.arguments import listed_ids
 from coevolve_torch.support.arrays import Array
+from coevolve_torch.support.budget import parse_bytes, within
 from coevolve_torch.support.devices import on_host
 from coevolve_torch.support.errors import CoevolveError, check_choice, check_number
 from coevolve_torch.support.indexing import take
@@ -104,7 +103,7 @@ def predict(
     explains = ranker in (None, model)
     ranker_plan = plan if ranker is None or explains else kept_plan(ranker, plan.trace)
     picker = Picker(ranker or model, ranker_plan, length if ranker is None else None, k, explains)
-    with ranking_within(budget):
+    with within(budget):
         if posts is None:
             asked = about_ids(plan, ids)
             best = picker.of_ids(process, ids)
@@ -122,7 +121,7 @@ def predict(
         missed = ranker_plan.once(("missed", process), lambda: missed_lately(ranker_plan, process))
         table = table.with_columns(missed=pl.lit(missed, pl.Float64))
     if model.can(RATES):
-        with ranking_within(budget):
+        with within(budget):
             chances = _chances(model, plan, process, pairs, length, is_calibrated(model, calibrate), seed)
         table = table.hstack(_rates(model, plan, process, pairs, chances))
     if posts is not None:

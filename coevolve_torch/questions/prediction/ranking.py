@@ -15,11 +15,12 @@ from coevolve_torch.questions.prediction.tasks import Task
 from coevolve_torch.signals.history import History
 from coevolve_torch.signals.plan import Plan
 from coevolve_torch.support.arrays import Array
-from coevolve_torch.support.compiled import compiled, in_threads
+from coevolve_torch.support.compiled import compiled
 from coevolve_torch.support.devices import on_host
 from coevolve_torch.support.indexing import count_by, on_the_cpu, rows_where, take
 from coevolve_torch.support.progress import Progress
 from coevolve_torch.support.segments import segment_sum
+from coevolve_torch.support.threads import in_torchs_threads
 
 _SCORES_PER_THREAD = 1 << 21
 
@@ -78,7 +79,7 @@ def _rank_in_rows(scores: Tensor, truth: Tensor) -> Array:
 def _count_compiled(scores: Array, low: Array, high: Array) -> Array:
     step = max(1, _SCORES_PER_THREAD // scores.shape[1])
     parts = [slice(start, start + step) for start in range(0, len(scores), step)]
-    return np.concatenate(in_threads(lambda rows: _count(scores[rows], low[rows], high[rows]), parts), axis=1)
+    return np.concatenate(in_torchs_threads(lambda rows: _count(scores[rows], low[rows], high[rows]), parts), axis=1)
 
 
 @compiled

@@ -1,13 +1,12 @@
 """What an audience is. A subclass gives its join, its mass, its candidates and its offspring."""
 
-from collections.abc import Callable
-from functools import partial
+from collections.abc import Callable, Iterator
+from itertools import chain
 from typing import Any, ClassVar, NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 
-from coevolve_torch.signals.audiences.feeds import with_feeds
 from coevolve_torch.signals.candidates import Search
 from coevolve_torch.signals.fading.decayed_counts import DecayedCounts
 from coevolve_torch.signals.fading.schedules import Schedule
@@ -16,14 +15,14 @@ from coevolve_torch.signals.integrals.masses import SignalMass
 from coevolve_torch.signals.integrals.running import integrate_jumps, jumps_of
 from coevolve_torch.signals.queries import Queries
 from coevolve_torch.signals.risk import Intervals, Risk
-from coevolve_torch.signals.rows import FixedRows, SignalRows
+from coevolve_torch.signals.rows import FixedRows, MergedRows, SignalRows
 from coevolve_torch.signals.streams import Index, Slices, Streams
 from coevolve_torch.signals.weight_index import WeightIndex
 from coevolve_torch.support.indexing import count_by, distinct, pair_key, rows_where, split_key, take
 from coevolve_torch.trace.kinds import PAIR_KINDS
 
 ANYONE, ACTOR, SUBJECT = range(3)
-RowPlan = SignalRows | FixedRows
+RowPlan = SignalRows | MergedRows | FixedRows
 Mass = Callable[[Any], Tensor]  # from the DecayedCounts, or None without a kernel, to shape (slots, columns)
 
 
@@ -93,6 +92,12 @@ class Audience:
         """The non-empty slices that pairs hear at these ordinals; without ordinals, all that they ever hear."""
         raise NotImplementedError
 
+    def joins(
+        self, index: Index, kinds: tuple[int, ...], user: Tensor, source: Tensor, ordinal: Tensor | None
+    ) -> Iterator[Slices]:
+        """`join` in one part or more, each with all the slices of its queries. An audience with many cuts them up."""
+        yield self.join(index, kinds, user, source, ordinal)
+
     def pairs(self, index: Index, kinds: tuple[int, ...], users: Tensor, sources: Tensor) -> tuple[Tensor, Tensor]:
         """Distinct pairs of the flagged users and sources, among them all that ever hear the signal."""
         raise NotImplementedError
@@ -117,28 +122,24 @@ class Audience:
 
     def heard_rows(
         self, index: Index, kinds: tuple[int, ...], slots: WeightIndex, queries: Queries, device: torch.device
-    ) -> SignalRows:
+    ) -> SignalRows | MergedRows:
         """`rows` for the decayed count of these kinds of event."""
-        streams = self.streams(index, kinds)
-        join = partial(self.join, index, kinds)
-        if self.offspring.to_followers and not slots.by_path:
-            slices, feeds = with_feeds(index, streams, join, queries)
-            return SignalRows(index, streams, slices, slots, queries, device, feeds)
-        return SignalRows(index, streams, join(queries.user, queries.source, queries.ordinal), slots, queries, device)
+        slices = self.join(index, kinds, queries.user, queries.source, queries.ordinal)
+        return SignalRows(index, self.streams(index, kinds), slices, slots, queries, device)
 
     def mass(self, risk: Risk, covariate: Covariate, slots: WeightIndex, device: torch.device) -> Mass:
         """The indices of the signal's integral over the pairs at risk, for a model on `device`."""
         index = risk.index
 
-        def directly(chosen: Tensor) -> HeardIntervals | None:
+        def directly(chosen: Tensor) -> Iterator[HeardIntervals] | None:
             if not self.can_list(self.streams(index, covariate.kinds), int(chosen.sum()), slots):
                 return None
             flags = dict(risk.flags)
             if slots.side != "shared":
                 flags[slots.side] = count_by(take(slots.owners, rows_where(chosen)), slots.users) > 0
             pairs = self.pairs(index, covariate.kinds, flags["user"], flags["source"])
-            heard = self._during(index, covariate, slots, risk.of_pairs(*pairs))
-            return heard.where(take(chosen, heard.slot))
+            parts = self._during(index, covariate, slots, risk.of_pairs(*pairs))
+            return (heard.where(take(chosen, heard.slot)) for heard in parts)
 
         return SignalMass(self._heard(risk, covariate, slots), directly, len(slots), index, device)
 
@@ -154,35 +155,37 @@ class Audience:
         """The weighted signal's integral from the window's start to each of the sorted times."""
         assert decays is not None
         counts = DecayedCounts(decays)
-        jumps = []
-        for heard in self._heard(risk, covariate, slots):
-            jumps += jumps_of(heard, counts, weights, times[-1])
+        parts = self._heard(risk, covariate, slots)
+        jumps = chain.from_iterable(jumps_of(heard, counts, weights, times[-1]) for heard in parts)
         return integrate_jumps(jumps, decays, times)
 
-    def _heard(self, risk: Risk, covariate: Covariate, slots: WeightIndex) -> list[HeardIntervals]:
+    def _heard(self, risk: Risk, covariate: Covariate, slots: WeightIndex) -> Iterator[HeardIntervals]:
         """Signed intervals that add up to the signal's integral."""
         index = risk.index
         if not risk.is_dense:
-            return [self._during(index, covariate, slots, risk.listed())]
+            yield from self._during(index, covariate, slots, risk.listed())
+            return
         total = self.total(risk, covariate, slots)
         if total is None:
             pairs = self.pairs(index, covariate.kinds, risk.flags["user"], risk.flags["source"])
-            return [self._during(index, covariate, slots, risk.of_pairs(*pairs))]
+            yield from self._during(index, covariate, slots, risk.of_pairs(*pairs))
+            return
 
         owners = slots.without_connections()
-        parts = list(total.heard)
+        yield from total.heard
         for intervals in risk.blocked() + total.blocked:
-            parts.append(self._during(index, covariate, owners, intervals, BLOCKED))
+            yield from self._during(index, covariate, owners, intervals, BLOCKED)
         if len(slots.keys):  # what a pair's own weight covers is taken from its owner's
             connected = risk.of_pairs(*split_key(distinct(pair_key(*slots.pairs))))
-            own = self._during(index, covariate, slots, connected)
-            has_own_weight = own.slot >= slots.owned
-            parts.append(own.where(has_own_weight))
-            parts.append(self._during(index, covariate, owners, connected, BLOCKED).where(has_own_weight))
-        return parts
+            of_owners = self._during(index, covariate, owners, connected, BLOCKED)
+            for own, of_owner in zip(self._during(index, covariate, slots, connected), of_owners, strict=True):
+                has_own_weight = own.slot >= slots.owned
+                yield own.where(has_own_weight)
+                yield of_owner.where(has_own_weight)
 
     def _during(
         self, index: Index, covariate: Covariate, slots: WeightIndex, intervals: Intervals, role: str = DIRECT
-    ) -> HeardIntervals:
-        slices = self.join(index, covariate.kinds, intervals.user, intervals.source, None)
-        return heard_during(index, self.streams(index, covariate.kinds), slices, slots, intervals, role)
+    ) -> Iterator[HeardIntervals]:
+        streams = self.streams(index, covariate.kinds)
+        for slices in self.joins(index, covariate.kinds, intervals.user, intervals.source, None):
+            yield heard_during(index, streams, slices, slots, intervals, role)

@@ -13,8 +13,8 @@ from torch import Tensor
 from coevolve_torch.signals.queries import Queries
 from coevolve_torch.signals.streams import Index, Slices, Streams, numbered_slices
 from coevolve_torch.support.indexing import (
+    bounded_runs,
     expand_ranges,
-    group_by,
     group_offsets,
     groups_of,
     order_by_pair,
@@ -33,7 +33,8 @@ Join = Callable[[Tensor, Tensor, Tensor | None], Slices]  # from users, sources 
 _FEWEST_QUERIES = 1 << 14  # in all; fewer are read quickly either way
 _FEWEST_FOLLOWEES = 16  # of a user whose pairs are looked at
 _FEWEST_REPEATS = 4  # of such a pair
-_SAVING_PER_PLACE = 1  # of the streams, in readings, since their counts are then copied to lie beside the feeds'
+_SAVING_PER_QUERY = 1  # in readings, since the rows then have to be merged
+_PLACES_IN_A_PART = 1 << 20  # whose decayed counts are held at once
 
 
 class _Repeated(NamedTuple):
@@ -45,34 +46,36 @@ class _Repeated(NamedTuple):
     offsets: Tensor
 
 
-def with_feeds(index: Index, streams: Streams, join: Join, queries: Queries) -> tuple[Slices, Streams | None]:
-    """What `join` gives, but that some queries may hear one slice of a feed in place of many; and those feeds.
+class Feeds(NamedTuple):
+    """Streams of their own, each with the `slices` that some queries hear of it; and the queries that hear none."""
 
-    The feeds' places are numbered on from the last of the `streams`. With feeds, the slices' spells mean nothing.
-    """
+    parts: list[tuple[Streams, Slices]]
+    others: Tensor
+
+
+def find_feeds(index: Index, streams: Streams, join: Join, queries: Queries) -> Feeds | None:
+    """None if they would not repay making them."""
     repeated = _repeated_pairs(index, queries)
     if repeated is None:
-        return join(queries.user, queries.source, queries.ordinal), None
+        return None
     ever = join(repeated.user, repeated.source, None)
-    saved = _readings_saved(index, repeated, ever)
-    if int(saved.sum()) <= len(streams.event) * _SAVING_PER_PLACE:
-        return join(queries.user, queries.source, queries.ordinal), None
+    saved, events = _readings_saved(index, repeated, ever)
+    if int(saved.sum()) <= len(queries.user) * _SAVING_PER_QUERY:
+        return None
     is_merged = saved > 0
-    feeds = _feeds(index, streams, ever, is_merged)
-
     pair = groups_of(repeated.offsets)
-    chosen = rows_where(take(is_merged, pair))
-    query = take(repeated.query, chosen)
-    fed = numbered_slices(feeds, take(pair, chosen), take(queries.ordinal, query))
-    others = rows_where(torch.ones_like(queries.user, dtype=torch.bool).index_fill_(0, query.long(), False))
-    joined = join(*(take(column, others) for column in (queries.user, queries.source, queries.ordinal)))
-
-    shift = len(streams.event)
-    whose = torch.cat([take(others, joined.query), take(query, fed.query)])
-    order, _ = group_by(whose, len(queries.user))
-    ends = ((joined.first, fed.first), (joined.low, fed.low), (joined.high, fed.high))
-    first, low, high = (take(torch.cat([own, of_feeds + shift]), order) for own, of_feeds in ends)
-    return Slices(take(whose, order), first, low, high, spell=torch.zeros_like(whose)), feeds
+    has_no_feed = torch.ones_like(queries.user, dtype=torch.bool)
+    parts = []
+    for run in bounded_runs(events * is_merged, max(_PLACES_IN_A_PART, len(streams.event))):
+        is_ours = torch.zeros_like(is_merged)
+        is_ours[run] = is_merged[run]
+        feeds = _feeds(index, streams, ever, is_ours)
+        chosen = rows_where(take(is_ours, pair))
+        query = take(repeated.query, chosen)
+        fed = numbered_slices(feeds, take(pair, chosen), take(queries.ordinal, query))
+        parts.append((feeds, fed._replace(query=take(query, fed.query))))
+        has_no_feed.index_fill_(0, query.long(), False)
+    return Feeds(parts, rows_where(has_no_feed))
 
 
 def _repeated_pairs(index: Index, queries: Queries) -> _Repeated | None:
@@ -92,8 +95,8 @@ def _repeated_pairs(index: Index, queries: Queries) -> _Repeated | None:
     return _Repeated(take(queries.user, first), take(queries.source, first), take(query, place), offsets)
 
 
-def _readings_saved(index: Index, repeated: _Repeated, ever: Slices) -> Tensor:
-    """By each pair's feed, where merging an event costs about one reading.
+def _readings_saved(index: Index, repeated: _Repeated, ever: Slices) -> tuple[Tensor, Tensor]:
+    """By each pair's feed, where merging an event costs about one reading; and the events that it would have.
 
     What was heard by a link that ends is forgotten then, so such a pair can have no feed.
     """
@@ -103,7 +106,7 @@ def _readings_saved(index: Index, repeated: _Repeated, ever: Slices) -> Tensor:
     ending_links = segment_sum(link_ends.long(), ever.query, pairs)
     slices = segment_sum(torch.ones_like(ever.query, dtype=torch.int64), ever.query, pairs)
     events = segment_sum((ever.high - ever.low).long(), ever.query, pairs)
-    return ((slices - 1) * repeated.offsets.diff() - events).clamp(min=0) * (ending_links == 0)
+    return ((slices - 1) * repeated.offsets.diff() - events).clamp(min=0) * (ending_links == 0), events
 
 
 def _feeds(index: Index, streams: Streams, ever: Slices, is_merged: Tensor) -> Streams:

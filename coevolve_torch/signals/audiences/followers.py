@@ -1,16 +1,19 @@
 """An event by v with source s is heard by (u, s), for each u who has followed v since before it."""
 
-from functools import cached_property
+from collections.abc import Iterator
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
 
 from coevolve_torch.signals.audiences.audience import ACTOR, SUBJECT, Audience, Covariate, Offspring, Total
+from coevolve_torch.signals.audiences.feeds import find_feeds
 from coevolve_torch.signals.candidates import Candidates, Crowds, PairSearch, Search
-from coevolve_torch.signals.graph.link_join import hearing_pairs, through_links
+from coevolve_torch.signals.graph.link_join import hearing_pairs, through_links, through_links_in_parts
 from coevolve_torch.signals.integrals.intervals import TOTAL, HeardIntervals
-from coevolve_torch.signals.queries import Asked
+from coevolve_torch.signals.queries import Asked, Queries
 from coevolve_torch.signals.risk import Intervals, Risk
+from coevolve_torch.signals.rows import MergedRows, SignalRows
 from coevolve_torch.signals.streams import Index, Slices, Streams
 from coevolve_torch.signals.weight_index import WeightIndex
 from coevolve_torch.support.indexing import expand_ranges, numbers, rows_where, search_ranges, take
@@ -28,6 +31,26 @@ class Followers(Audience):
         self, index: Index, kinds: tuple[int, ...], user: Tensor, source: Tensor, ordinal: Tensor | None
     ) -> Slices:
         return through_links(self.streams(index, kinds), index.columns.network, user, source, ordinal)
+
+    def joins(
+        self, index: Index, kinds: tuple[int, ...], user: Tensor, source: Tensor, ordinal: Tensor | None
+    ) -> Iterator[Slices]:
+        return through_links_in_parts(self.streams(index, kinds), index.columns.network, user, source, ordinal)
+
+    def heard_rows(
+        self, index: Index, kinds: tuple[int, ...], slots: WeightIndex, queries: Queries, device: torch.device
+    ) -> SignalRows | MergedRows:
+        streams = self.streams(index, kinds)
+        feeds = None if slots.by_path else find_feeds(index, streams, partial(self.join, index, kinds), queries)
+        joined = queries if feeds is None else queries.take(feeds.others)
+        parts = []
+        for slices in self.joins(index, kinds, joined.user, joined.source, joined.ordinal):
+            if feeds is not None:
+                slices = slices._replace(query=take(feeds.others, slices.query))
+            parts.append(SignalRows(index, streams, slices, slots, queries, device))
+        for own, slices in () if feeds is None else feeds.parts:
+            parts.append(SignalRows(index, own, slices, slots, queries, device, shares_counts=False))
+        return parts[0] if len(parts) == 1 else MergedRows(parts, len(queries.user))
 
     def pairs(self, index: Index, kinds: tuple[int, ...], users: Tensor, sources: Tensor) -> tuple[Tensor, Tensor]:
         return hearing_pairs(self.streams(index, kinds), index.columns.network, users, sources)

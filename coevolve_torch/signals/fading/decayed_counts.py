@@ -20,6 +20,7 @@ class DecayedCounts:
     def __init__(self, decays: Tensor) -> None:
         self.decays = decays
         self._known: dict[tuple[Streams, str], Tensor] = {}
+        self._onward: tuple[Streams, Tensor] | None = None  # just the latest, as only adjacent callers share one
 
     def _once(self, streams: Streams, name: str, compute: Callable[[], Tensor]) -> Tensor:
         if (streams, name) not in self._known:
@@ -77,9 +78,16 @@ class DecayedCounts:
 
     def onward(self, streams: Streams, remaining: Callable[[Tensor], Tensor]) -> Tensor:
         """The integral to the window's end of each event and all later ones in its stream, given each one's own."""
-        own = remaining(self.decays)
-        arrivals = self.arrivals(streams)
-        return tail_sums(own if arrivals is None else own * arrivals, self.continues(streams))
+
+        def compute() -> Tensor:
+            own = remaining(self.decays)
+            arrivals = self.arrivals(streams)
+            return tail_sums(own if arrivals is None else own * arrivals, self.continues(streams))
+
+        if self._onward is None or self._onward[0] is not streams:
+            self._onward = None  # before the next takes its memory
+            self._onward = (streams, compute())
+        return self._onward[1]
 
 
 def slice_values(

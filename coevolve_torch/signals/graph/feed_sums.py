@@ -12,7 +12,8 @@ import numpy as np
 
 from coevolve_torch.signals.fading.scan import LOWEST_EXPONENT
 from coevolve_torch.support.arrays import Array, first_at_least, order_by_pair
-from coevolve_torch.support.compiled import compiled, in_threads, kernel, lean
+from coevolve_torch.support.compiled import compiled, kernel, lean
+from coevolve_torch.support.threads import in_torchs_threads
 from coevolve_torch.trace.links import NEVER, Spells
 
 _EPOCH = 300.0  # time constants. The weights of one stay finite, and an event two epochs back adds less than 1e-130
@@ -54,7 +55,7 @@ def feed_sums(posts: Posts, spells: Spells[Array], decay: float, pairs: tuple[Ar
         marks = np.full((min(together, int(is_asked.sum())), users + 1), NEVER, np.int32)
         _scan(posts, spells, decay, order, row, user, source, time, ordinal, since[part], marks, sums[part])
 
-    in_threads(add, range(0, len(sums), size))
+    in_torchs_threads(add, range(0, len(sums), size))
     return sums
 
 

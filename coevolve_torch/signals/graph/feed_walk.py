@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from coevolve_torch.support.arrays import Array, first_at_least, group_by, rows_where, take
-from coevolve_torch.support.compiled import in_threads, kernel, lean
+from coevolve_torch.support.compiled import kernel, lean
+from coevolve_torch.support.threads import in_torchs_threads
 from coevolve_torch.trace.links import Spells, holds_at
 
 _CHUNK = 1 << 15  # the fewest queries that are worth a thread
@@ -51,7 +52,7 @@ def walk_feeds(user: Array, source: Array, ordinal: Array | None, posters: Poste
             queries = queries[done:]
         return parts
 
-    chunks = in_threads(join, range(0, len(order) if widest else 0, size))
+    chunks = in_torchs_threads(join, range(0, len(order) if widest else 0, size))
     return np.concatenate([np.empty((5, 0), np.int32), *(part for chunk in chunks for part in chunk)], axis=1)
 
 
@@ -68,7 +69,7 @@ def _worth_joining(user: Array, source: Array, posters: Posters, spells: Spells[
         lists = (posters.of_source, posters.actor, spells.offsets, spells.source)
         _sift(user[part], source[part], *lists, followed, flags[part])
 
-    in_threads(sift, range(0, len(user), size))
+    in_torchs_threads(sift, range(0, len(user), size))
     return rows_where(flags)
 
 

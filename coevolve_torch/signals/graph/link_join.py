@@ -4,6 +4,9 @@ Torch expands and searches the lists in bounded chunks; on the CPU, `feed_walk` 
 and list the same slices in the same order: by source, then by query, then by spell.
 """
 
+from collections.abc import Iterator
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -15,6 +18,7 @@ from coevolve_torch.support.indexing import (
     expand_ranges,
     group_by,
     groups_of,
+    is_compiled,
     on_the_cpu,
     pair_key,
     position_in,
@@ -25,10 +29,15 @@ from coevolve_torch.support.indexing import (
     split_key,
     take,
 )
+from coevolve_torch.support.threads import in_torchs_threads
 from coevolve_torch.trace.links import Spells, spell_holds
 from coevolve_torch.trace.network import Network
 
 _EXPANDED_AT_ONCE = 1 << 23  # list entries, which take a few hundred megabytes while they are searched
+_SLICES_IN_A_PART = 1 << 20  # about; making use of one takes a hundred bytes for a moment
+_SLICES_PER_PLACE = 2  # of the streams, if that is more: each run may have to mark all their posters
+_FEWEST_TO_CUT = 1 << 12  # queries
+_RUNS_TOGETHER = 4  # on as many threads as there are, so that the parts do not depend on those
 
 
 def through_links(streams: Streams, network: Network, user: Tensor, source: Tensor, ordinal: Tensor | None) -> Slices:
@@ -37,12 +46,49 @@ def through_links(streams: Streams, network: Network, user: Tensor, source: Tens
     return Slices(*_join(user.int(), source.int(), None if ordinal is None else ordinal.int(), posters, network.spells))
 
 
+def through_links_in_parts(
+    streams: Streams, network: Network, user: Tensor, source: Tensor, ordinal: Tensor | None
+) -> Iterator[Slices]:
+    """The same, in one part or more. On a dense graph a pair hears hundreds of slices, too many to hold for all."""
+    if len(user) < _FEWEST_TO_CUT:
+        yield through_links(streams, network, user, source, ordinal)
+        return
+    assert streams.of_source is not None
+    most = max(_SLICES_IN_A_PART, _SLICES_PER_PLACE * len(streams.event))
+    runs = list(bounded_runs(_most_slices(streams.of_source, network.spells, user, source), most))
+
+    def of_run(run: slice) -> Slices:
+        slices = through_links(streams, network, user[run], source[run], None if ordinal is None else ordinal[run])
+        slices.query.add_(run.start)
+        return slices
+
+    run_all: Any = in_torchs_threads if is_compiled(user.device) else map
+    found: list[Slices] = []
+    for first in range(0, len(runs), _RUNS_TOGETHER):
+        found += run_all(of_run, runs[first : first + _RUNS_TOGETHER])
+        if sum(len(slices.query) for slices in found) >= most or first + _RUNS_TOGETHER >= len(runs):
+            yield from _gathered(found, most)
+
+
+def _gathered(found: list[Slices], most: int) -> Iterator[Slices]:
+    """Empty the list, and put small neighbours together."""
+    while found:
+        together = [found.pop(0)]
+        while found and sum(len(slices.query) for slices in (*together, found[0])) <= most:
+            together.append(found.pop(0))
+        yield together[0] if len(together) == 1 else Slices(*map(torch.cat, zip(*together, strict=True)))
+
+
+def _most_slices(of_source: Tensor, spells: Spells[Tensor], user: Tensor, source: Tensor) -> Tensor:
+    """For each pair, the fewer of her followees and of the source's posters. It is also the work of joining them."""
+    return torch.minimum(take(spells.offsets.diff(), user), take(of_source.diff(), source))
+
+
 @on_the_cpu(walk_feeds)
 def _join(user: Tensor, source: Tensor, ordinal: Tensor | None, posters: Posters, spells: Spells[Tensor]) -> Tensor:
     """The five columns of `Slices`, shape (5, slices)."""
     order = source.argsort(stable=True).int()
-    followees = take(spells.offsets.diff(), user)
-    work = torch.minimum(followees, take(posters.of_source.diff(), source))
+    work = _most_slices(posters.of_source, spells, user, source)
     stream_keys = pair_key(groups_of(posters.of_source), posters.actor)
     spell_keys = pair_key(spells.user, spells.source)
     parts = [user.new_zeros(5, 0)]

@@ -9,9 +9,10 @@ from coevolve_torch.signals.graph.ties import Ties
 from coevolve_torch.signals.queries import Queries
 from coevolve_torch.support.arrays import Array, first_at_least
 from coevolve_torch.support.arrays import group_by as group_rows
-from coevolve_torch.support.compiled import in_threads, kernel, lean
+from coevolve_torch.support.compiled import kernel, lean
 from coevolve_torch.support.devices import on_device, on_host
 from coevolve_torch.support.indexing import group_by, take
+from coevolve_torch.support.threads import in_torchs_threads
 from coevolve_torch.trace.kinds import other_end
 from coevolve_torch.trace.links import NEVER, holds_at
 
@@ -69,7 +70,7 @@ def count_paths(near: Neighbours, far: Neighbours, pairs: Queries, since: Tensor
         _count(near, far, offsets[: users + 1], source[part], *asked)
         _count(far, near, offsets[users:-1], user[part], *asked)
 
-    in_threads(count, range(0, len(user), size))
+    in_torchs_threads(count, range(0, len(user), size))
     return on_device(counts, pairs.user.device)
 
 

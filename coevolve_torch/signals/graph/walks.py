@@ -9,9 +9,10 @@ from torch import Tensor
 from coevolve_torch.signals.graph.contacts import Contacts
 from coevolve_torch.signals.queries import Queries
 from coevolve_torch.support.arrays import Array, first_at_least
-from coevolve_torch.support.compiled import compiled, in_threads, lean
+from coevolve_torch.support.compiled import compiled, lean
 from coevolve_torch.support.devices import on_device
 from coevolve_torch.support.indexing import as_arrays
+from coevolve_torch.support.threads import in_torchs_threads
 
 # The steps taken from the user and from the source, for each column.
 STEPS = ((1, 0), (2, 0), (0, 1), (1, 1), (2, 1), (0, 2), (1, 2), (2, 2))
@@ -30,7 +31,7 @@ def meeting_chances(contacts: Contacts[Array], weights: Array, pairs: Queries) -
         part = slice(start, start + _PAIRS_PER_THREAD)
         return _meet(contacts, weights, shares, user[part], source[part], ordinal[part])
 
-    parts = in_threads(walk, range(0, len(user), _PAIRS_PER_THREAD))
+    parts = in_torchs_threads(walk, range(0, len(user), _PAIRS_PER_THREAD))
     return on_device(np.concatenate([np.empty((0, len(STEPS)), np.float32), *parts]), pairs.user.device)
 
 

@@ -1,6 +1,6 @@
 """The integral of a decayed signal over all pairs at risk, for each of a term's weights."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import torch
@@ -167,8 +167,8 @@ class SignalMass:
 
     def __init__(
         self,
-        intervals: list[HeardIntervals],
-        directly: Callable[[Tensor], HeardIntervals | None],
+        intervals: Iterable[HeardIntervals],
+        directly: Callable[[Tensor], Iterable[HeardIntervals] | None],
         size: int,
         index: Index,
         device: torch.device,
@@ -178,7 +178,7 @@ class SignalMass:
         netted, doubtful = _netted_slots(parts, size, index.device)
         listed = directly(doubtful) if doubtful.any() else None
         if listed is not None:
-            parts.append(Integral(listed, size, index.trace, device))
+            parts += [Integral(heard, size, index.trace, device) for heard in listed]
             netted &= ~doubtful
         self.netted = netted.to(device)[:, None]
         self.parts = [part for part in parts if part.meetings and part.meetings.all.any()]

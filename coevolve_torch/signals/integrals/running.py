@@ -1,5 +1,6 @@
 """Integrals up to many times at once, from the jumps that an intensity makes."""
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 from torch import Tensor
@@ -54,7 +55,7 @@ def jumps_of(heard: HeardIntervals, counts: DecayedCounts, weights: Tensor, unti
     return jumps
 
 
-def integrate_jumps(jumps: list[Jumps], decays: Tensor, times: Tensor) -> Tensor:
+def integrate_jumps(jumps: Iterable[Jumps], decays: Tensor, times: Tensor) -> Tensor:
     """Σ size · ∫ exp(-ω τ) dτ from each jump to each later one of the sorted times."""
     arrived, spent = decays.new_zeros(2, len(times), len(decays))
     for time, size in jumps:

@@ -12,9 +12,10 @@ from torch import Tensor
 
 from coevolve_torch.signals.posts.history import PostHistory, PostQueries
 from coevolve_torch.support.arrays import Array, first_at_least, group_by
-from coevolve_torch.support.compiled import compiled, in_threads, lean
+from coevolve_torch.support.compiled import compiled, lean
 from coevolve_torch.support.devices import on_device, on_host
 from coevolve_torch.support.indexing import as_arrays
+from coevolve_torch.support.threads import in_torchs_threads
 from coevolve_torch.trace.links import Spells, holds_at
 
 SHARERS = 100  # of the post, the latest
@@ -80,7 +81,7 @@ def cosharing(posts: PostHistory, queries: PostQueries) -> Tensor:
         marks = _blank_marks(posts.unseen + 1, users)
         _fill(user[part], post[part], ordinal[part], by_post, by_user, spells, marks, found[part])
 
-    in_threads(fill, range(0, len(user), step))
+    in_torchs_threads(fill, range(0, len(user), step))
     return on_device(found, queries.post.device)
 
 

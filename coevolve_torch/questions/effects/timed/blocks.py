@@ -19,7 +19,6 @@ from coevolve_torch.support.messages import Setting
 _POINTS = 2_000_000  # in all, which take about as long as the cheap rows, since each needs the guide's rate too
 _FEWEST_POINTS = 10  # for each event
 _MOST_POINTS = 500
-_KEPT_BYTES = 1_600_000_000
 
 
 class TimedBlocks:
@@ -40,7 +39,7 @@ class TimedBlocks:
             usual = int(np.clip(_POINTS // len(scope.event), _FEWEST_POINTS, _MOST_POINTS))
             self.rivals = usual if isinstance(sample, str) else sample
             cover = Points(scope, self.rivals * len(scope.event))
-        self._blocks = Kept(len(cover), cover.rows, _KEPT_BYTES, lambda rows: progress(len(rows.user)))
+        self._blocks = Kept(len(cover), cover.rows, lambda rows: progress(len(rows.user)))
         pairs = scope.pairs_of(scope.event)
         instant = torch.full_like(pairs.time, -torch.inf)
         self.events = Rows(pairs.user, pairs.source, pairs.time, pairs.time, scope.values(pairs), instant)

@@ -15,8 +15,9 @@ from coevolve_torch.models.interface import EventModel
 from coevolve_torch.models.posts.choice import PostChoice
 from coevolve_torch.signals.plan import Plan
 from coevolve_torch.support.arrays import Array
-from coevolve_torch.support.compiled import in_threads, kernel
+from coevolve_torch.support.compiled import kernel
 from coevolve_torch.support.indexing import on_the_cpu, plan_setting
+from coevolve_torch.support.threads import in_torchs_threads
 from coevolve_torch.trace.trace import Trace
 
 _PLAIN = (bool, int, float, str, Fraction, PostChoice, type(None))
@@ -66,7 +67,7 @@ def _state_of(model: EventModel) -> list[Any]:
             if name not in _OF_TORCH:
                 state.append((name, _described(value, tensors)))
     state += [(tensor.shape, tensor.dtype, tensor.device) for tensor in tensors]
-    return state + in_threads(_checksum, tensors)
+    return state + in_torchs_threads(_checksum, tensors)
 
 
 def _described(value: Any, tensors: list[Tensor]) -> Hashable:
