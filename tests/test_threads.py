@@ -38,8 +38,12 @@ def test_an_error_reaches_the_caller(failing):
 
 
 def test_ctrl_c_reaches_the_caller():
-    with pytest.raises(KeyboardInterrupt):
-        in_torchs_threads(lambda number: number or signal.raise_signal(signal.SIGINT), range(50))
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)  # which a background job does not have
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            in_torchs_threads(lambda number: number or signal.raise_signal(signal.SIGINT), range(50))
+    finally:
+        signal.signal(signal.SIGINT, before)
 
 
 def test_a_limit_of_one_uses_no_other_thread():

@@ -5,7 +5,7 @@ integers.
 """
 
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import wraps
 from itertools import pairwise
 from typing import Any, TypeVar, cast
@@ -18,6 +18,7 @@ from coevolve_torch.support import arrays
 from coevolve_torch.support.arrays import HALF_KEY_BITS, HALF_KEY_MASK
 from coevolve_torch.support.devices import on_device, on_host, running_sum
 from coevolve_torch.support.errors import check_choice
+from coevolve_torch.support.threads import Item, Mapped, in_torchs_threads
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 CPU = torch.device("cpu")
@@ -48,6 +49,11 @@ def on_the_cpu(quicker: Callable[..., Any]) -> Callable[[Function], Function]:
         return cast(Function, either)
 
     return decorate
+
+
+def on_all_cores(device: torch.device, work: Callable[[Item], Mapped], items: Iterable[Item]) -> list[Mapped]:
+    """Map in order: on threads where the work is compiled code, and else in turn."""
+    return in_torchs_threads(work, items) if is_compiled(device) else list(map(work, items))
 
 
 def as_arrays(value: Any) -> Any:

@@ -74,9 +74,9 @@ class _SegmentSum(torch.autograd.Function):
         # On the CPU, a plain loop is several times faster than index_add.
         row_shape = values.shape[1:]
         rows = values.detach().reshape(len(values), row_shape.numel()).contiguous().numpy()
-        sums = values.new_zeros((size, *row_shape))
-        _add_rows(rows, unrolled(rows), segment.contiguous().numpy(), sums.view(size, row_shape.numel()).numpy())
-        return sums
+        sums = np.zeros((size, *row_shape), rows.dtype)  # which gets huge pages
+        _add_rows(rows, unrolled(rows), segment.contiguous().numpy(), sums.reshape(size, row_shape.numel()))
+        return torch.from_numpy(sums)
 
     @staticmethod
     def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor, None, None, None]:

@@ -22,6 +22,7 @@ PARTS = (
     "likelihood",
     "paper",
     "rich",
+    "few_users",
     "device",
     "lifelike_device",
     "workers",
@@ -52,7 +53,7 @@ class Parts:
 
     def trace_folder(self, events: int, shape: str, users: int | None = None) -> str:
         """The folder of a stored trace, which is written when it is first asked for."""
-        folder = self.scratch / f"{shape}-{events}"
+        folder = self.scratch / f"{shape}-{events}-{users}"
         if not folder.exists():
             self.measure("write", events, users or SIZES[events], shape, str(folder))
         return str(folder)
@@ -133,6 +134,13 @@ class Parts:
             work = f"`rich` fit to a tolerance of 1e-4, 1,000,000 events, {shape}"
             yield Row(f"{work}: sorts", f"{fit['seconds']:.1f} s", _in_sorts(fit), at_most(35))
             yield Row(f"{work}: peak GB", "", fit["peak"] / GB, at_most(1.2))
+
+    def few_users(self) -> Iterator[Row]:
+        folder = self.trace_folder(10**6, "heavy", users=8000)
+        for model, title, target in (("paper", "`paper` fit", 7), ("rich", "`rich` fit to a tolerance of 1e-4", 45)):
+            fit = self.measure("fit", folder, model)
+            work = f"{title}, 1,000,000 events among 8,000 users, heavy: sorts"
+            yield Row(work, f"{fit['seconds']:.2f} s", _in_sorts(fit), at_most(target))
 
     def device(self) -> Iterator[Row]:
         for model, events, target in (("paper", 10**6, 0.1), ("rich", 10**6, 0.1), ("neural", 10**5, 0.2)):

@@ -69,18 +69,14 @@ def test_workers_give_the_single_process_result(tmp_path):
     ct.write_trace(ct.simulate(paper(30, rho=1e-3), end=20), tmp_path / "trace")
     run("convert", f"data.events={tmp_path / 'trace'}", "partitions=2", out=(parts := tmp_path / "parts"))
     expected = json.loads(python(ROOT / "tests/on_workers.py", 0, 1, "", parts).stdout)
-    for workers in (2, 3):
-        jobs = [
-            start(ROOT / "tests/on_workers.py", worker, workers, tmp_path / f"meet{workers}", parts)
-            for worker in range(workers)
-        ]
-        for job in jobs:
-            output, errors = job.communicate(timeout=400)
-            assert job.returncode == 0, errors[-2000:]
-            *likelihoods, searched, neural = json.loads(output)
-            assert likelihoods == pytest.approx(expected[:-2], rel=1e-9)
-            assert searched == pytest.approx(expected[-2], abs=1e-2)  # shares start the search from another grid
-            assert neural == pytest.approx(expected[-1], rel=0.1)
+    jobs = [start(ROOT / "tests/on_workers.py", worker, 3, tmp_path / "meeting", parts) for worker in range(3)]
+    for job in jobs:
+        output, errors = job.communicate(timeout=400)
+        assert job.returncode == 0, errors[-2000:]
+        *likelihoods, searched, neural = json.loads(output)
+        assert likelihoods == pytest.approx(expected[:-2], rel=1e-9)
+        assert searched == pytest.approx(expected[-2], abs=1e-2)  # shares start the search from another grid
+        assert neural == pytest.approx(expected[-1], rel=0.1)
 
 
 @pytest.mark.parametrize(

@@ -125,6 +125,8 @@ def test_a_budget_bounds_the_scores_and_changes_no_result(monkeypatch):
     empty = ranking.empty
     monkeypatch.setattr(ranking, "empty", lambda *shape, device: sizes.append(shape) or empty(*shape, device=device))
     tight = ct.evaluate(trace, model, split=0.5, baselines=False, memory=2000)
+    for name in ("test_log_likelihood", "test_log_likelihood_parts"):  # which are added up in another order
+        assert tight.metrics.pop(name) == pytest.approx(roomy.metrics.pop(name), rel=1e-13)
     assert tight.metrics == roomy.metrics and "sharer" in tight.metrics
     within = ct.predict(model, trace, "retweet", calibrate=False, memory="2KB")
     np.testing.assert_allclose(within["probability"], predicted["probability"], rtol=1e-12)

@@ -1,7 +1,7 @@
 """Splitting a fit by source: over the workers of torch.distributed, and into shards that fit a memory budget."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import torch
@@ -11,7 +11,10 @@ from coevolve_torch.fitting.shards.pooling import Traces, as_traces
 from coevolve_torch.fitting.shards.spilling import Spill
 from coevolve_torch.fitting.shards.workers import agreed, total, world
 from coevolve_torch.models.interface import EventModel
+from coevolve_torch.signals.audiences import AUDIENCES
+from coevolve_torch.signals.history import History
 from coevolve_torch.signals.plan import Plan
+from coevolve_torch.signals.queries import pairs_of
 from coevolve_torch.storage.opening import read_trace
 from coevolve_torch.support.arrays import Array, take
 from coevolve_torch.support.budget import OF_WHAT_IS_FREE
@@ -19,16 +22,18 @@ from coevolve_torch.support.errors import CoevolveError
 from coevolve_torch.support.memory import free_memory
 from coevolve_torch.support.placement import ALONE, World
 from coevolve_torch.trace.columns import BYTES_PER_ITEM
-from coevolve_torch.trace.kinds import FOLLOW, TWEET
+from coevolve_torch.trace.kinds import FOLLOW, RETWEET, TWEET
 from coevolve_torch.trace.trace import Trace
 
 _PLAN_BYTES = 120  # of a shard's plan, for each event or link
 _COLUMN_BYTES = 30  # and of its design, for each column too
 _HELD_COLUMN_BYTES = 6  # of which about so many are held at once; the rest is room for the worst case
 _MEETING_BYTES = 20  # of a plan, for each followee of its user through whom an event may have heard of its source
+_SAMPLED_RETWEETS = 20_000
 _NEVER_SHORT = 1e-3  # a plan below this share of the free memory is not worth a closer estimate
 _MOST_OWN_SHARDS = 256  # that a fit chooses for itself: with more, it is not the shards that fill the memory
 _MAX_SHARDS = 4096  # each is planned anew in every pass, so with more the fit would hardly end
+_MOST_FOR_A_QUESTION = 64  # with more, a shard is mostly what it holds of all users
 _HEAVY_PER_PART = 8  # sources that are placed one by one; the rest are light enough to deal out in runs
 IDLE_WORK = 0.1  # of a source or partition with no events, so that those are spread too
 
@@ -56,11 +61,25 @@ def whole_trace(trace: Trace) -> Trace:
     return trace if trace.share is None else read_trace(trace.share.folder)
 
 
-def bytes_needed(model: EventModel, traces: Traces, column_bytes: int = _COLUMN_BYTES) -> float:
-    """Roughly, for the plans and the design of the whole traces."""
-    columns = max(map(model.width, model.processes))
+def bytes_needed(model: EventModel, traces: Traces) -> float:
+    """At the most, for the plans and the design of the whole traces."""
     meetings = sum(_meetings_by_source(trace).sum() for trace in as_traces(traces))
-    return _events_and_links(traces) * (_PLAN_BYTES + column_bytes * columns) + _MEETING_BYTES * float(meetings)
+    return _bytes_of_items(model, traces, _COLUMN_BYTES) + _MEETING_BYTES * float(meetings)
+
+
+def _bytes_of_items(model: EventModel, traces: Traces, column_bytes: int) -> int:
+    columns = max(map(model.width, model.processes))
+    return _events_and_links(traces) * (_PLAN_BYTES + column_bytes * columns)
+
+
+def _likely_meetings(trace: Trace) -> float:
+    """From a sample of the retweets. On a large log it is a small part of the bound, but takes a sort to find."""
+    retweets = trace.events_of(RETWEET)
+    step = len(retweets) // _SAMPLED_RETWEETS + 1
+    history = History(trace)
+    user, source, _, ordinal = pairs_of(history.columns, torch.from_numpy(retweets[::step].copy()))
+    parts = AUDIENCES["followers"].joins(history.index, (TWEET, RETWEET), user, source, ordinal)
+    return step * sum(len(slices.query) for slices in parts)
 
 
 def _meetings_by_source(trace: Trace) -> Array:
@@ -80,11 +99,21 @@ def _budget_of_the_machine(model: EventModel, traces: Traces, place: World) -> f
     traces = as_traces(traces)
     free = free_memory()
     short = 0
-    if _events_and_links(traces) * _PLAN_BYTES > free * _NEVER_SHORT:
-        needed = bytes_needed(model, traces, _HELD_COLUMN_BYTES) / (place.size if traces[0].share is None else 1)
-        if needed > free:
-            short = int(max(free * OF_WHAT_IS_FREE, bytes_needed(model, traces) / _MOST_OWN_SHARDS))
+    if _is_too_much(model, traces, free * (place.size if traces[0].share is None else 1)):
+        short = int(max(free * OF_WHAT_IS_FREE, bytes_needed(model, traces) / _MOST_OWN_SHARDS))
     return (agreed(short, model.device) if place.size > 1 else short) or None
+
+
+def _is_too_much(model: EventModel, traces: Sequence[Trace], room: float) -> bool:
+    """Each estimate is closer and dearer than the one before."""
+    if _events_and_links(traces) * _PLAN_BYTES <= room * _NEVER_SHORT:
+        return False
+    meetings_that_fit = (room - _bytes_of_items(model, traces, _HELD_COLUMN_BYTES)) / _MEETING_BYTES
+    if meetings_that_fit < 0:
+        return True
+    if sum(_meetings_by_source(trace).sum() for trace in traces) <= meetings_that_fit:
+        return False
+    return sum(map(_likely_meetings, traces)) > meetings_that_fit
 
 
 def _events_and_links(traces: Traces) -> int:
@@ -143,7 +172,10 @@ class Shards:
     def __init__(
         self, model: EventModel, traces: Traces, memory: float | None = None, batches: int = 1, alone: bool = False
     ) -> None:
-        """`memory` is in bytes; without it the limit is what the machine has free. `alone` ignores other workers."""
+        """`memory` is in bytes; without it the limit is what the machine has free. `alone` ignores other workers.
+
+        That is for a question of a model, and not for its fit.
+        """
         self.wholes = [model.plan(trace) for trace in as_traces(traces)]
         self.traces = [whole.trace for whole in self.wholes]
         self.whole = self.wholes[0]
@@ -160,7 +192,7 @@ class Shards:
             memory = _budget_of_the_machine(model, self.traces, place)
         if memory is not None:
             needs = [self._agreed(bytes_needed(model, trace) / place.size) for trace in self.traces]
-            per_batch = [_shards_within(memory, needed, batches) for needed in needs]
+            per_batch = [_shards_within(memory, needed, batches, alone) for needed in needs]
             self.streaming = sum(needs) / memory / batches > 1
             if _events_and_links(self.traces) * BYTES_PER_ITEM > memory:  # no room for a copy of the traces
                 for whole in self.wholes:
@@ -200,9 +232,11 @@ class Shards:
                 plan.forget(process)
 
 
-def _shards_within(memory: float, needed: float, batches: int) -> int:
+def _shards_within(memory: float, needed: float, batches: int, alone: bool) -> int:
     """How many shards of a trace a batch needs, if this worker's would take `needed` bytes in all."""
     shards = max(1, math.ceil(needed / memory / batches))
+    if alone:
+        return min(shards, _MOST_FOR_A_QUESTION)
     if shards > _MAX_SHARDS:
         raise CoevolveError(f"The memory budget is too small. Allow at least {needed / _MAX_SHARDS:,.0f} bytes.")
     return shards

@@ -234,11 +234,13 @@ class Problem:
 
     def dot(self, one: Tensor, other: Tensor) -> Tensor:
         """Within each block."""
-        return as_the_leader_has((one @ other)[None]) if self.blocks == 1 else self.by_block(one * other)
+        if self.blocks == 1:
+            return as_the_leader_has((one @ other)[None])
+        return self.by_block(torch.mul(one, other, out=self._room(len(one))))
 
     def spread(self, values: Tensor) -> Tensor:
         """From a value for each block to one for each weight."""
-        return values if self.blocks == 1 else values.index_select(0, self.block)
+        return values if self.blocks == 1 else take(values, self.block)
 
     def largest(self, values: Tensor) -> Tensor:
         """Of each block, and at least 0."""
@@ -290,7 +292,9 @@ class Problem:
         value = point.log_rates - self.dot(self.mass, point.weights)
         if self.prior is None:
             return value
-        return value + self.dot(self.pseudo, point.weights.clamp(min=TINY).log_())
+        return value + self.dot(
+            self.pseudo, torch.clamp(point.weights, min=TINY, out=self._room(len(self.mass))).log_()
+        )
 
     @cached_property
     def _data_mass(self) -> tuple[Tensor, Tensor]:
@@ -321,7 +325,7 @@ class Problem:
         bound += self.dot(self.mass, weights)
         if self.prior is not None:  # second order in the distance to the optimum, where the first is only linear
             ratio = torch.sub(self.mass, point.pull, out=room).mul_(weights).div_(self.pseudo)
-            slack = ratio.log().neg_()
+            slack = torch.log(ratio, out=self._room(len(ratio))).neg_()
             slack.add_(ratio.sub_(1)).mul_(self.pseudo).nan_to_num_(torch.inf, torch.inf)
             slack.masked_fill_(self.mass == 0, 0.0)
             bound = torch.minimum(bound, self.by_block(slack))

@@ -14,7 +14,7 @@ from torch import Tensor
 from coevolve_torch.models.ranking.heard import Amounts, Heard, add_apart
 from coevolve_torch.models.ranking.runs import rows_to_carry
 from coevolve_torch.signals.queries import Asked
-from coevolve_torch.support.arrays import Array
+from coevolve_torch.support.arrays import Array, run_starts
 from coevolve_torch.support.devices import on_device, on_host
 from coevolve_torch.support.indexing import (
     count_by,
@@ -22,6 +22,7 @@ from coevolve_torch.support.indexing import (
     expand_ranges,
     group_by,
     numbers,
+    on_all_cores,
     pair_key,
     rows_where,
     search,
@@ -134,7 +135,8 @@ class HeardSum:
             lapsed_offsets = [0, *count_by(question, len(rows)).cumsum(0).tolist()]
             anew = self._by_question([signal.amounts_of(asked, question, lapsed) for signal in self._plain], growth)
 
-        for number, (row, kept) in enumerate(zip(rows.tolist(), carried, strict=True)):
+        def answer(number: int) -> None:
+            kept = carried[number]
             kept.move(reference[number], self._decays)
             for part in fresh:
                 part.add_to(kept.sums, number)
@@ -143,7 +145,16 @@ class HeardSum:
                 kept.sums.index_fill_(1, lapsed[start:stop].long(), 0.0)
                 for part in anew:
                     part.add_to(kept.sums, number)
-            scores[row].addmv_(kept.sums.T, fading[number])
+            scores[int(rows[number])].addmv_(kept.sums.T, fading[number])
+
+        @torch.no_grad()  # which a thread does not inherit
+        def answer_in_turn(numbers: Array) -> None:
+            for number in numbers.tolist():
+                answer(number)
+
+        firsts = np.flatnonzero(run_starts(on_host(asked.who)))
+        by_user = sorted(np.split(np.arange(len(rows)), firsts[1:]), key=len, reverse=True)
+        on_all_cores(self.device, answer_in_turn, by_user)
 
     def _take_up(self, asked: Asked, reference: Array) -> tuple[list[_Carried], Tensor]:
         """For each question: its user's sums, and the ordinal up to which they will hold the events by its turn."""

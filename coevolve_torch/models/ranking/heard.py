@@ -15,12 +15,14 @@ from coevolve_torch.signals.queries import Asked, given_end
 from coevolve_torch.signals.streams import Index
 from coevolve_torch.signals.weight_index import WeightIndex
 from coevolve_torch.support.arrays import Array
-from coevolve_torch.support.compiled import compiled, kernel
+from coevolve_torch.support.compiled import kernel
 from coevolve_torch.support.indexing import numbers, on_the_cpu, rows_where, take
 from coevolve_torch.support.segments import gather
+from coevolve_torch.support.threads import in_torchs_threads, thread_count
 
 _FAINTEST_SLICE = 1e-150  # a slice is a difference, which for an ancient one may come out as 0 or less
 _SLICE_COST = 30  # the time to find and value a slice, over that to pass it to one hearer
+_WORTH_THREADS = 1 << 14  # members, or slices
 _MEMBERS_PER_SLICE = 8  # that take as much memory as it does, on a device where they are listed
 
 
@@ -158,11 +160,23 @@ class Heard:
         )
 
 
-@compiled
 def _slice_values_compiled(
     level: Array, time: Array, first: Array, low: Array, high: Array, now: Array, decays: Array
 ) -> Array:
     values = np.zeros((len(low), len(decays)))
+
+    def fill(start: int) -> None:
+        some = slice(start, start + _WORTH_THREADS)
+        _fill_values(level, time, first[some], low[some], high[some], now[some], decays, values[some])
+
+    in_torchs_threads(fill, range(0, len(low), _WORTH_THREADS))
+    return values
+
+
+@kernel
+def _fill_values(
+    level: Array, time: Array, first: Array, low: Array, high: Array, now: Array, decays: Array, values: Array
+) -> None:
     faintest = np.exp(LOWEST_EXPONENT)
     for row in range(len(low)):
         for sign, stop in ((1.0, np.int64(high[row])), (-1.0, np.int64(low[row]))):
@@ -172,16 +186,24 @@ def _slice_values_compiled(
                     exponent = -decays[column] * elapsed
                     fading = np.exp(exponent) if exponent > LOWEST_EXPONENT else faintest
                     values[row, column] += sign * level[stop - 1, column] * fading
-    return values
 
 
 _slice_values = on_the_cpu(_slice_values_compiled)(slice_values)  # for slices that are not empty
 
 
+def _add_summed_compiled(scores: Array, amounts: Amounts) -> None:
+    """Each thread takes every so-manyth row, so that no two write to one place."""
+    is_much = (amounts.stop - amounts.start).sum() > _WORTH_THREADS
+    parts = thread_count() if is_much else 1
+    in_torchs_threads(lambda part: _add_summed(scores, amounts, part, parts), range(parts))
+
+
 @kernel
-def _add_summed(scores: Array, amounts: Amounts) -> None:
+def _add_summed(scores: Array, amounts: Amounts, part: int, parts: int) -> None:
     row, values, start, stop, ordinal, members, closed, table = amounts
     for crowd in range(len(row)):
+        if row[crowd] % parts != part:
+            continue
         for place in range(start[crowd], stop[crowd]):
             if len(closed) and closed[place] < ordinal[crowd]:
                 continue
@@ -194,7 +216,7 @@ def _add_summed(scores: Array, amounts: Amounts) -> None:
             scores[row[crowd], member] += total
 
 
-@on_the_cpu(_add_summed)
+@on_the_cpu(_add_summed_compiled)
 def add_summed(scores: Tensor, amounts: Amounts) -> None:
     """Add amounts that are `summed` to `scores` (rows, users)."""
     row, member, values = amounts.listed()

@@ -20,7 +20,7 @@ from coevolve_torch.questions.forecasting.support import support_table
 from coevolve_torch.support.arrays import Array
 from coevolve_torch.support.devices import on_host
 from coevolve_torch.support.errors import check_choice, warn
-from coevolve_torch.support.memory import release_freed_memory
+from coevolve_torch.support.memory import release_after
 from coevolve_torch.support.messages import Setting
 from coevolve_torch.support.progress import Progress
 from coevolve_torch.trace.clock import Duration, duration_text
@@ -80,13 +80,15 @@ def best_seeds(
     calibration = question.calibration()
     support = trust.causes(question)
 
-    release_freed_memory(question.model.device)
+    release_after(len(trace))
     work = work_of(question.model, trace, 1)
     with Progress("Solving", unit=" generations") as solving:
         solver = solver_for(question, solving)
         sharing = Sharing(question, solver, position)
+        release_after(len(trace))
         offer, left_out = of_those_able(offer, sharing.able, candidates is not None or costs is not None)
         in_feeds = dict(zip(OUTCOMES, sharing.worths([*OUTCOMES], in_feeds=True), strict=True))
+        release_after(len(trace))
         in_all = in_feeds.values() if sharing.has_only_feeds else sharing.worths([*OUTCOMES], in_feeds=False)
         choice = choose(sharing, goal, in_feeds[goal], offer, min(int(_WORK_OF_SOLVING_AGAIN / work), _MOST_SOLVES))
         chosen = offer.candidates[choice.places]

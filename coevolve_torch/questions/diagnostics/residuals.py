@@ -11,6 +11,7 @@ from coevolve_torch.models.interface import RATES, GivenModel, as_model
 from coevolve_torch.support.arguments import listed_ids, plain
 from coevolve_torch.support.arrays import Array
 from coevolve_torch.support.devices import on_host
+from coevolve_torch.support.progress import Progress
 from coevolve_torch.trace.trace import Trace
 
 _MOST_FOR_EXACT_TEST = 1000  # beyond so many waits the exact p-value is slow, and the asymptotic one close to it
@@ -63,17 +64,17 @@ def check_residuals(model: GivenModel, trace: Trace, users: int | Iterable[Any] 
     chosen = _chosen_users(trace, users)
     waits = {}
     tests = []
-    for process in model.processes:
-        events = np.sort(on_host(plan.events(process)))
-        waits[process] = np.diff(on_host(model.compensator(plan, process, trace.time[events])), prepend=0)
-        tests.append({"process": process, **_test(waits[process])})
-        if process == "join":  # it is nobody's own process
-            continue
-        for user in chosen:
-            her_times = trace.time[events[trace.user[events] == user]]
-            is_her = np.arange(len(trace.ids)) == user
-            her_waits = np.diff(on_host(model.compensator(plan, process, her_times, is_her)), prepend=0)
-            tests.append({"process": process, "user": trace.ids[int(user)], **_test(her_waits)})
+    with Progress("Checking the timing", len(model.processes), " processes") as progress:
+        for process in model.processes:
+            events = np.sort(on_host(plan.events(process)))
+            waits[process] = np.diff(on_host(model.compensator(plan, process, trace.time[events])), prepend=0)
+            tests.append({"process": process, **_test(waits[process])})
+            for user in () if process == "join" else chosen:  # joining is nobody's own process
+                her_times = trace.time[events[trace.user[events] == user]]
+                is_her = np.arange(len(trace.ids)) == user
+                her_waits = np.diff(on_host(model.compensator(plan, process, her_times, is_her)), prepend=0)
+                tests.append({"process": process, "user": trace.ids[int(user)], **_test(her_waits)})
+            progress.advance()
     return Residuals(waits, pl.DataFrame(tests, _SCHEMA))
 
 

@@ -10,11 +10,12 @@ from coevolve_torch.simulation.choosing import AnySimulator, simulator_for
 from coevolve_torch.simulation.simulate import as_trace
 from coevolve_torch.simulation.simulator import Future
 from coevolve_torch.support.arrays import Array
+from coevolve_torch.support.progress import Progress
 from coevolve_torch.trace.kinds import JOIN, KINDS
 from coevolve_torch.trace.trace import Trace
 
 _STAGES = 30  # more follow the trace's pace more closely, and each costs a simulator of its own
-_FEWEST_STAGES = 3  # for a large network, over all of which each stage and each try must go
+_FEWEST_STAGES = 3  # for a large network, over all of which each stage must go
 _LARGE_NETWORK = 250_000  # links, beyond which the stages become fewer
 _LINKS_PER_USER = 4  # that cost as much as her weights
 _TRIES = 4  # for each stage: more come nearer to its counts, and each costs a run
@@ -34,15 +35,17 @@ def paced_replica(model: EventModel, trace: Trace, seed: int = 0) -> Trace:
     size = len(trace.edges) + trace.history + _LINKS_PER_USER * len(trace.ids)
     stages = int(np.clip(_STAGES * _LARGE_NETWORK // size, _FEWEST_STAGES, _STAGES))
     simulator = None
-    for stage, observed in enumerate(_counts_by_stage(trace, stages)):
-        newcomers = yet_to_join if "join" in model.processes else None
-        simulator = simulator_for(model, twin, trace.observed / stages, newcomers, like=simulator)
-        future, levels = _nearest_try(simulator, observed, levels, [seed, stage])
-        twin = as_trace(simulator, future)
-        simulator.rest()
-        yet_to_join = yet_to_join[int(np.sum(future.events.kind == JOIN)) :]
-        if future.reason != "end":
-            break
+    with Progress("Simulating a replica", stages, " stages") as progress:
+        for stage, observed in enumerate(_counts_by_stage(trace, stages)):
+            newcomers = yet_to_join if "join" in model.processes else None
+            simulator = simulator_for(model, twin, trace.observed / stages, newcomers, like=simulator)
+            future, levels = _nearest_try(simulator, observed, levels, [seed, stage])
+            simulator.rest()
+            twin = as_trace(simulator, future)
+            yet_to_join = yet_to_join[int(np.sum(future.events.kind == JOIN)) :]
+            progress.advance()
+            if future.reason != "end":
+                break
     return replace(twin, span=(start, twin.span[1]))
 
 

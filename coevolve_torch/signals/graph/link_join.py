@@ -5,7 +5,6 @@ and list the same slices in the same order: by source, then by query, then by sp
 """
 
 from collections.abc import Iterator
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -18,7 +17,7 @@ from coevolve_torch.support.indexing import (
     expand_ranges,
     group_by,
     groups_of,
-    is_compiled,
+    on_all_cores,
     on_the_cpu,
     pair_key,
     position_in,
@@ -29,7 +28,6 @@ from coevolve_torch.support.indexing import (
     split_key,
     take,
 )
-from coevolve_torch.support.threads import in_torchs_threads
 from coevolve_torch.trace.links import Spells, spell_holds
 from coevolve_torch.trace.network import Network
 
@@ -62,10 +60,9 @@ def through_links_in_parts(
         slices.query.add_(run.start)
         return slices
 
-    run_all: Any = in_torchs_threads if is_compiled(user.device) else map
     found: list[Slices] = []
     for first in range(0, len(runs), _RUNS_TOGETHER):
-        found += run_all(of_run, runs[first : first + _RUNS_TOGETHER])
+        found += on_all_cores(user.device, of_run, runs[first : first + _RUNS_TOGETHER])
         if sum(len(slices.query) for slices in found) >= most or first + _RUNS_TOGETHER >= len(runs):
             yield from _gathered(found, most)
 
