@@ -18,13 +18,14 @@ from coevolve_torch.signals.rows import Rows, mixed
 from coevolve_torch.signals.streams import Index
 from coevolve_torch.signals.weight_index import WeightIndex
 from coevolve_torch.support.arrays import Array
-from coevolve_torch.support.indexing import CPU, is_compiled, plan_setting
+from coevolve_torch.support.indexing import CPU, is_compiled, on_all_cores, plan_setting
 from coevolve_torch.support.memory import LONG_TRACE, release_freed_memory
 from coevolve_torch.support.threads import in_torchs_threads
 from coevolve_torch.trace.kinds import KINDS
 from coevolve_torch.trace.trace import Trace
 
 Built = TypeVar("Built")
+_WORTH_THREADS = 1 << 15  # pairs
 
 
 class Design(NamedTuple):
@@ -165,6 +166,14 @@ class Plan:
     def rows_at(self, covariate: Covariate, queries: Queries) -> RowPlan:
         """The indices of a covariate's signal at any pairs."""
         return covariate.audience.rows(self.index, covariate, self.slots[covariate.name], queries, self.device)
+
+    def rows_of_each(self, covariates: Sequence[Covariate], queries: Queries) -> list[RowPlan]:
+        """`rows_at` for several, on all cores if the pairs are many."""
+        rows_of = partial(self.rows_at, queries=queries)
+        if len(queries.user) < _WORTH_THREADS:
+            return list(map(rows_of, covariates))
+        _ = self.slots, self.history.network  # which all share, so that no two threads build them
+        return on_all_cores(self.device, rows_of, covariates)
 
     def design(self, covariate: Covariate, kernel: Kernel | None) -> Design:
         self.prepare([covariate])

@@ -99,12 +99,14 @@ class Wiring(NamedTuple):
 @torch.no_grad()
 def build_wiring(model: EventModel, trace: Trace, gain: Array | None = None) -> Wiring:
     """`gain` scales users' tweets."""
+    size = len(trace) + len(trace.edges)
+    release_after(size)  # the weights are about to be copied
     builder = _Builder(len(trace.ids))
     signals = model.signals(trace)[::-1]
     while signals:  # so that each one's weights are freed once they are used
         builder.add(signals.pop(), gain)
     wiring = builder.finish()
-    release_after(len(trace) + len(trace.edges))
+    release_after(size)
     return wiring
 
 

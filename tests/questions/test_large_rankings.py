@@ -65,6 +65,22 @@ def test_carried_scores_equal_intensities(per, seed, plan_setting, monkeypatch):
     torch.testing.assert_close(found.clamp(min=0), expected, rtol=1e-11, atol=0)
 
 
+def test_scores_are_the_same_on_several_threads(monkeypatch):
+    carry_all(monkeypatch)
+    monkeypatch.setattr(heard, "_WORTH_THREADS", 5)
+    trace = random_trace(0, 9, 400)
+    model = random_model(trace, [term for term in every_term("user", decay=[0.05, 9]) if term.process == "retweet"])
+    found = []
+    before = torch.get_num_threads()
+    for threads in (1, 3):
+        torch.set_num_threads(threads)
+        with within(4 * 8 * len(trace.ids) * 9):  # so that some sources are carried, and some are not
+            runs = model.candidate_scores(model.plan(trace), "retweet", retweets_of(trace).asked)
+            found.append(torch.cat([run.scores.clone() for run in runs]))
+    torch.set_num_threads(before)
+    torch.testing.assert_close(*found, rtol=1e-13, atol=0)
+
+
 @pytest.mark.parametrize("decay", [0.2, 40, 700])
 @pytest.mark.parametrize("seed", range(4))
 def test_carried_ranks_equal_listed_ones_even_for_faint_scores(decay, seed, monkeypatch):

@@ -52,7 +52,7 @@ def _should_precompile(run: Run) -> bool:
 
 def _among_workers(run: Run) -> None:
     # Torch loads only now, so that a first run's compiling can start sooner.
-    task = load(f"cli.tasks.{run.config['task']}")
+    task = load(f"cli.tasks.{run.config['task']}", for_good=True)
     from coevolve_torch.cli.jobs import group
     from coevolve_torch.fitting.shards.workers import alone
     from coevolve_torch.support.budget import within

@@ -291,11 +291,12 @@ class Model(EventModel):
     ) -> tuple[dict[str, Tensor], Tensor]:
         """With `keep_scans` the plan holds the decayed counts, for a caller who asks about many runs of pairs."""
         terms = self.terms_of(process)
+        indexed = plan.rows_of_each(terms, pairs)[::-1]
 
         def weighted(term: Term) -> tuple[Rows, Tensor]:
             decays, shares = self._components(term)
             counts = None if decays is None else scans(plan, decays, keep_scans)
-            rows = mixed(plan.rows_at(term, pairs)(counts), shares)
+            rows = mixed(indexed.pop()(counts), shares)
             return rows, self._weights_of(plan, term, rows)
 
         parts, shift = weighted_rates(map(weighted, terms), len(pairs.user))

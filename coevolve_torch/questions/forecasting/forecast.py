@@ -119,7 +119,7 @@ def forecast(
         progress: Called after each run.
         calibrate: Correct it by how the model did earlier in the trace. "auto" does for a fitted model, and not for
             weights that you gave. Without it, this is the plain simulation of the model.
-        memory: A budget such as "1GB", within which it takes a few sources and runs at a time. It changes no result.
+        memory: A budget such as "1GB", within which it takes a few sources and runs at a time, with the same counts.
 
     Returns:
         A forecast. Its `totals` and `users` have the mean and interval of new followers, retweets of one's posts,
@@ -150,7 +150,8 @@ def forecast(
     if scenario is not None and not model.can(TERMS):
         notes.append(_UNTESTED)
     elif scenario is not None:
-        support, verdicts = scenario_support(model, trace)
+        with within(memory):
+            support, verdicts = scenario_support(model, trace)
         notes += [*verdicts, *outside_feeds(totals)]
     prospects = post_prospects(trace, outlook, length, level, calibrated, seed)
     if model.fitted or calibrate != "auto":  # given weights are taken at their word

@@ -23,7 +23,7 @@ from coevolve_torch.simulation.simulate import resimulate
 from coevolve_torch.support.arrays import Array
 from coevolve_torch.support.devices import on_host
 from coevolve_torch.support.errors import CoevolveError
-from coevolve_torch.support.memory import on_cpu
+from coevolve_torch.support.memory import on_cpu, release_after
 from coevolve_torch.trace.trace import Trace
 
 _TEXT_COLUMNS = {"user", "post", "source", "process", "stage", "task", "method", "measure", "cut_text", "effect"}
@@ -74,7 +74,9 @@ class RunData:
 
     @cached_property
     def influence(self) -> Influence:
-        return self._influence or influence(self.trace)
+        found = self._influence or influence(self.trace)
+        release_after(len(self.trace))
+        return found
 
     @property
     def asks_about_influence(self) -> bool:
