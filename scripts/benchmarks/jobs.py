@@ -18,7 +18,7 @@ import coevolve_torch as ct
 HOURLY = {"retweet_decay": 1 / 3600, "follow_decay": 1 / 3600}
 TEST_EVENTS = 10_000
 PREDICTED_USERS = 100
-LONGEST_REPEATED = 3  # seconds: in a shorter step, loading compiled code would be much of the time
+LONGEST_REPEATED = 15  # seconds: in a shorter step, imports and loading compiled code are much of the time
 
 Step = Callable[[ct.Trace], Any]
 

@@ -25,6 +25,7 @@ def arguments() -> argparse.Namespace:
     parser.add_argument("--seed", type=int, default=0, help="of the lifelike logs")
     parser.add_argument("--logs", nargs="+", default=[], metavar="NAME=EVENTS[,EDGES]", help="real logs")
     parser.add_argument("--limit", type=float, help="the seconds after which a job is stopped")
+    parser.add_argument("--repeats", type=int, default=1, help="of each job, of which the median is kept")
     parser.add_argument("--only", nargs="+", choices=PARTS, default=[], help="the other parts")
     parser.add_argument(
         "--warm", action="store_true", help="the code is compiled already, so skip the runs that do that"
@@ -47,7 +48,7 @@ def arguments() -> argparse.Namespace:
 
 def measure(given: argparse.Namespace, parts: Parts, record: Record) -> Iterator[str]:
     """Add one figure after another to the record, and yield a line on each."""
-    runner = Runner(parts, given.seed, given.limit)
+    runner = Runner(parts, given.seed, given.limit, given.repeats)
     if not given.warm:
         for name in given.jobs:
             runner.lifelike(name, min([WARM_UP_EVENTS, *(given.sizes or [])]), 2)

@@ -61,21 +61,28 @@ JOBS = {
 
 
 class Runner:
-    """Runs jobs. One that fails, or takes over `limit` seconds, is recorded as such."""
+    """Runs jobs. One that fails, or takes over `limit` seconds, is recorded as such.
 
-    def __init__(self, parts: Parts, seed: int, limit: float | None) -> None:
+    Each runs `repeats` times, and the run of the median time is kept.
+    """
+
+    def __init__(self, parts: Parts, seed: int, limit: float | None, repeats: int) -> None:
         self.parts = parts
         self.seed = seed
         self.limit = limit
-        self._sorts: dict[int, float] = {}
+        self.repeats = repeats
 
     def lifelike(self, name: str, events: int, threads: int) -> dict:
         job = JOBS[name]
         folder = self.parts.lifelike_folder(events, job.users or events // EVENTS_PER_USER, job.posts, self.seed)
-        if events not in self._sorts:
-            self._sorts[events] = self.parts.measure("yardstick", events)["sort"]
-        found = self.on_files(name, f"{folder}/events.csv", f"{folder}/edges.csv", threads)
-        return found | {"sort": self._sorts[events]}
+        runs = []
+        for _ in range(self.repeats):
+            sort = self.parts.measure("yardstick", events)["sort"]  # each time, as a shared machine's speed drifts
+            found = self.on_files(name, f"{folder}/events.csv", f"{folder}/edges.csv", threads)
+            if "failure" in found:
+                return found
+            runs.append(found | {"sort": sort})
+        return sorted(runs, key=lambda run: run["seconds"])[len(runs) // 2]
 
     def on_files(self, name: str, events: str, edges: str, threads: int) -> dict:
         step = JOBS[name].step
